@@ -7,12 +7,12 @@ LTI(order=5, inputs=1, outputs=1)
 
 from tlmor_jax import examples, plot
 from tlmor_jax.batching.batch import batch
-from tlmor_jax.compression.surrogate import compress
+from tlmor_jax.compression.dense_model import compress
 from tlmor_jax.conditions.deviations import deviations
 from tlmor_jax.conditions.wilson import optimality, wilson_gradients
 from tlmor_jax.exchange import as_lti, to_control, to_pymor, to_scipy, to_tuple
 from tlmor_jax.io import load, save
-from tlmor_jax.measures import cost, gramians, h2_error, h2_norm
+from tlmor_jax.measures.norms import cost, gramians, h2_error, h2_norm
 from tlmor_jax.methods.irka import irka, tl_irka
 from tlmor_jax.methods.minimize import minimize
 from tlmor_jax.methods.reduce import reduce

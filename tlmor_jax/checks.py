@@ -27,7 +27,7 @@ def is_traced(*trees: object) -> bool:
 
 def require_x64() -> None:
     """Refuse to go on inside a JAX transformation that has already rounded its inputs to float32."""
-    if not jax.config.read("jax_enable_x64"):
+    if not jax.enable_x64.value:
         raise ValueError(
             "JAX has rounded the inputs of this jit, grad or vmap to float32, and model reduction needs "
             'float64. Put jax.config.update("jax_enable_x64", True) at the top of your program.'
@@ -157,6 +157,13 @@ def as_positive(name: str, value: object) -> float:
     if not 0 < number < math.inf:
         raise ValueError(f"{name} must be positive and finite, but it is {number}.")
     return number
+
+
+def as_sample_time(dt: object) -> float | None:
+    """The sample time, or None in continuous time, for which other tools write 0."""
+    if dt is None or dt is True:  # other libraries write True for a sample time that is not known
+        return dt and 1.0
+    return as_positive("dt", dt) if as_number("dt", dt) else None
 
 
 def as_count(name: str, value: object, least: int = 1) -> int:

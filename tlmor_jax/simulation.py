@@ -13,12 +13,12 @@ import jax
 import numpy as np
 
 from tlmor_jax.checks import as_matrix, is_traced
-from tlmor_jax.compression.dense import Dense
-from tlmor_jax.compression.probes import sample
-from tlmor_jax.compression.response import Response, ResponseOverflow
-from tlmor_jax.compression.surrogate import SHARE, Compressed, Surrogate
+from tlmor_jax.compression.dense_model import SHARE, Compressed, DenseModel
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.kernel.doubling import EPSILON, advance, first_states
+from tlmor_jax.response.dense import Dense
+from tlmor_jax.response.response import Response, ResponseOverflow
+from tlmor_jax.response.sampling import sample
 from tlmor_jax.runtime import ConvergenceWarning, numerics
 from tlmor_jax.system import LTI
 
@@ -184,7 +184,7 @@ def _dense_model(system: LTI, span: float) -> Dense:
         return system.A, system.B, system.C
     if not span:  # only h(0) is wanted: any horizon will do that is too short to overflow
         span = (1.0 if system.E is None else abs(system.E).max()) / (abs(system.A).max() or 1.0)
-    surrogate = Surrogate(system, span / 2, "system", TOLERANCE)
+    surrogate = DenseModel(system, span / 2, "system", TOLERANCE)
     if doubt := surrogate.doubt(10 * TOLERANCE / SHARE):
         warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
     return surrogate.model

@@ -1,19 +1,21 @@
 """The linear time-invariant model that every function takes and returns."""
 
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import jax
 import numpy as np
 import scipy.sparse
 
-from tlmor_jax.checks import MAX_DENSE_ORDER, Matrix, as_matrix, is_singular, is_traced
+from tlmor_jax.checks import MAX_DENSE_ORDER, Matrix, as_matrix, as_sample_time, is_singular, is_traced
 
 _FIELDS = ("A", "B", "C", "_D", "E")
+_STATIC = ("dt", "input_names", "output_names")
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class LTI:
-    """The continuous-time model E x' = A x + B u, y = C x + D u.
+    """The model E x' = A x + B u, y = C x + D u, or with `dt`, E x[k+1] = A x[k] + B u[k].
 
     The model is immutable and holds read-only float64 copies of its matrices. It is a JAX pytree: a dense
     model's leaves are A, B, C, and D and E where they were given. A sparse model is one static value,
@@ -24,7 +26,10 @@ class LTI:
         B: n × m. A flat vector is one input.
         C: p × n. A flat vector is one output.
         D: p × m. None, an empty array or the scalar 0 mean no feedthrough.
-        E: n × n and non-singular. None or an empty array mean the identity.
+        E: n × n, and possibly singular. None or an empty array mean the identity.
+        dt: The sample time. None or 0 mean continuous time.
+        input_names: A name for each input. Names are kept through reduction, files and plots.
+        output_names: A name for each output.
 
     Example:
         >>> import tlmor_jax as tl
@@ -37,8 +42,22 @@ class LTI:
     C: Matrix
     _D: Matrix | None
     E: Matrix | None
+    dt: float | None = None  # these defaults serve pickles that have no such fields
+    input_names: tuple[str, ...] | None = None
+    output_names: tuple[str, ...] | None = None
 
-    def __init__(self, A: Matrix, B: Matrix, C: Matrix, D: Matrix = None, E: Matrix = None) -> None:
+    def __init__(
+        self,
+        A: Matrix,
+        B: Matrix,
+        C: Matrix,
+        D: Matrix = None,
+        E: Matrix = None,
+        *,
+        dt: float | None = None,
+        input_names: Iterable[str] | None = None,
+        output_names: Iterable[str] | None = None,
+    ) -> None:
         A = _state_matrix(as_matrix("A", A, keep_sparse=True))
         B = _port_matrix("B", as_matrix("B", B), A.shape[0])
         C = _port_matrix("C", as_matrix("C", C), A.shape[0])
@@ -47,6 +66,11 @@ class LTI:
         if is_traced(A, B, C, D, E):
             A, E = _traceable("A", A), _traceable("E", E)
         vars(self).update(zip(_FIELDS, (A, B, C, D, E), strict=True), _checked=True)
+        vars(self).update(
+            dt=as_sample_time(dt),
+            input_names=_names("input", input_names, self.inputs),
+            output_names=_names("output", output_names, self.outputs),
+        )
 
     @property
     def D(self) -> Matrix:
@@ -86,20 +110,23 @@ class LTI:
         if np.ndim(self.B) < 2:  # JAX fills pytrees with placeholders
             return f"LTI(A={self.A!r}, B={self.B!r}, C={self.C!r})"
         notes = ", sparse" * is_sparse(self) + ", with E" * (self.E is not None)
+        notes += "" if self.dt is None else f", dt={self.dt:g}"
         return f"LTI(order={self.order}, inputs={self.inputs}, outputs={self.outputs}{notes})"
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], "LTI | None"]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         if is_sparse(self):
             # With no leaf at all, jax.grad would hand back the model itself as its own gradient.
             return [(jax.tree_util.GetAttrKey("sparse"), True)], self
-        return [(jax.tree_util.GetAttrKey(name.lstrip("_")), vars(self)[name]) for name in _FIELDS], None
+        leaves = [(jax.tree_util.GetAttrKey(name.lstrip("_")), vars(self)[name]) for name in _FIELDS]
+        return leaves, tuple(labels(self).values())
 
     @classmethod
-    def tree_unflatten(cls, static: "LTI | None", leaves: Any) -> "LTI":
-        if static is not None:
+    def tree_unflatten(cls, static: Any, leaves: Any) -> "LTI":
+        if isinstance(static, LTI):
             return static
         system = object.__new__(cls)  # leaves may be gradients, batches or placeholders: no checks
         vars(system).update(zip(_FIELDS, leaves, strict=True), _checked=False)
+        vars(system).update(zip(_STATIC, static or (), strict=False))
         return system
 
 
@@ -108,14 +135,39 @@ def is_sparse(system: LTI) -> bool:
     return scipy.sparse.issparse(system.A) or scipy.sparse.issparse(system.E)
 
 
+def is_descriptor(system: LTI) -> bool:
+    """Whether E is singular. A traced E is taken not to be. The answer is kept: it may cost a factorisation."""
+    if system.E is None or is_traced(system.E):
+        return False
+    if "_singular" not in vars(system):
+        vars(system)["_singular"] = is_singular(system.E)
+    return vars(system)["_singular"]
+
+
+def labels(system: LTI) -> dict[str, Any]:
+    """The sample time and the signals' names, as keywords for `LTI`."""
+    return {name: getattr(system, name) for name in _STATIC}
+
+
 def checked(system: LTI) -> LTI:
     """`system`, validated if it came out of a JAX transformation and not from the constructor."""
-    return system if vars(system)["_checked"] else LTI(system.A, system.B, system.C, system._D, system.E)
+    if vars(system)["_checked"]:
+        return system
+    return LTI(system.A, system.B, system.C, system._D, system.E, **labels(system))
 
 
 def with_dynamics(system: LTI, A: Matrix, B: Matrix, C: Matrix) -> LTI:
-    """The model (A, B, C), with no E and with the feedthrough of `system`."""
-    return LTI(A, B, C, system._D)
+    """The model (A, B, C), with no E and with the feedthrough, sample time and names of `system`."""
+    return LTI(A, B, C, system._D, **labels(system))
+
+
+def _names(kind: str, names: Iterable[str] | None, count: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    given = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    if len(given) != count or not all(isinstance(name, str) for name in given):
+        raise ValueError(f"{kind}_names must be {count} strings, one for each {kind}, but it is {names!r}.")
+    return tuple(map(str, given))
 
 
 def _traceable(name: str, M: Matrix | None) -> Matrix | None:
@@ -168,9 +220,4 @@ def _mass_matrix(E: Matrix, shape: tuple[int, int]) -> Matrix | None:
         E = E.reshape(1, 1)
     if E.shape != shape:
         raise ValueError(f"E must have the shape of A, {shape}, but its shape is {E.shape}.")
-    if not is_traced(E) and is_singular(E):
-        raise ValueError(
-            "E is singular, so the model has algebraic constraints and its impulse response need not be a "
-            "function. Eliminate the algebraic states first."
-        )
     return E

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from tlmor_jax import LTI, examples
 from tlmor_jax.compression import basis, solvers
 from tlmor_jax.compression.krylov import KrylovSpace
-from tlmor_jax.compression.response import ResponseOverflow
+from tlmor_jax.response.response import ResponseOverflow
 from tlmor_jax.runtime import numerics
 
 diagonal = scipy.sparse.diags_array

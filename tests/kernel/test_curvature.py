@@ -7,13 +7,13 @@ import pytest
 
 import tlmor_jax as tl
 from tests.oracles import random_model
-from tlmor_jax.compression.ladders import Ladders
-from tlmor_jax.compression.response import Response
 from tlmor_jax.kernel import gramians
-from tlmor_jax.kernel.blocks import move
-from tlmor_jax.kernel.curvature import block_diagonal, quadratic
-from tlmor_jax.search.grid import Grid
-from tlmor_jax.search.modes import of_matrices, to_blocks, unit_modes
+from tlmor_jax.newton.blocks import move
+from tlmor_jax.newton.curvature import block_diagonal, quadratic
+from tlmor_jax.newton.modes import of_matrices, to_blocks, unit_modes
+from tlmor_jax.newton.quadrature import Grid
+from tlmor_jax.response.ladders import Ladders
+from tlmor_jax.response.response import Response
 
 FOM = random_model(np.random.default_rng(0), 12, inputs=2, outputs=3)
 RESPONSE = Response((FOM.A, FOM.B, FOM.C), 1.0)

@@ -8,13 +8,13 @@ import numpy as np
 
 from tlmor_jax.batching.lockstep import run_together
 from tlmor_jax.batching.processes import shared
-from tlmor_jax.compression.ladders import RUNGS
-from tlmor_jax.compression.surrogate import SMALL_ORDER, compress
+from tlmor_jax.compression.dense_model import SMALL_ORDER, compress
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.methods.frame import JOBS, Job, Report, deliver, perform
 from tlmor_jax.methods.progress import Progress
 from tlmor_jax.methods.result import Result
 from tlmor_jax.programs import Task
+from tlmor_jax.response.ladders import RUNGS
 from tlmor_jax.runtime import numerics
 
 MEMORY = 2**30

@@ -24,12 +24,12 @@ import math
 from typing import NamedTuple
 
 from tlmor_jax.compression.basis import Basis
-from tlmor_jax.compression.dense import Dense, decay_time
 from tlmor_jax.compression.pencil import Pencil
-from tlmor_jax.compression.response import Response
 from tlmor_jax.compression.ritz import Ritz, zero_model
 from tlmor_jax.compression.shifts import Move, next_moves, survey
 from tlmor_jax.kernel.doubling import EPSILON
+from tlmor_jax.response.dense import Dense, decay_time
+from tlmor_jax.response.response import Response
 from tlmor_jax.system import LTI
 
 PROGRESS = 4.0

@@ -15,8 +15,6 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from tlmor_jax.checks import Matrix
-from tlmor_jax.compression.dense import Dense, norm, not_stable, transposed
-from tlmor_jax.compression.response import ResponseOverflow
 from tlmor_jax.compression.solvers import (
     Factors,
     Resolvent,
@@ -27,6 +25,8 @@ from tlmor_jax.compression.solvers import (
     scaled,
 )
 from tlmor_jax.kernel.doubling import EPSILON
+from tlmor_jax.response.dense import Dense, norm, not_stable, transposed
+from tlmor_jax.response.response import ResponseOverflow
 from tlmor_jax.system import LTI
 
 DENSE_SHARE = 0.05

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmor_jax.compression.dense import norm
 from tlmor_jax.compression.pencil import Pencil
 from tlmor_jax.compression.ritz import Ritz
 from tlmor_jax.compression.solvers import NUDGE, Resolvent
+from tlmor_jax.response.dense import norm
 
 GROWTH = 0.2
 """Each round enlarges the space by this share, so that all the checks cost about twice the last one."""

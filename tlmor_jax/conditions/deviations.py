@@ -7,11 +7,11 @@ import numpy as np
 import scipy
 
 from tlmor_jax.checks import as_horizon
-from tlmor_jax.compression.dense import norm, standard_form
-from tlmor_jax.compression.pair import matching_models, pair, require_in_range
 from tlmor_jax.conditions.diagonal import Diagonal, diagonal
 from tlmor_jax.conditions.wilson import NEAR_OPTIMUM
 from tlmor_jax.kernel.doubling import double
+from tlmor_jax.measures.comparison import matching_models, pair, require_in_range
+from tlmor_jax.response.dense import norm, standard_form
 from tlmor_jax.runtime import numerics
 
 FIXED_POINT = 1e-4

@@ -13,10 +13,10 @@ import math
 
 import numpy as np
 
-from tlmor_jax.compression.dense import Dense, norm
-from tlmor_jax.compression.response import Response
 from tlmor_jax.kernel.doubling import NODES, ROOTS, advance, first_factor, first_states
 from tlmor_jax.kernel.gramians import extend
+from tlmor_jax.response.dense import Dense, norm
+from tlmor_jax.response.response import Response
 
 
 def _first_triangle(model: Dense, reduced: Dense, tau: float) -> np.ndarray:

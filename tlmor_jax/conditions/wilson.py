@@ -15,12 +15,12 @@ import jax
 import numpy as np
 
 from tlmor_jax.checks import as_horizon
-from tlmor_jax.compression.dense import standard_form
-from tlmor_jax.compression.pair import matching_models, pair, require_in_range
-from tlmor_jax.compression.probes import moments
-from tlmor_jax.compression.response import Response
 from tlmor_jax.conditions.diagonal import diagonal
 from tlmor_jax.conditions.sides import gradients
+from tlmor_jax.measures.comparison import matching_models, pair, require_in_range
+from tlmor_jax.response.dense import standard_form
+from tlmor_jax.response.response import Response
+from tlmor_jax.response.sampling import moments
 from tlmor_jax.runtime import numerics
 from tlmor_jax.system import LTI
 

@@ -6,11 +6,11 @@ import math
 import numpy as np
 
 from tlmor_jax.checks import as_horizon
-from tlmor_jax.compression.dense import standard_form
-from tlmor_jax.compression.pair import matching_models, pair
-from tlmor_jax.compression.response import Response
 from tlmor_jax.conditions.diagonal import NotDiagonalisable
 from tlmor_jax.conditions.wilson import Optimality, condition_errors
+from tlmor_jax.measures.comparison import matching_models, pair
+from tlmor_jax.response.dense import standard_form
+from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import numerics
 from tlmor_jax.system import LTI
 

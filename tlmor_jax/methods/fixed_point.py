@@ -5,12 +5,12 @@ import math
 import numpy as np
 import scipy
 
-from tlmor_jax.compression.dense import Dense, norm
 from tlmor_jax.kernel import irka as kernel
 from tlmor_jax.methods.problem import Outcome, Problem
 from tlmor_jax.methods.realisations import balanced_form, modal_form
 from tlmor_jax.methods.result import Status
 from tlmor_jax.programs import Call, Task
+from tlmor_jax.response.dense import Dense, norm
 
 TOLERANCE, MAX_STEPS = 1e-8, 300
 """The paper's stopping rule, and several times the steps that its examples need."""

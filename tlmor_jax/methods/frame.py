@@ -10,8 +10,7 @@ from typing import NamedTuple, ParamSpec
 import numpy as np
 
 from tlmor_jax.checks import as_number
-from tlmor_jax.compression.response import Response
-from tlmor_jax.compression.surrogate import Surrogate
+from tlmor_jax.compression.dense_model import DenseModel
 from tlmor_jax.conditions.wilson import Optimality
 from tlmor_jax.methods.assessment import conditions_if_any
 from tlmor_jax.methods.problem import Outcome, Problem
@@ -19,6 +18,7 @@ from tlmor_jax.methods.progress import Progress
 from tlmor_jax.methods.result import Interrupted, Result, Status
 from tlmor_jax.methods.truncations import EXACT_ERROR, USUAL_GAIN, truncation
 from tlmor_jax.programs import Task, run
+from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import ConvergenceWarning, numerics
 from tlmor_jax.system import LTI, with_dynamics
 
@@ -61,7 +61,7 @@ def checked_margin(stable: bool, margin: float) -> float | None:
     return value if stable else None
 
 
-def _problem(job: Job, surrogate: Surrogate, progress: Progress) -> Problem:
+def _problem(job: Job, surrogate: DenseModel, progress: Progress) -> Problem:
     """The job's problem, compressed closely enough for the error that is to be expected."""
     while True:
         problem = Problem(surrogate, job.horizon, job.margin, progress)
@@ -73,7 +73,7 @@ def _problem(job: Job, surrogate: Surrogate, progress: Progress) -> Problem:
 
 def perform(job: Job, progress: Progress) -> Task[Report]:
     """Do the job. If its error turns out too small for the compression, compress closer and do it again."""
-    surrogate = Surrogate(job.fom, job.horizon, "fom")
+    surrogate = DenseModel(job.fom, job.horizon, "fom")
     problems: list[Problem] = []
     try:
         while True:
@@ -127,7 +127,7 @@ def _result(job: Job, problem: Problem, outcome: Outcome) -> Result:
     )
 
 
-def _report(result: Result, surrogate: Surrogate) -> Report:
+def _report(result: Result, surrogate: DenseModel) -> Report:
     messages = []
     if not result.converged or result.status == Status.ZERO_RESPONSE:
         messages.append(

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from tlmor_jax.checks import as_count, as_horizon, as_order, as_positive
-from tlmor_jax.compression.dense import Dense
-from tlmor_jax.compression.pair import require_same_ports
 from tlmor_jax.exchange import as_lti
+from tlmor_jax.measures.comparison import require_same_ports
 from tlmor_jax.methods.fixed_point import MAX_STEPS, TOLERANCE, iterate
 from tlmor_jax.methods.frame import JOBS, Job, method, perform
 from tlmor_jax.methods.problem import Outcome, Problem
 from tlmor_jax.methods.truncations import exact_model, truncation
 from tlmor_jax.programs import Task
+from tlmor_jax.response.dense import Dense
 from tlmor_jax.system import LTI
 
 STARTS = "tl_bt", "irka", "random"

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from tlmor_jax.checks import as_count, as_horizon
-from tlmor_jax.compression.dense import Dense
-from tlmor_jax.compression.pair import require_same_ports
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.kernel import first_order
+from tlmor_jax.measures.comparison import require_same_ports
 from tlmor_jax.methods.frame import Job, checked_margin, method
 from tlmor_jax.methods.problem import Outcome, Problem
 from tlmor_jax.methods.result import Status
 from tlmor_jax.methods.terrain import POLISH, Terrain
 from tlmor_jax.methods.truncations import ROUNDING_CUTS
 from tlmor_jax.programs import Call, Task, to_host
+from tlmor_jax.response.dense import Dense
 from tlmor_jax.system import LTI
 
 MAX_STEPS = 2000

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmor_jax.compression.dense import Dense, decay_time, standard_form
-from tlmor_jax.compression.ladders import Ladders
-from tlmor_jax.compression.response import Response
-from tlmor_jax.compression.surrogate import Surrogate
+from tlmor_jax.compression.dense_model import DenseModel
 from tlmor_jax.kernel.balancing import balance
 from tlmor_jax.kernel.doubling import growth_rate
 from tlmor_jax.kernel.gramians import MAX_LEVELS
 from tlmor_jax.methods.progress import Progress
 from tlmor_jax.methods.realisations import evenly_scaled
 from tlmor_jax.methods.result import Status
+from tlmor_jax.response.dense import Dense, decay_time, standard_form
+from tlmor_jax.response.ladders import Ladders
+from tlmor_jax.response.response import Response
 from tlmor_jax.system import LTI
 
 SIZE_CLASS = 128
@@ -48,7 +48,7 @@ class Problem:
     """
 
     def __init__(
-        self, surrogate: Surrogate, horizon: float, margin: float | None, progress: Progress
+        self, surrogate: DenseModel, horizon: float, margin: float | None, progress: Progress
     ) -> None:
         A, B, C = surrogate.model
         self.compression_error, self.progress, self.endless = surrogate.error, progress, horizon == math.inf

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from tlmor_jax.compression.dense import Dense
-from tlmor_jax.compression.response import Response, ResponseOverflow
 from tlmor_jax.kernel.balancing import balance, truncate
+from tlmor_jax.response.dense import Dense
+from tlmor_jax.response.response import Response, ResponseOverflow
 
 
 def evenly_scaled(rom: Dense, gain: float = 1.0) -> Dense:

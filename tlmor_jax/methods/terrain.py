@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from tlmor_jax.compression.dense import Dense, transposed
 from tlmor_jax.methods.problem import STABILITY_GUARD, Outcome, Problem
 from tlmor_jax.methods.realisations import cascade_form
 from tlmor_jax.methods.result import Status
 from tlmor_jax.methods.truncations import ROUNDING_CUTS
-from tlmor_jax.search.landscape import End, Fit, Landscape
-from tlmor_jax.search.modes import Modes, as_start, of_matrices
+from tlmor_jax.newton.descent import End, Fit, Landscape
+from tlmor_jax.newton.modes import Modes, as_start, of_matrices
+from tlmor_jax.response.dense import Dense, transposed
 
 MAX_GROWTH = 100.0
 """A mode that grows exp(this) times more than the full model fits only the horizon's last instant."""

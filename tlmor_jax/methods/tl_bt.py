@@ -3,13 +3,13 @@
 from typing import Any
 
 from tlmor_jax.checks import as_horizon, as_order
-from tlmor_jax.compression.ladders import padded
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.kernel.balancing import balance
 from tlmor_jax.methods.frame import Job, method
 from tlmor_jax.methods.problem import Outcome, Problem
 from tlmor_jax.methods.truncations import truncated
 from tlmor_jax.programs import Call, Task
+from tlmor_jax.response.ladders import padded
 
 
 def _on_device(problem: Problem, order: int) -> Task[Outcome]:

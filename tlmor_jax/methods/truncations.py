@@ -2,10 +2,10 @@
 
 import math
 
-from tlmor_jax.compression.dense import Dense
 from tlmor_jax.kernel.balancing import truncate
 from tlmor_jax.methods.problem import Outcome, Problem
 from tlmor_jax.methods.result import Status
+from tlmor_jax.response.dense import Dense
 
 ROUNDING_CUTS = 1e-12, 1e-13, 1e-14, 1e-15
 """Singular values below one of these, relative to the largest, may be rounding. The model decides which."""

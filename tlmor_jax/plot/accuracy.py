@@ -6,7 +6,7 @@ import numpy as np
 
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.extras import require
-from tlmor_jax.measures import h2_error
+from tlmor_jax.measures.norms import h2_error
 from tlmor_jax.plot.canvas import (
     FLOOR,
     Axes,

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from tlmor_jax.compression.dense import standard_form
-from tlmor_jax.compression.surrogate import DIRECT_ORDER
+from tlmor_jax.compression.dense_model import DIRECT_ORDER
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.extras import require
 from tlmor_jax.plot.canvas import FULL, SHADE, Axes, finish, legend_above, marker_style, one_axes
 from tlmor_jax.plot.entries import entries
+from tlmor_jax.response.dense import standard_form
 from tlmor_jax.runtime import numerics
 from tlmor_jax.system import LTI
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmor_jax.compression.dense import Dense, decay_time
-from tlmor_jax.compression.pair import require_same_ports
-from tlmor_jax.compression.response import Response
-from tlmor_jax.compression.surrogate import Surrogate
+from tlmor_jax.compression.dense_model import DenseModel
+from tlmor_jax.measures.comparison import require_same_ports
 from tlmor_jax.plot.entries import Entry
+from tlmor_jax.response.dense import Dense, decay_time
+from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import ConvergenceWarning, numerics
 from tlmor_jax.simulation import impulse_values
 from tlmor_jax.system import LTI
@@ -48,8 +48,8 @@ def traces(fom: LTI, shown: list[Entry], horizon: float, until: float | None = N
         require_same_ports(fom, entry.rom, "roms")
     with numerics():
         span = horizon if until is None else until / 2  # compression for T holds on [0, 2T]
-        surrogate = Surrogate(fom, span, "fom")
-        roms = [Surrogate(entry.rom, span, "roms").model for entry in shown]
+        surrogate = DenseModel(fom, span, "fom")
+        roms = [DenseModel(entry.rom, span, "roms").model for entry in shown]
         until = until or (PAST * horizon if horizon < math.inf else _settling_time(surrogate.model))
         if surrogate.is_compressed:
             _tighten(surrogate, roms, min(horizon, until))
@@ -68,7 +68,7 @@ def sizes(values: np.ndarray) -> np.ndarray:
     return np.hypot.reduce(abs(values).reshape(len(values), -1), axis=1)
 
 
-def _tighten(surrogate: Surrogate, roms: list[Dense], span: float) -> None:
+def _tighten(surrogate: DenseModel, roms: list[Dense], span: float) -> None:
     while True:
         response = Response(surrogate.model, span, "fom")
         sought = min(map(response.error, roms)) / response.norm if response.norm else 1.0

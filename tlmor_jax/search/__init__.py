@@ -1,1 +1,1 @@
-"""The host's side of the second-order minimiser, and the search over its optima. Time is in horizons."""
+"""The search over the local minima of the cost. Time is in horizons."""

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from tlmor_jax.newton.descent import Fit, Landscape
+from tlmor_jax.newton.modes import Modes
 from tlmor_jax.programs import Task
-from tlmor_jax.search.landscape import Fit, Landscape
-from tlmor_jax.search.modes import Modes
 from tlmor_jax.search.moves import Moves
 
 ROUGH = 1e-5

@@ -5,10 +5,10 @@ The scores here only rank proposals, so they use plain Gramian formulas and can 
 
 import numpy as np
 
-from tlmor_jax.compression.probes import moments
-from tlmor_jax.search.grid import mean_exponential
-from tlmor_jax.search.landscape import Fit, Landscape
-from tlmor_jax.search.modes import Modes, rate, unit_modes
+from tlmor_jax.newton.descent import Fit, Landscape
+from tlmor_jax.newton.modes import Modes, rate, unit_modes
+from tlmor_jax.newton.quadrature import mean_exponential
+from tlmor_jax.response.sampling import moments
 
 INDEPENDENT = 1e-9
 """The least share of a candidate's energy that is taken to lie outside the present modes."""

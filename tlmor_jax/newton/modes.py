@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmor_jax.kernel.blocks import WINDOW_RATE, Blocks
+from tlmor_jax.newton.blocks import WINDOW_RATE, Blocks
 
 COUPLING_GAP = 1.0
 """Two real poles share a coupled block if they are closer than this many times the slower one's rate."""

@@ -5,9 +5,9 @@ import math
 import jax
 import numpy as np
 
-from tlmor_jax.compression.response import Response
 from tlmor_jax.kernel.doubling import FIRST_STEP, first_factor, growth_rate, levels_for
 from tlmor_jax.kernel.ladder import Ladder
+from tlmor_jax.response.response import Response
 
 RUNGS = 32
 """A ladder's length is a multiple of this, so that one program serves ‖A‖T up to 4e9."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tlmor_jax.kernel.blocks import Blocks, centre, move
+from tlmor_jax.newton.blocks import Blocks, centre, move
 
 TOUCHING = 1e-8
 """A pole within this angle of the ceiling is on it."""

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 
 from tlmor_jax.checks import Matrix
 from tlmor_jax.kernel import linalg
-from tlmor_jax.kernel.blocks import Blocks, generator, modes
 from tlmor_jax.kernel.doubling import (
     EPSILON,
     advance,
@@ -21,6 +20,7 @@ from tlmor_jax.kernel.doubling import (
     first_step,
 )
 from tlmor_jax.kernel.ladder import Ladder
+from tlmor_jax.newton.blocks import Blocks, generator, modes
 
 
 class Samples(NamedTuple):

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 
 from tlmor_jax.kernel import linalg
-from tlmor_jax.kernel.blocks import Blocks, move
-from tlmor_jax.kernel.ceiling import clip
-from tlmor_jax.kernel.curvature import Quadratic, block_diagonal, damped, quadratic, swerve
 from tlmor_jax.kernel.ladder import Ladder
-from tlmor_jax.kernel.projection import Samples
+from tlmor_jax.newton.blocks import Blocks, move
+from tlmor_jax.newton.curvature import Quadratic, block_diagonal, damped, quadratic, swerve
+from tlmor_jax.newton.pole_bound import clip
+from tlmor_jax.newton.projection import Samples
 
 CHUNK = 12
 """The steps in one call, and then to the end of a detour. Between calls the host regroups real poles."""

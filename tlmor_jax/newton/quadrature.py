@@ -7,9 +7,9 @@ import functools
 
 import numpy as np
 
-from tlmor_jax.compression.probes import sample
-from tlmor_jax.compression.response import Response
-from tlmor_jax.kernel.projection import Samples
+from tlmor_jax.newton.projection import Samples
+from tlmor_jax.response.response import Response
+from tlmor_jax.response.sampling import sample
 
 CHUNK, CAPACITY = 96, 32
 """Nodes in a chunk, and the most chunks. Past that, doubling is the faster way to project."""

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from tlmor_jax.compression.dense import Dense
-from tlmor_jax.compression.ladders import Ladders
-from tlmor_jax.compression.response import Response
-from tlmor_jax.kernel import newton
 from tlmor_jax.kernel.doubling import levels_for
 from tlmor_jax.kernel.ladder import Ladder
-from tlmor_jax.kernel.projection import Samples
+from tlmor_jax.newton import steps as newton
+from tlmor_jax.newton.modes import Modes, of_blocks, to_blocks
+from tlmor_jax.newton.projection import Samples
+from tlmor_jax.newton.quadrature import Grid, TooManyNodes
 from tlmor_jax.programs import Call, Task
-from tlmor_jax.search.grid import Grid, TooManyNodes
-from tlmor_jax.search.modes import Modes, of_blocks, to_blocks
+from tlmor_jax.response.dense import Dense
+from tlmor_jax.response.ladders import Ladders
+from tlmor_jax.response.response import Response
 
 MAX_SPEEDUP = 2.0**12
 """A pole this many times faster than anything in the full model has run off."""

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tlmor_jax.checks import is_traced
-from tlmor_jax.compression.dense import finite_horizon
-from tlmor_jax.compression.response import Response
-from tlmor_jax.compression.surrogate import Compressed, Surrogate
+from tlmor_jax.compression.dense_model import Compressed, DenseModel
 from tlmor_jax.exchange import as_lti
+from tlmor_jax.response.dense import finite_horizon
+from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import ConvergenceWarning
 from tlmor_jax.system import LTI, with_dynamics
 
@@ -68,7 +68,7 @@ def require_in_range(what: str, *values: float | np.ndarray) -> None:
 
 def pair(fom: LTI, rom: LTI, horizon: float, share: float = 1.0) -> Pair:
     """The two responses and their distance. Large models are compressed closely enough for `share` of it."""
-    surrogates = Surrogate(fom, horizon, "fom"), Surrogate(rom, horizon, "rom")
+    surrogates = DenseModel(fom, horizon, "fom"), DenseModel(rom, horizon, "rom")
     while True:
         first, second = (surrogate.model for surrogate in surrogates)
         span = finite_horizon(horizon, fom=first[0], rom=second[0])

@@ -20,11 +20,11 @@ import jax
 import jax.numpy as jnp
 
 from tlmor_jax.kernel import linalg
-from tlmor_jax.kernel.blocks import Blocks, expansion, move, normalise
-from tlmor_jax.kernel.ceiling import Limits, limits
 from tlmor_jax.kernel.doubling import EPSILON
 from tlmor_jax.kernel.ladder import Ladder
-from tlmor_jax.kernel.projection import Samples, project
+from tlmor_jax.newton.blocks import Blocks, expansion, move, normalise
+from tlmor_jax.newton.pole_bound import Limits, limits
+from tlmor_jax.newton.projection import Samples, project
 
 RIDGE = 1e-12
 """The cost counts this share of each mode as error, so that no fit rests on modes that cancel to rounding."""

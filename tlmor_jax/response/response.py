@@ -12,7 +12,6 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from tlmor_jax.compression.dense import Dense, balanced, norm, transposed, triangular
 from tlmor_jax.kernel.doubling import (
     advance,
     double,
@@ -21,6 +20,7 @@ from tlmor_jax.kernel.doubling import (
     growth_rate,
     levels_for,
 )
+from tlmor_jax.response.dense import Dense, balanced, norm, transposed, triangular
 
 RANK_TOLERANCE = 2e-15
 """With each state scaled to norm one, directions of a factor below this are rounding."""

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.checks import MAX_DENSE_ORDER, Matrix, as_horizon, is_traced, require_x64
-from tlmor_jax.compression.dense import Dense, finite_horizon, standard_form
-from tlmor_jax.compression.pair import (
+from tlmor_jax.compression.dense_model import SHARE, SMALL_ORDER, Compressed, DenseModel
+from tlmor_jax.exchange import as_lti
+from tlmor_jax.kernel import gramians as kernel
+from tlmor_jax.kernel.gramians import Gramians
+from tlmor_jax.measures.comparison import (
     feedthroughs_differ,
     matching_models,
     pair,
     require_in_range,
 )
-from tlmor_jax.compression.response import Response
-from tlmor_jax.compression.surrogate import SHARE, SMALL_ORDER, Compressed, Surrogate
-from tlmor_jax.exchange import as_lti
-from tlmor_jax.kernel import gramians as kernel
-from tlmor_jax.kernel.gramians import Gramians
+from tlmor_jax.response.dense import Dense, finite_horizon, standard_form
+from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import ConvergenceWarning, numerics
 from tlmor_jax.system import LTI, is_sparse
 
@@ -34,7 +34,7 @@ _stand_ins: weakref.WeakKeyDictionary[LTI, tuple[float, Dense]] = weakref.WeakKe
 def _stand_in(system: LTI, horizon: float, name: str) -> Dense:
     """A dense, well-scaled model with the response of `system`. It is kept, as `cost` is called in loops."""
     if _stand_ins.get(system, (None,))[0] != horizon:
-        surrogate = Surrogate(system, horizon, name, MEASURE_TOLERANCE)
+        surrogate = DenseModel(system, horizon, name, MEASURE_TOLERANCE)
         if surrogate.is_compressed and (doubt := surrogate.doubt(10 * MEASURE_TOLERANCE / SHARE)):
             warnings.warn(doubt, ConvergenceWarning, stacklevel=5)
         span = finite_horizon(horizon, **{name: surrogate.model[0]})

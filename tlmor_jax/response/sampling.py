@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from tlmor_jax.compression.response import Response
 from tlmor_jax.kernel.doubling import NODES, ROOTS, advance, first_states, levels_for
+from tlmor_jax.response.response import Response
 
 
 def sample(response: Response, times: np.ndarray) -> np.ndarray:

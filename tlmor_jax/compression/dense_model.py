@@ -1,0 +1,147 @@
+"""The dense model that stands in for the one the user gave: itself if it is small, else a compressed one."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from tlmor_jax.checks import as_horizon, as_positive, is_traced
+from tlmor_jax.compressed import Compressed, Validity, as_compressed
+from tlmor_jax.compression.krylov import KrylovSpace
+from tlmor_jax.exchange import as_lti
+from tlmor_jax.kernel.balancing import balance, truncate
+from tlmor_jax.response.dense import Dense, finite_horizon, standard_form
+from tlmor_jax.response.response import Response, ResponseOverflow
+from tlmor_jax.runtime import ConvergenceWarning, numerics
+from tlmor_jax.system import LTI, is_sparse, with_dynamics
+
+SMALL_ORDER = 512
+"""A model of up to this order is used as it is: compressing it would leave about as many states."""
+
+DIRECT_ORDER = 1500
+"""Up to this order, a dense model's propagators are cheap enough to compress it with no Krylov space."""
+
+FIRST_TOLERANCE, BEST_TOLERANCE = 1e-6, 1e-12
+"""Compression starts at the first, which serves errors down to 0.2 %, and stops at rounding's own."""
+
+SHARE = 5e-4
+"""Compression may cost this share of an error that is reported, which is then right to 0.1 %."""
+
+
+def shrink(model: Dense, horizon: float, tol: float, name: str) -> tuple[Dense, float]:
+    """The balanced truncation with an error below `tol`, and that error; else the model itself, and 0.
+
+    TL-IRKA and TL-BT see the response on [0, 2T], so the truncation must hold there too.
+    """
+    try:
+        response = Response(model, finite_horizon(2 * horizon, **{name: model[0]}), name)
+        response.factor_both_sides()
+        with np.errstate(over="raise"):
+            balanced = balance(*response.model, response.factor, response.dual.factor)
+    except (ResponseOverflow, FloatingPointError):
+        return model, 0.0
+    sigma = balanced[-1]
+    for order in sorted({int((sigma > cut * tol * sigma[0]).sum()) for cut in (3e-2, 1e-3, 1e-5)} - {0}):
+        candidate = truncate(balanced, order)
+        error = max(error / size if size else math.inf for error, size in response.compare(candidate))
+        if error <= tol:
+            return candidate, error
+    return model, 0.0
+
+
+class DenseModel:
+    """A dense `model` whose response is that of `system` on [0, horizon], to the relative `error`."""
+
+    model: Dense
+
+    def __init__(self, system: LTI, horizon: float, name: str, tol: float = FIRST_TOLERANCE) -> None:
+        if is_traced(system):
+            raise ValueError(
+                f"{name} is being traced by jit, grad or vmap, and this function needs its values. "
+                "Use cost, gramians or h2_norm inside a JAX transformation, and batch for many models."
+            )
+        self._horizon, self._name = horizon, name
+        self._source: KrylovSpace | Dense
+        self.is_compressed = system.order > SMALL_ORDER
+        if system.order > (SMALL_ORDER if is_sparse(system) else DIRECT_ORDER):
+            self._source = KrylovSpace(system, horizon, name)
+        else:
+            self._source = self.model = standard_form(system.A, system.B, system.C, system.E)
+        self.error = self._inherited = _inherited_error(system, horizon, name)
+        self._tol = math.inf
+        if self.is_compressed:
+            self._compress(tol)
+
+    def _compress(self, tol: float) -> None:
+        source = self._source
+        model, error, converged = source.refine(tol) if isinstance(source, KrylovSpace) else (source, 0, True)
+        if not math.isfinite(error):
+            error = 1.0  # no estimate: the response may be all wrong
+        self.model, lost = shrink(model, self._horizon, max(tol, error) / 2, self._name)
+        self.error = self._inherited + error + lost
+        self._tol = tol if converged else BEST_TOLERANCE
+
+    def tighten(self, sought: float) -> bool:
+        """Compress more closely if an error of the relative size `sought` needs it. Say if it did."""
+        if self.error <= SHARE * sought or not self.is_compressed or self._tol <= BEST_TOLERANCE:
+            return False
+        self._compress(max(min(SHARE * sought / 4, self._tol / 4), BEST_TOLERANCE))
+        return True
+
+    def doubt(self, sought: float) -> str | None:
+        """A warning for the user, if compression was not close enough for an error of this size."""
+        if self.error <= max(SHARE * sought, 100 * BEST_TOLERANCE):
+            return None
+        cause = "could not be compressed closely enough: the compression did not converge"
+        if self._inherited > self.error / 2:
+            cause = "was compressed too coarsely for this"
+        return f"{self._name} {cause}. Relative errors against it are uncertain by about {self.error:.1e}."
+
+
+def _inherited_error(system: LTI, horizon: float, name: str) -> float:
+    if not isinstance(system, Compressed):
+        return 0.0
+    if horizon > system.horizon:
+        raise ValueError(
+            f"horizon is {horizon:g}, but {name} was compressed for horizons up to {system.horizon:g}. "
+            "Compress the original model again for the longer one."
+        )
+    if horizon == system.horizon or not system.error:
+        return system.error
+    norm = Response((system.A, system.B, system.C), horizon, name).norm
+    return min(system.error * system._validity.norm / norm, 1.0) if norm else 1.0
+
+
+def compress(fom: Any, horizon: float, tol: float = 1e-8) -> Compressed:
+    """A small dense model with the impulse response of `fom` on [0, horizon], to keep and reuse.
+
+    ‖h − h_small‖ ≤ tol · ‖h‖ in the time-limited H2 norm, on [0, T] and on [0, 2T]. Every function compresses
+    a large model by itself; this saves doing so again for each order, and makes `cost` fast in your own loop.
+
+    Args:
+        fom: The full model, sparse or dense.
+        horizon: The longest horizon that the result will be used with.
+        tol: The relative error allowed. Keep it some thousand times below the errors that you seek.
+
+    Returns:
+        An `LTI` with two more attributes: `horizon`, and `error`, its estimated relative error.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> small = tl.compress(tl.examples.heat(), horizon=1.0)
+        >>> small.order < 20, small.error < 1e-8
+        (True, True)
+    """
+    fom, horizon, tol = as_lti(fom, "fom"), as_horizon(horizon), as_positive("tol", tol)
+    with numerics():
+        surrogate = DenseModel(fom, horizon, "fom", tol / 2)
+        model, error = surrogate.model, surrogate.error
+        if not surrogate.is_compressed:
+            model, lost = shrink(model, horizon, tol, "fom")
+            error += lost
+        norm = Response(model, finite_horizon(horizon, fom=model[0]), "fom").norm
+    if error > tol:
+        message = f"Compression did not converge: its error is about {error:.1e}, above tol = {tol:g}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return as_compressed(with_dynamics(fom, *model), Validity(horizon, error, norm))
