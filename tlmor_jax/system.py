@@ -136,7 +136,7 @@ def is_sparse(system: LTI) -> bool:
 
 
 def is_descriptor(system: LTI) -> bool:
-    """Whether E is singular. A traced E is taken not to be. The answer is kept: it may cost a factorisation."""
+    """Whether E is singular. A traced E is taken not to be. The answer is kept, as it may be dear."""
     if system.E is None or is_traced(system.E):
         return False
     if "_singular" not in vars(system):
