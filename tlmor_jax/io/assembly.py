@@ -7,9 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from tlmor_jax.checks import Matrix, as_number
-from tlmor_jax.exchange import DISCRETE_TIME
 from tlmor_jax.io.naming import how_to
-from tlmor_jax.io.variables import Variables, describe
+from tlmor_jax.io.variables import Variables, describe, fetch
 from tlmor_jax.second_order import second_order
 from tlmor_jax.system import LTI
 
@@ -17,18 +16,19 @@ FREE_NUMBERS, NUMBERS_PER_ENTRY = 10**7, 1000
 """A sparse matrix may unfold to 80 MB, and to a thousand numbers more for each that the model stores."""
 
 
-def assemble(variables: Variables, roles: Mapping[str, str]) -> LTI:
+def assemble(variables: Variables, roles: Mapping[str, str], dt: float | None) -> LTI:
     """The model whose matrix for each role is the variable named in `roles`."""
-    matrices = {role: variables[name] for role, name in roles.items()}
+    matrices = {role: fetch(variables, name) for role, name in roles.items()}
     for role, value in matrices.items():
         if isinstance(value, str):
             remedy = f" Leave it out with {how_to(**{role: None})}." * (role in ("D", "E", "Ts"))
             raise ValueError(f"{roles[role]} does not hold numbers: it is stored as {value}.{remedy}")
     _check_sizes(matrices)
-    if "Ts" in matrices:
-        _require_continuous(roles["Ts"], _dense(matrices.pop("Ts")))
+    dt = _sample_time(roles.get("Ts", "Ts"), matrices.pop("Ts", None), dt)
+    if dt and "M" in matrices:
+        raise ValueError("A second-order model is in continuous time, and cannot have a sample time.")
     try:
-        return _build(matrices)
+        return _build(matrices, dt)
     except ValueError as error:
         renamed = ", ".join(f"{role} is {name}" for role, name in roles.items() if role != name)
         optional = str(error)[:6] in ("D must", "E must")
@@ -51,15 +51,22 @@ def _check_sizes(matrices: dict[str, Matrix]) -> None:
             )
 
 
-def _require_continuous(name: str, sample_time: np.ndarray) -> None:
-    if sample_time.any():
-        raise ValueError(
-            f"The model is discrete-time, with sample time {name} = {sample_time[sample_time != 0][0]}. "
-            f"{DISCRETE_TIME} If {name} is not this model's sample time, pass {how_to(Ts=None)}."
-        )
+def _sample_time(name: str, stored: Matrix | None, dt: float | None) -> float | None:
+    """The file's sample time or the user's. MATLAB writes -1 for one that is not specified."""
+    if stored is None or stored.size == 0:
+        return dt
+    value = as_number(name, _dense(stored))
+    if dt is None:
+        return 1.0 if value == -1 else value
+    if math.isclose(value, dt) or (value == -1 and dt > 0):
+        return dt
+    raise ValueError(
+        f"dt is {dt:g}, but the file has {name} = {value:g}. Leave dt out, or pass {how_to(Ts=None)} if "
+        f"{name} is not this model's sample time."
+    )
 
 
-def _build(matrices: dict[str, Matrix]) -> LTI:
+def _build(matrices: dict[str, Matrix], dt: float | None) -> LTI:
     if "ABCD" in matrices:
         matrices = _unpack(_dense(matrices["ABCD"]), as_number("nx", _dense(matrices["nx"])))
     state = matrices["M" if "M" in matrices else "A"]
@@ -75,7 +82,7 @@ def _build(matrices: dict[str, Matrix]) -> LTI:
             D = None  # as `save` writes a model with no feedthrough
         elif 1 in shape:
             D = _flat_if_vector(D, max(shape))
-    return LTI(matrices["A"], B, C, D, matrices.get("E"))
+    return LTI(matrices["A"], B, C, D, matrices.get("E"), dt=dt)
 
 
 def _unpack(ABCD: np.ndarray, nx: float) -> dict[str, Matrix]:

@@ -17,7 +17,7 @@ from tlmor_jax.io.naming import (
     missing_roles,
     named_families,
 )
-from tlmor_jax.io.variables import Variables, describe
+from tlmor_jax.io.variables import Variables, describe, fetch
 
 _DISCRETE_SUFFIX = re.compile(r"_?(d|dt|z|dis|disc|discrete)")
 _MOST_LISTED = 40
@@ -52,7 +52,7 @@ class Choice:
     def __init__(self, variables: Variables, families: list[Family], names: Names, source: str) -> None:
         self.variables, self.names, self.source = variables, names, source
         for role, name in names.items():
-            if name and name not in variables:
+            if name and name not in variables and name.removesuffix(".T") not in variables:
                 raise ValueError(f"There is no {name}, which is named as {role}. {self._contents()}")
         named = {role: name for role, name in names.items() if name}
         if len(families) > 1 and missing_roles(named):
@@ -113,10 +113,10 @@ class Choice:
         self.roles = {role: self.roles[role] for role in roles if role in self.roles}
 
     def _shape(self, role: str) -> tuple[int, ...] | None:
-        return _shape(self.variables[self.roles[role]]) if role in self.roles else None
+        return _shape(fetch(self.variables, self.roles[role])) if role in self.roles else None
 
     def _is_zero(self, role: str) -> bool:
-        value = self.variables[self.roles[role]]
+        value = fetch(self.variables, self.roles[role])
         return not isinstance(value, str) and not np.any(
             value.data if scipy.sparse.issparse(value) else value
         )

@@ -41,6 +41,14 @@ def check_indices(matrix: Matrix) -> None:
             raise ValueError("the index pointers of a sparse matrix decrease")
 
 
+def fetch(variables: Variables, name: str) -> Matrix | str:
+    """The variable `name`. If there is none, "B.T" stands for the transpose of B."""
+    if name in variables:
+        return variables[name]
+    value = variables[name.removesuffix(".T")]
+    return value if isinstance(value, str) else value.T
+
+
 def describe(value: Matrix | str) -> str:
     """A variable's size or kind, for messages."""
     if isinstance(value, str):
