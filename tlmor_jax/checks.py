@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
+from scipy.sparse.csgraph import structural_rank
 
 Matrix = Any
 """A NumPy array, a JAX array or tracer, or a SciPy sparse array."""
@@ -18,6 +20,12 @@ MAX_DENSE_ORDER = 10_000
 
 SINGULAR_CONDITION = 1e15
 """With its rows and columns scaled, a matrix past this condition number is singular in float64."""
+
+SOLVED = 1e-7
+"""A vector of standard normal entries lies this close to the range of a singular matrix as seldom as this."""
+
+MASS_STEPS = 150
+"""An iteration solves with the mass matrix of a mesh in fewer steps, however fine the mesh."""
 
 
 def is_traced(*trees: object) -> bool:
@@ -120,14 +128,47 @@ def is_singular(matrix: Matrix) -> bool:
     if not scipy.sparse.issparse(matrix):
         lu, _, failed = scipy.linalg.lapack.dgetrf(matrix)
         return bool(failed or scipy.linalg.lapack.dgecon(lu, sums.max())[0] * SINGULAR_CONDITION < 1)
-    try:
-        lu = scipy.sparse.linalg.splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", relax=1)
-    except RuntimeError:
+    trial = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    if _iteration_solves(matrix, trial):
+        return False
+    lu = sparse_lu(matrix, permc_spec="MMD_AT_PLUS_A", relax=1)
+    if lu is None:
         return True
-    probe = lu.solve(np.random.default_rng(0).standard_normal(matrix.shape[0]))
+    probe = lu.solve(trial)
     with np.errstate(all="ignore"):  # one step of inverse iteration finds the smallest singular value
         growth = np.linalg.norm(lu.solve(probe / np.linalg.norm(probe), trans="T"))
     return not growth * sums.max() < SINGULAR_CONDITION
+
+
+def _iteration_solves(matrix: Matrix, trial: np.ndarray) -> bool:
+    """Whether a few products solve for a random vector, which spares a mesh's mass matrix its LU."""
+    with np.errstate(all="ignore"):
+        x, _ = scipy.sparse.linalg.bicgstab(matrix, trial, rtol=0, atol=SOLVED / 2, maxiter=MASS_STEPS)
+        return bool(np.linalg.norm(matrix @ x - trial) < SOLVED and abs(x).max() * SOLVED < 1)
+
+
+def sparse_lu(matrix: Matrix, **options: Any) -> scipy.sparse.linalg.SuperLU | None:
+    """SuperLU's factors, or None if it meets a zero pivot. No other failure is taken for that."""
+    matrix = matrix.tocsc()
+    if not matrix.diagonal().all() and structural_rank(matrix != 0) < matrix.shape[0]:
+        return None  # SuperLU can fail in any way on these
+    try:
+        return scipy.sparse.linalg.splu(matrix, **options)
+    except (RuntimeError, MemoryError, SystemError) as error:
+        if "singular" in str(error):
+            return None
+        if isinstance(error, RuntimeError) and not re.search("alloc|memory", str(error), re.IGNORECASE):
+            raise
+        raise out_of_memory(matrix.shape[0], "SuperLU") from error  # a SystemError: its byte count wrapped
+
+
+def out_of_memory(order: int, solver: str) -> MemoryError:
+    """The error for sparse factors that do not fit."""
+    extra = "Install the extra 'solvers', whose factors are smaller, or use" if solver == "SuperLU" else "Use"
+    return MemoryError(
+        f"{solver} ran out of memory for the factors of a sparse matrix of order {order}. "
+        f"{extra} a coarser mesh or a machine with more memory."
+    )
 
 
 def as_number(name: str, value: object) -> float:

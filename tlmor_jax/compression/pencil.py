@@ -18,7 +18,7 @@ from tlmor_jax.checks import Matrix
 from tlmor_jax.compression.solvers import (
     Factors,
     Resolvent,
-    factorise,
+    factorise_regular,
     is_definite,
     is_symmetric,
     power_of_two,
@@ -97,7 +97,7 @@ class Pencil:
         X = self.resolvent.at(self.slow).solve(self.B)
         self.symmetric &= norm(self.C @ X) > FAINT * norm(self.C) * norm(X)
         if not self.symmetric and E is not None:
-            self._mass_factors = factorise(E)
+            self._mass_factors = factorise_regular(E, f"E of {name}")
         self.fast = max(_spectral_radius(self.force, len(B)), self.slow)
         if not self.symmetric:
             self.zero = all(map(self._cancels, self._probes()))
@@ -193,7 +193,8 @@ class Pencil:
             reached = np.maximum(reached, weight * abs(solve(B)).max(axis=1))
             observed = np.maximum(observed, weight * abs(self.resolvent.E.T @ solve(C, True)).max(axis=1))
         if self._E is None or self._E.diagonal().all():  # a state that is zero by symmetry takes after others
-            size, mass = abs(self._A) / self.fast, abs(self.resolvent.E.diagonal())
+            size, E = abs(self._A) / self.fast, abs(self.resolvent.E)
+            mass = np.sqrt(E * E.T).sum(axis=1)  # not the diagonal alone, which may be tiny in a regular E
             reached = np.maximum(reached, size @ reached / mass)
             observed = np.maximum(observed, size.T @ (observed / mass))
         reached, observed = (np.maximum(x / x.max(), NEGLIGIBLE) for x in (reached, observed))

@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from tlmor_jax.checks import Matrix
+from tlmor_jax.checks import Matrix, sparse_lu
 from tlmor_jax.kernel.doubling import EPSILON
 
 FACTOR_MEMORY = 3.75 * 2**30
@@ -22,6 +22,9 @@ BACKWARD_ERROR = 1e-11
 
 NUDGE = 1e-3
 """A shift that hits an eigenvalue moves by this share of itself."""
+
+MAX_NUDGES = 6
+"""If so many shifts in a row hit eigenvalues, every number is one."""
 
 SYMMETRY = 64 * EPSILON
 """Sums taken in another order, as when finite elements are assembled, differ by this much."""
@@ -60,26 +63,26 @@ def is_definite(M: Matrix) -> bool:
         return True
     if not scipy.sparse.issparse(M):
         return not scipy.linalg.lapack.dpotrf(M)[1]
-    try:
-        lu = _diagonal_lu(M)
-    except RuntimeError:
-        return False
-    return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all())
+    lu = _diagonal_lu(M)
+    return lu is not None and bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all())
 
 
 def factorise(M: Matrix) -> Factors | None:
-    """The LU factors of M, or None if it is exactly singular."""
-    try:
-        return (scipy.sparse.issparse(M) and _without_pivoting(M)) or _with_pivoting(M)
-    except RuntimeError as error:
-        if "singular" not in str(error):
-            raise
-        return None
+    """The LU factors of M, or None if it is exactly singular, which only pivoting can show."""
+    return (scipy.sparse.issparse(M) and _without_pivoting(M)) or _with_pivoting(M)
 
 
-def _diagonal_lu(M: Matrix) -> scipy.sparse.linalg.SuperLU:
-    return scipy.sparse.linalg.splu(
-        M.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, options={"SymmetricMode": True}
+def factorise_regular(M: Matrix, name: str) -> Factors:
+    """The LU factors of a matrix that must have them."""
+    factors = factorise(M)
+    if factors is None:
+        raise ValueError(f"{name} is singular to working precision. Check the model's equations and units.")
+    return factors
+
+
+def _diagonal_lu(M: Matrix) -> scipy.sparse.linalg.SuperLU | None:
+    return sparse_lu(
+        M, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, options={"SymmetricMode": True}
     )
 
 
@@ -89,9 +92,9 @@ def _sparse_factors(lu: scipy.sparse.linalg.SuperLU, M: Matrix) -> Factors:
 
 def _without_pivoting(M: Matrix) -> Factors | None:
     """Diagonal pivots keep the fill of a symmetric ordering, and do not care how states are scaled."""
-    if not M.diagonal().all():
+    lu = _diagonal_lu(M) if M.diagonal().all() else None
+    if lu is None:
         return None
-    lu = _diagonal_lu(M)
     trial = np.random.default_rng(0).standard_normal(M.shape[0])
     with np.errstate(all="ignore"):
         x = lu.solve(trial)
@@ -107,7 +110,9 @@ def _with_pivoting(M: Matrix) -> Factors | None:
         columns = 1 / power_of_two(size.T @ rows)
     M = scaled(M, rows, columns)
     if scipy.sparse.issparse(M):
-        inner = _sparse_factors(scipy.sparse.linalg.splu(M), M)
+        if (sparse := sparse_lu(M)) is None:
+            return None
+        inner = _sparse_factors(sparse, M)
     else:
         lu, pivots, singular = scipy.linalg.get_lapack_funcs("getrf", [M])(M, overwrite_a=True)
         if singular:
@@ -141,12 +146,16 @@ class Resolvent:
     def at(self, shift: complex) -> Factors:
         """The factors at `shift`, or just to its right if it is an eigenvalue, which 0 must not be."""
         factors = self.exactly_at(shift)
-        if factors is None:
-            beside = shift + NUDGE * abs(shift)
-            while (factors := self.exactly_at(beside)) is None:
-                beside += beside - shift
-            self.kept[shift] = self.kept.pop(beside)
-        return factors
+        if factors is not None:
+            return factors
+        for beside in shift + NUDGE * abs(shift) * 2.0 ** np.arange(MAX_NUDGES):
+            if (factors := self.exactly_at(beside)) is not None:
+                self.kept[shift] = self.kept.pop(beside)
+                return factors
+        raise ValueError(
+            "sE − A is singular at every s that was tried, so the equations do not determine the states. "
+            "Look for a missing or repeated equation."
+        )
 
     def is_full(self) -> bool:
         """Whether further factors would push out some that are kept."""
