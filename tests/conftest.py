@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -11,6 +12,14 @@ settings.register_profile(
     "quick", max_examples=15, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    """Keep programs in a new folder, never the user's. Parallel workers inherit it from the first process."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="tlmor-programs-", ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ["TLMOR_CACHE"] = os.environ.get("TLMOR_TEST_CACHE") or folder.name
 
 
 @pytest.fixture(scope="session")
