@@ -68,7 +68,6 @@ def test_a_gradient_in_the_stiffness():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"M": np.diag([1.0, 0, 1])}, "M is singular"),
         ({"M": np.ones((3, 2))}, "M must be a square"),
         ({"K": np.eye(2)}, "K must have the shape of M"),
         ({"K": HELD * np.nan}, "K has NaN"),

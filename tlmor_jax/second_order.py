@@ -6,7 +6,7 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from tlmor_jax.checks import Matrix, as_matrix, is_singular, is_traced
+from tlmor_jax.checks import Matrix, as_matrix, is_traced
 from tlmor_jax.system import LTI
 
 ASYMMETRY = 1e-12
@@ -31,7 +31,7 @@ def second_order(M: Matrix, D: Matrix, K: Matrix, B: Matrix, C: Matrix, Cv: Matr
     transformations, N = I.
 
     Args:
-        M: The mass, n × n and non-singular. If any of M, D and K is sparse, the model is sparse.
+        M: The mass, n × n. It may be singular. If any of M, D and K is sparse, the model is sparse.
         D: The damping, n × n, and not a feedthrough. None, an empty array or 0 mean undamped.
         K: The stiffness, n × n. It may be singular.
         B: n × m. A flat vector is one input.
@@ -48,8 +48,6 @@ def second_order(M: Matrix, D: Matrix, K: Matrix, B: Matrix, C: Matrix, Cv: Matr
     K, damping = _square("K", K, n), _damping(D, n)
     B = _ports("B", B, n)
     C, Cv = _outputs(C, Cv, n)
-    if not is_traced(M) and is_singular(M):
-        raise ValueError("M is singular: some coordinates have no mass. Condense them out first.")
 
     traced = is_traced(M, damping, K, B, C, Cv)
     xp = jnp if traced else np
