@@ -7,9 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.base
 	$(BIN)/tlmor demo
 
-# The test processes share their compiled programs through JAX's cache.
+# The test processes share their compiled programs with each other and with the next run.
 test: $(VENV)/.dev
-	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/programs JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.3 \
+	TLMOR_TEST_CACHE=$(abspath $(VENV))/programs \
 		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.dev

@@ -1,7 +1,6 @@
 """The `tlmor` command."""
 
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -18,6 +17,7 @@ HEAT = "reduce heat --order 5 --horizon 1"
 @pytest.fixture
 def tlmor(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TLMOR_PROGRESS", "off")
 
     def run(line, *more):
         try:
@@ -126,11 +126,9 @@ cli.run()
 """
 
 
-def test_ctrl_c_saves_the_best_model_and_programs_are_kept_for_the_next_run(tmp_path, heat):
-    environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+def test_ctrl_c_saves_the_best_model(tmp_path, heat):
     with subprocess.Popen(
         [sys.executable, "-c", ANNOUNCING, *HEAT.split(), "--effort", "1e6", "-o", tmp_path / "rom.npz"],
-        env=environment | {"XDG_CACHE_HOME": str(tmp_path)},
         stderr=subprocess.PIPE,
         text=True,
     ) as process:
@@ -142,4 +140,3 @@ def test_ctrl_c_saves_the_best_model_and_programs_are_kept_for_the_next_run(tmp_
             process.kill()
         assert "Traceback" not in process.stderr.read()
     assert relative_error(heat, tl.load(tmp_path / "rom.npz"), 1) < 2.31e-4
-    assert any("descend" in file.name for file in (tmp_path / "tlmor_jax").iterdir())

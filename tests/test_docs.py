@@ -22,7 +22,7 @@ CODE = {
 def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     pytest.importorskip("matplotlib").use("Agg")
     monkeypatch.chdir(tmp_path)
-    before, names = jax.config.read("jax_enable_x64"), {}
+    before, names = jax.enable_x64.value, {}
     try:
         exec(CODE[page], names)
     finally:

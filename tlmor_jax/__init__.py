@@ -5,26 +5,17 @@
 LTI(order=5, inputs=1, outputs=1)
 """
 
-from tlmor_jax import examples, plot
-from tlmor_jax.batching.batch import batch
-from tlmor_jax.compression.dense_model import compress
-from tlmor_jax.conditions.deviations import deviations
-from tlmor_jax.conditions.wilson import optimality, wilson_gradients
-from tlmor_jax.exchange import as_lti, to_control, to_pymor, to_scipy, to_tuple
-from tlmor_jax.io import load, save
-from tlmor_jax.measures.norms import cost, gramians, h2_error, h2_norm
-from tlmor_jax.methods.irka import irka, tl_irka
-from tlmor_jax.methods.minimize import minimize
-from tlmor_jax.methods.reduce import reduce
-from tlmor_jax.methods.result import Interrupted, Result, Status
-from tlmor_jax.methods.tl_bt import tl_bt
-from tlmor_jax.runtime import ConvergenceWarning
-from tlmor_jax.second_order import second_order
-from tlmor_jax.simulation import impulse, simulate, step
-from tlmor_jax.system import LTI
+import importlib
+import sys
+import types
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tlmor_jax.api import *
 
 __version__ = "0.1.0"
 
+# A new public name goes here and into api.py.
 __all__ = [
     "LTI",
     "ConvergenceWarning",
@@ -59,3 +50,23 @@ __all__ = [
     "to_tuple",
     "wilson_gradients",
 ]
+
+
+class _LazyPackage(types.ModuleType):
+    """The first use of any public name imports the whole library, so that `tlmor --help` need not."""
+
+    def __getattr__(self, name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}", name=name, obj=self)
+        return vars(self).setdefault(name, getattr(importlib.import_module("tlmor_jax.api"), name))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        """Python binds each module that it imports here. That must not hide a function of the same name."""
+        if name not in __all__ or value is not sys.modules.get(f"{__name__}.{name}"):
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*vars(self), *__all__})
+
+
+sys.modules[__name__].__class__ = _LazyPackage

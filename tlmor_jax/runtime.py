@@ -20,6 +20,11 @@ class ConvergenceWarning(UserWarning):
     """A method or a compression stopped short of its goal, and returned the best that it had."""
 
 
+def is_turned_off(variable: str) -> bool:
+    """Whether this environment variable says so."""
+    return os.environ.get(variable, "").lower() in ("off", "0", "false", "no")
+
+
 class _OneBlasThread:
     """BLAS's threads are the process's: the first call to begin takes them, the last to end returns them."""
 

@@ -1,31 +1,21 @@
-"""The `tlmor` command."""
+"""The `tlmor` command. The library is imported only once the arguments make sense."""
 
 import contextlib
 import gc
+import importlib
 import os
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, NoReturn
 
-import jax
+from tlmor_jax.cli.arguments import method_options, parser
+from tlmor_jax.cli.exits import Exit
 
-from tlmor_jax.cli.arguments import parser
-from tlmor_jax.cli.commands import BAD_INPUT, INTERRUPTED
-
-
-def _use_persistent_cache() -> None:
-    """Keep compiled programs for the next run, unless the user has set JAX's cache up already."""
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        with contextlib.suppress(OSError, RuntimeError):  # with no writable home, compile every time
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "tlmor_jax")
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+_NOTHING_SAVED = "tlmor: interrupted before there was a model to save."
 
 
 def _show_warning(message: Warning | str, *_: object) -> None:
@@ -40,32 +30,68 @@ def _repeat_lost_interrupt(unraisable: Any) -> None:
         sys.__unraisablehook__(unraisable)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command with these arguments, and return its exit status."""
-    arguments = parser().parse_args(argv)
+def _exit_at_once(status: int) -> NoReturn:
+    for stream in sys.stdout, sys.stderr:
+        with contextlib.suppress(OSError, AttributeError):
+            stream.flush()
+    os._exit(status)
+
+
+def _quit_importing(*_: object) -> NoReturn:
+    print(_NOTHING_SAVED, file=sys.stderr)
+    _exit_at_once(Exit.INTERRUPTED)
+
+
+def _commands() -> ModuleType:
+    importlib.import_module("tlmor_jax.api")
+    return importlib.import_module("tlmor_jax.cli.commands")
+
+
+def _commands_in_own_process() -> ModuleType:
+    """Ctrl-C exits meanwhile: an extension module that is starting turns the exception into a crash."""
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _quit_importing)
+    gc.disable()  # nothing that is imported is garbage, now or when tracing sets off full collections
     try:
+        return _commands()
+    finally:
+        gc.freeze()
+        gc.enable()
+        signal.signal(signal.SIGINT, handler)
+
+
+def _main(argv: Sequence[str] | None, commands: Callable[[], ModuleType]) -> int:
+    try:
+        arguments = parser().parse_args(argv)
+        if arguments.command == "reduce":
+            arguments.options = method_options(arguments)
+        command = getattr(commands(), arguments.command)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning  # type: ignore[assignment]
-            return arguments.command(arguments)
+            return int(command(arguments))
     except (ValueError, OSError, ImportError) as error:
         print(f"tlmor: error: {error}", file=sys.stderr)
-        return BAD_INPUT
-    except MemoryError:
-        print("tlmor: error: out of memory. Pass a large model sparse.", file=sys.stderr)
-        return BAD_INPUT
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "out of memory" not in str(error).lower():  # as XLA reports it
+            raise
+        print(f"tlmor: error: out of memory. {error}".rstrip(), file=sys.stderr)
     except KeyboardInterrupt:
-        print("tlmor: interrupted before there was a model to save.", file=sys.stderr)
-        return INTERRUPTED
+        print(_NOTHING_SAVED, file=sys.stderr)
+        return Exit.INTERRUPTED.value
+    return Exit.BAD_INPUT.value
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, and return its exit status."""
+    return _main(argv, _commands)
 
 
 def run() -> None:
-    """The console script. Unlike `main`, it owns the process, and so may change JAX's settings."""
-    gc.freeze()  # tracing sets off full collections, and nothing that was imported is garbage
+    """The console script. Unlike `main`, it owns the process: its signals, its garbage and its end."""
     sys.unraisablehook = _repeat_lost_interrupt
-    _use_persistent_cache()
-    status = main()
-    if status == INTERRUPTED:  # do not wait for a compilation that nobody needs any more
-        sys.stdout.flush()
-        sys.stderr.flush()
-        os._exit(status)
+    status = _main(None, _commands_in_own_process)
+    compiler = sys.modules.get("tlmor_jax.compiled")
+    if status == Exit.INTERRUPTED or (compiler and compiler.is_compiling()):
+        _exit_at_once(status)  # do not wait for a program that nobody needs any more
     sys.exit(status)

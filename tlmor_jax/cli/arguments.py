@@ -1,9 +1,20 @@
-"""The command line's grammar."""
+"""The command line's grammar. It imports no numerical library, so help and mistakes are answered at once."""
 
 import argparse
+from typing import Any
 
-import tlmor_jax as tl
-from tlmor_jax.cli import commands
+import tlmor_jax
+
+EXAMPLES = "heat", "heat_2d", "mass_spring", "penzl"
+
+OPTIONS = {
+    "reduce": ("tol", "stable", "margin", "effort", "seed"),
+    "minimize": ("stable", "margin"),
+    "tl_irka": (),
+    "tl_bt": (),
+    "irka": (),
+}
+"""The methods, and the options that each takes."""
 
 
 def _names(text: str) -> dict[str, str | None]:
@@ -14,7 +25,7 @@ def _names(text: str) -> dict[str, str | None]:
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:
-    examples = ", ".join(tl.examples.__all__)
+    examples = ", ".join(EXAMPLES)
     command.add_argument(
         "model",
         metavar="MODEL",
@@ -30,17 +41,17 @@ def _add_model(command: argparse.ArgumentParser) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
-    """The parser of `tlmor`. Its result's `.command` does the work."""
+    """The parser of `tlmor`. Its result's `.command` names a function of `commands`."""
     top = argparse.ArgumentParser("tlmor", description="Reduce a linear model for the time horizon [0, T].")
-    top.add_argument("--version", action="version", version=f"tlmor {tl.__version__}")
+    top.add_argument("--version", action="version", version=f"tlmor {tlmor_jax.__version__}")
     choices = top.add_subparsers(required=True, metavar="COMMAND")
     horizon = {"type": float, "metavar": "T", "help": "the end of the horizon, or inf for a stable model"}
 
     demo = choices.add_parser("demo", help="reduce the built-in heat model with each method")
-    demo.set_defaults(command=commands.demo)
+    demo.set_defaults(command="demo")
 
     reduce = choices.add_parser("reduce", help="reduce a model")
-    reduce.set_defaults(command=commands.reduce)
+    reduce.set_defaults(command="reduce")
     _add_model(reduce)
     reduce.add_argument("--order", type=int, metavar="R", help="the reduced order; with --tol, the highest")
     reduce.add_argument("--horizon", required=True, **horizon)  # type: ignore[arg-type]
@@ -50,7 +61,7 @@ def parser() -> argparse.ArgumentParser:
     reduce.add_argument(
         "--method",
         type=lambda name: name.lower().replace("-", "_"),
-        choices=commands.METHODS,
+        choices=OPTIONS,
         default="reduce",
         help="reduce (the default) is the best; minimize descends from tl_bt",
     )
@@ -62,8 +73,21 @@ def parser() -> argparse.ArgumentParser:
     reduce.add_argument("--plot", metavar="FILE", help="save a one-page report as .png, .pdf or .svg")
 
     check = choices.add_parser("check", help="measure a reduced model from any tool")
-    check.set_defaults(command=commands.check)
+    check.set_defaults(command="check")
     _add_model(check)
     check.add_argument("rom", metavar="ROM", help="the reduced model's file")
     check.add_argument("--horizon", required=True, **horizon)  # type: ignore[arg-type]
     return top
+
+
+def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The options of `tlmor reduce` that were given, if they go together."""
+    given = {name: vars(arguments)[name] for name in OPTIONS["reduce"]}
+    options = {name: value for name, value in given.items() if value is not None and value is not False}
+    for name in options:
+        if name not in OPTIONS[arguments.method]:
+            flag = "--" + name.replace("_", "-")
+            raise ValueError(f"{flag} does not go with --method {arguments.method}. Leave --method out.")
+    if arguments.order is None and arguments.tol is None:
+        raise ValueError("Give --order, or --tol for the relative error, or both.")
+    return options

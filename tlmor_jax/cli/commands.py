@@ -13,10 +13,9 @@ from typing import Any
 
 import tlmor_jax as tl
 from tlmor_jax.checks import as_horizon
+from tlmor_jax.cli.exits import Exit
 from tlmor_jax.io import check_output
 from tlmor_jax.methods.assessment import Assessment, assess
-
-SUCCESS, TOL_NOT_MET, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 
 def _reduce(fom: tl.LTI, order: int | None, horizon: float, **options: Any) -> tl.Result:
@@ -40,7 +39,6 @@ METHODS: dict[str, Callable[..., tl.Result]] = {
     "tl_bt": tl.tl_bt,
     "irka": _irka,
 }
-_OPTIONS = {"reduce": ("tol", "stable", "margin", "effort", "seed"), "minimize": ("stable", "margin")}
 
 
 def _model(arguments: Namespace) -> tl.LTI:
@@ -90,31 +88,23 @@ def demo(_: Namespace) -> int:
         )
     print("\ne_c, e_b and e_lambda are the errors in the optimality conditions.")
     print("An unstable model is valid on the horizon only.")
-    return SUCCESS
+    return Exit.SUCCESS
 
 
-def _checked_options(arguments: Namespace) -> dict[str, Any]:
-    """The options that were given, once everything that can be checked before the work has been."""
-    given = {name: vars(arguments)[name] for name in _OPTIONS["reduce"]}
-    options = {name: value for name, value in given.items() if value is not None and value is not False}
-    for name in options.keys() - set(_OPTIONS.get(arguments.method, ())):
-        raise ValueError(f"--{name} does not go with --method {arguments.method}. Leave --method out.")
-    if arguments.order is None and arguments.tol is None:
-        raise ValueError("Give --order, or --tol for the relative error, or both.")
+def _check_before_the_work(arguments: Namespace) -> None:
     as_horizon(arguments.horizon)
     if arguments.output is not None:
         check_output(arguments.output, [arguments.model], names=arguments.names)
     if arguments.plot is not None:
         check_output(arguments.plot, [arguments.model], names=arguments.names, model=False)
         tl.plot.check_format(arguments.plot)
-    return options
 
 
 def reduce(arguments: Namespace) -> int:
-    options = _checked_options(arguments)
+    _check_before_the_work(arguments)
     fom = _model(arguments)
     try:
-        result = METHODS[arguments.method](fom, arguments.order, arguments.horizon, **options)
+        result = METHODS[arguments.method](fom, arguments.order, arguments.horizon, **arguments.options)
     except tl.Interrupted as interrupt:
         result = interrupt.result
         print("tlmor: interrupted. This is the best model so far.", file=sys.stderr)
@@ -130,7 +120,7 @@ def reduce(arguments: Namespace) -> int:
         print(f"saved {arguments.output}" if arguments.output else "not saved: -o FILE saves the model")
     if arguments.plot is not None and not interrupted:
         tl.plot.report(fom, result, arguments.plot)
-    return INTERRUPTED if interrupted else TOL_NOT_MET if result.status == tl.Status.TOL_NOT_MET else SUCCESS
+    return Exit.__members__.get(result.status.name, Exit.SUCCESS)
 
 
 def check(arguments: Namespace) -> int:
@@ -138,4 +128,4 @@ def check(arguments: Namespace) -> int:
     rom, fom = tl.load(arguments.rom), _model(arguments)
     measured = assess(fom, rom, arguments.horizon)
     print(_as_json(measured, full_order=fom.order) if arguments.json else f"{arguments.rom}: {measured}")
-    return SUCCESS
+    return Exit.SUCCESS

@@ -13,6 +13,8 @@ import tempfile
 import zlib
 from pathlib import Path
 
+from tlmor_jax.runtime import is_turned_off
+
 MAX_BYTES = 256 * 2**20
 """The size of the folder: about a thousand programs. Those that have gone unused longest make way."""
 
@@ -30,11 +32,10 @@ def _is_private(status: os.stat_result) -> bool:
 
 def folder() -> Path | None:
     """The cache's folder, made if need be. None if it is turned off, cannot be made or is not private."""
-    chosen = os.environ.get("TLMOR_CACHE", "")
-    if chosen.lower() in ("off", "0", "false", "no"):
+    if is_turned_off("TLMOR_CACHE"):
         return None
     with contextlib.suppress(OSError, RuntimeError):  # the second if there is no home
-        caches = os.environ.get("XDG_CACHE_HOME")
+        chosen, caches = os.environ.get("TLMOR_CACHE"), os.environ.get("XDG_CACHE_HOME")
         path = Path(chosen).expanduser() if chosen else Path(caches or Path.home() / ".cache", "tlmor_jax")
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         if _is_private(path.stat()):

@@ -71,6 +71,11 @@ def _start(work: Callable[[], None]) -> None:
     threading.Thread(target=work, name="tlmor_jax compiler", daemon=True).start()
 
 
+def is_compiling() -> bool:
+    """Whether a program is in the making, which an ordinary exit would wait for."""
+    return bool(_running)
+
+
 @atexit.register
 def _leave_xla() -> None:
     """Begin nothing more, and wait for the stage under way: XLA crashes if the process ends around it."""
