@@ -34,6 +34,7 @@ __all__ = [
     "impulse",
     "irka",
     "load",
+    "lower_bound",
     "minimize",
     "optimality",
     "plot",

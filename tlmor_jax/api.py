@@ -7,6 +7,7 @@ from tlmor_jax.conditions.deviations import deviations
 from tlmor_jax.conditions.wilson import optimality, wilson_gradients
 from tlmor_jax.exchange import as_lti, to_control, to_pymor, to_scipy, to_tuple
 from tlmor_jax.io import load, save
+from tlmor_jax.measures.lower_bound import lower_bound
 from tlmor_jax.measures.norms import cost, gramians, h2_error, h2_norm
 from tlmor_jax.methods.irka import irka, tl_irka
 from tlmor_jax.methods.minimize import minimize
