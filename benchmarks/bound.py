@@ -47,9 +47,8 @@ def main() -> None:
         ratios.append(error / bound)
         figures = f"{error:.3e}", f"{bound:.3e}", f"{ratios[-1]:.2f}", f"{seconds:.1f}"
         print_row([name, order, f"{horizon:g}", *figures])
-    print(
-        f"\nThe ratio is {statistics.geometric_mean(ratios):.2f} in geometric mean, and {max(ratios):.2f} at most."
-    )
+    mean = statistics.geometric_mean(ratios)
+    print(f"\nThe ratio is {mean:.2f} in geometric mean, and {max(ratios):.2f} at most.")
 
 
 if __name__ == "__main__":
