@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks package clean
+.PHONY: demo test lint notebooks package lowest clean
 
 demo: $(VENV)/.base
 	$(BIN)/tlmor demo
@@ -22,6 +22,9 @@ notebooks: $(VENV)/.dev
 
 package:
 	PYTHON=$(PYTHON) bash .ci/package
+
+lowest:
+	PYTHON=$(PYTHON) bash .ci/lowest
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info

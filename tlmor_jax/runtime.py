@@ -26,7 +26,11 @@ def is_turned_off(variable: str) -> bool:
 
 
 class _OneBlasThread:
-    """BLAS's threads are the process's: the first call to begin takes them, the last to end returns them."""
+    """BLAS's threads are the process's: the first call to begin takes them, the last to end returns them.
+
+    While a thread is inside one of threadpoolctl's `with` blocks, no other may set a limit. So each block
+    here ends at once.
+    """
 
     def __init__(self) -> None:
         self._lock, self._calls = threading.Lock(), 0
@@ -40,13 +44,16 @@ class _OneBlasThread:
         with self._lock:
             if not self._calls:
                 self._limit = self._pools.limit(limits=1, user_api="blas")
+                with self._pools.limit(limits=1, user_api="blas"):
+                    pass  # goes back to one thread, and lets go
             self._calls += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._calls -= 1
             if not self._calls:
-                self._limit.restore_original_limits()
+                with self._limit:
+                    pass  # goes back to the user's threads, and lets go
 
 
 _one_blas_thread = _OneBlasThread()

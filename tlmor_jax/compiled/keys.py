@@ -5,12 +5,14 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import importlib.metadata
 import os
 import platform
 import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from types import NoneType
 from typing import Any
 
 import jax
@@ -18,6 +20,8 @@ import numpy as np
 
 LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax")
 """Their code is traced into programs, or called by them."""
+
+_PLAIN = NoneType, bool, int, float, complex, str
 
 _NO_EFFECT = re.compile("cache|_log|dump|traceback|^jax_default_device$|^jax_platform")
 """JAX's settings that change no program. Every other one counts, as a needless miss costs only time."""
@@ -54,6 +58,14 @@ def _processor() -> str:
         return f"{platform.node()} {platform.processor()}"
 
 
+@functools.cache
+def _version(library: str) -> str | None:
+    """The version that runs, or for a library that is not imported yet the one that would."""
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+        return getattr(sys.modules.get(library), "__version__", None) or importlib.metadata.version(library)
+    return None
+
+
 def _name(definition: Any) -> str:
     """The name of a class, or of a function at the top of a module, whose code the key covers."""
     module, name = getattr(definition, "__module__", None) or "", getattr(definition, "__qualname__", "<")
@@ -67,11 +79,9 @@ def _name(definition: Any) -> str:
 
 def _describe(value: Any) -> Any:
     """Nested tuples of strings that equal those of another value only if the two are the same."""
-    if value is None or type(value) in (bool, int, float, complex, str) or isinstance(value, np.generic):
+    if value is NoneType or isinstance(value, np.generic) or type(value) in _PLAIN:
         return repr(value)
     if isinstance(value, jax.tree_util.PyTreeDef):
-        if value.num_leaves == 0 and value.num_nodes == 1 and value.node_data()[0] is type(None):  # type: ignore[index]
-            return "no leaf"
         return "tree", _describe(value.node_data()), *map(_describe, value.children())
     if isinstance(value, tuple | list):
         return _name(type(value)), *map(_describe, value)
@@ -88,7 +98,7 @@ def disk_key(function: Callable[..., Any], structure: Any, shapes: Any, device: 
         call = _name(function), _describe(structure), shapes
     except _NoLastingName:
         return None
-    versions = [getattr(sys.modules.get(name), "__version__", None) for name in LIBRARIES]
+    versions = [_version(name) for name in LIBRARIES]
     machine = sys.platform, platform.machine(), _processor(), os.cpu_count()
     target = device.platform, device.device_kind, device.id, device.client.platform_version
     settings = sorted(item for item in jax.config.values.items() if not _NO_EFFECT.search(item[0]))

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import pickle
 import threading
+import uuid
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
@@ -57,7 +58,7 @@ def _stop_if(abandoned: threading.Event) -> None:
         raise CancelledError
 
 
-def _compile(signature: Signature, abandoned: threading.Event) -> Program:
+def _compile(signature: Signature, abandoned: threading.Event, to_store: bool) -> Program:
     structures = []
 
     def on_leaves(*leaves: jax.Array) -> list[jax.Array]:
@@ -66,6 +67,8 @@ def _compile(signature: Signature, abandoned: threading.Event) -> Program:
         return results
 
     on_leaves.__name__ = getattr(signature.function, "__name__", "program")
+    if to_store:  # what comes out of JAX's own cache serialises without its code, so make sure to miss that
+        on_leaves.__name__ += "_" + uuid.uuid4().hex
     traced = jax.jit(on_leaves).trace(*(jax.ShapeDtypeStruct(*leaf) for leaf in signature.shapes))
     _stop_if(abandoned)
     lowered = traced.lower()
@@ -94,12 +97,12 @@ def obtain(signature: Signature, abandoned: threading.Event) -> Program:
     """
     _stop_if(abandoned)
     with jax.default_device(signature.device), jax_settings(), jax.disable_jit(False):
-        key = disk_key(*signature)
+        key = disk_key(*signature) if disk.folder() else None
         if key and (content := disk.read(key)):
             with contextlib.suppress(Exception):
                 return _from_bytes(content, signature.device)
-        program = _compile(signature, abandoned)
-        if key and disk.folder():
+        program = _compile(signature, abandoned, key is not None)
+        if key:
             with contextlib.suppress(Exception):
                 disk.write(key, _to_bytes(program))
         return program

@@ -1,0 +1,128 @@
+"""Calls work whatever the process around them does: threads, forks, back ends and JAX's strict modes."""
+
+import io
+import subprocess
+import sys
+import threading
+import warnings
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+import threadpoolctl
+
+import tlmor_jax as tl
+from tests.measures.families import FOM, ROM
+from tests.oracles import relative_error
+from tests.settings import process_settings
+from tlmor_jax import runtime
+from tlmor_jax.compiled import compiled
+from tlmor_jax.methods import progress
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in runtime._one_blas_thread._pools.select(user_api="blas").info()}
+
+
+def test_calls_that_overlap_give_blas_its_threads_back():
+    entered, leave = threading.Event(), threading.Event()
+
+    def other_call():
+        with runtime.numerics():
+            entered.set()
+            leave.wait(60)
+
+    other = threading.Thread(target=other_call)
+    pools = threadpoolctl.threadpool_limits(2, "blas")
+    try:
+        before = blas_threads()
+        with runtime.numerics():
+            other.start()
+            entered.wait(60)
+        meanwhile = blas_threads()
+        leave.set()
+        other.join()
+        assert (meanwhile, blas_threads()) == ({1}, before)
+    finally:
+        with pools:
+            pass
+
+
+FORKS = """
+import multiprocessing
+import tlmor_jax as tl
+
+def in_a_fork():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply_async(tl.h2_norm, (tl.LTI(0, 1, 1), 4.0)).get(200)
+
+print(f"{in_a_fork():.9f} {tl.h2_norm(tl.LTI(0, 1, 1), 9.0):.9f}")
+in_a_fork()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks safely")
+def test_a_fork_works_before_the_first_call_and_is_refused_after_it():
+    done = subprocess.run([sys.executable, "-c", FORKS], capture_output=True, text=True, timeout=300)
+    assert done.stdout == "2.000000000 3.000000000\n"
+    assert 'get_context("spawn")' in done.stderr.splitlines()[-1]
+
+
+def test_without_float64_the_cpu_computes_and_that_is_said_once(monkeypatch):
+    local_devices, metal = jax.local_devices, SimpleNamespace(platform="METAL")
+    monkeypatch.setattr(
+        jax, "local_devices", lambda backend: local_devices(backend=backend) if backend else [metal]
+    )
+    runtime._cpu_in_place_of.cache_clear()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        norms = [tl.h2_norm(tl.LTI(0, 1, 1), 4.0) for _ in range(2)]
+        with runtime.numerics():
+            assert jax.default_device.value.platform == "cpu"
+    assert norms == pytest.approx([2, 2], rel=1e-13)
+    assert ["METAL back end has no float64" in str(warning.message) for warning in caught] == [True]
+
+
+@pytest.fixture
+def strict():
+    wanted = {
+        "jax_numpy_rank_promotion": "raise",
+        "jax_numpy_dtype_promotion": "strict",
+        "jax_debug_nans": True,
+    }
+    with process_settings(wanted):
+        yield
+        assert wanted.items() <= jax.config.values.items()
+
+
+def test_the_users_strict_modes_do_not_reach_an_ordinary_call(strict, heat):
+    assert np.isnan(compiled(lambda a, k: jax.numpy.sqrt(a - k))(np.eye(2), np.array([2, 3]))).all()
+    assert tl.cost(FOM, ROM, 1.0) == pytest.approx(tl.h2_error(FOM, ROM, 1.0) ** 2)
+    assert relative_error(heat, tl.reduce(heat, 5, horizon=1, effort=0.1).rom, 1) < 2.31e-4
+
+
+class Log(io.StringIO):
+    def __init__(self):
+        super().__init__()
+        self.lines = threading.Semaphore(0)
+
+    def flush(self):
+        self.lines.release()
+
+
+def test_a_log_gets_a_line_now_and_then_unless_that_is_turned_off(monkeypatch):
+    monkeypatch.setattr("sys.stderr", log := Log())
+    monkeypatch.setattr(progress, "LOG_DELAY", 0)
+    monkeypatch.setattr(progress, "LOG_INTERVAL", 0.01)
+    monkeypatch.setenv("TLMOR_PROGRESS", "off")
+    with progress.Progress():
+        assert not log.lines.acquire(timeout=0.2)
+    monkeypatch.delenv("TLMOR_PROGRESS")
+    work = progress.Progress()
+    work.stage, work.fraction, work.error = "order 5", 0.25, 1e-3
+    with work:
+        assert log.lines.acquire(timeout=60) and log.lines.acquire(timeout=60)
+    first, second, *_ = (line.split(" ", 2)[2] for line in log.getvalue().splitlines())
+    assert second == "order 5, 25%, best error 1.000e-03"
+    assert first == second + " (TLMOR_PROGRESS=off hides these lines)"
