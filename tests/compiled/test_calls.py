@@ -87,3 +87,30 @@ def test_ctrl_c_is_heard_while_a_program_is_made_and_the_work_is_kept(compiles):
         heard.set()
         signal.signal(signal.SIGINT, handler)
     assert (slow(2.0), len(compiles)) == (2, 1)
+
+
+def test_callbacks_that_hold_all_of_jaxs_threads_can_still_call():
+    matrix, found = np.eye(300, dtype="float32"), []
+
+    def on_host(x):
+        return np.float32(compiled(jax.numpy.matmul)(matrix, matrix).trace() * np.asarray(x))
+
+    @jax.jit
+    def traced(a):  # a large product hands the rest of the program to JAX's threads
+        return sum(jax.pure_callback(on_host, a[0, 0], (a @ (k * a))[0, 0]) for k in range(1, 5))
+
+    threads = [
+        threading.Thread(target=lambda: found.append(traced(matrix).item()), daemon=True) for _ in range(8)
+    ]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join(15)
+    assert found == [3000] * 8
+
+
+def test_jaxs_arrays_and_keys_go_in_and_keys_come_out():
+    key = jax.random.key(0)
+    split, same = compiled(lambda key, x: (jax.random.split(key), x))(key, jax.numpy.arange(2))
+    assert jax.random.bits(split[1]) == jax.random.bits(jax.random.split(key)[1])
+    assert same.tolist() == [0, 1]

@@ -5,6 +5,8 @@ outer `jit`, and is deaf to Ctrl-C while it compiles.
 """
 
 import atexit
+import contextlib
+import functools
 import os
 import threading
 from collections import OrderedDict
@@ -98,9 +100,31 @@ def _build_for(signature: Signature) -> tuple[_Build, bool]:
         return build, True
 
 
+@functools.cache
+def _new_cpu() -> Any:
+    """The CPU through a client of our own, whose programs start on the calling thread.
+
+    JAX's client runs a `pure_callback` on one of its few threads. If as many callbacks each wait for a program
+    of that same client, no thread is left to run one, and they wait for ever.
+    """
+    with contextlib.suppress(ImportError, AttributeError, TypeError):  # jaxlib promises no such function
+        from jaxlib import xla_client
+
+        return xla_client.make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+    return jax.local_devices(backend="cpu")[0]
+
+
+def _target() -> Any:
+    default = device()
+    if default.platform != "cpu":
+        return default
+    with _lock:
+        return _new_cpu()
+
+
 def _as_argument(leaf: Any, target: Any) -> Any:
-    if isinstance(leaf, jax.Array):
-        return jax.device_put(leaf, target) if leaf.committed and leaf.device != target else leaf
+    if isinstance(leaf, jax.Array) and (leaf.device == target or not isinstance(leaf.dtype, np.dtype)):
+        return leaf if leaf.device == target else jax.device_put(leaf, target)
     return leaf if isinstance(leaf, jax.ShapeDtypeStruct) else np.asarray(leaf)
 
 
@@ -122,7 +146,7 @@ class Compiled(Generic[T]):
         return leaves, Signature(self.function, structure, shapes, target)
 
     def __call__(self, *arguments: Any) -> T:
-        target = device()
+        target = _target()
         with jax_settings():
             leaves, signature = self._flatten(arguments, target)
             executable, structure = _build_for(signature)[0].result()
@@ -130,7 +154,7 @@ class Compiled(Generic[T]):
 
     def prepare(self, *arguments: Any) -> None:
         """Begin to load or compile the program for these arrays or `ShapeDtypeStruct`s. Do not wait."""
-        build, new = _build_for(self._flatten(arguments, device())[1])
+        build, new = _build_for(self._flatten(arguments, _target())[1])
         if new:
             _start(build.run_in_turn)
 
