@@ -4,7 +4,9 @@ import json
 import signal
 import subprocess
 import sys
+from unittest.mock import Mock
 
+import jax
 import pytest
 
 import tlmor_jax as tl
@@ -35,8 +37,28 @@ def test_reduce_saves_what_it_reports_and_check_agrees(tlmor, heat):
     assert (status, err) == (0, "")
     assert f"{relative_error(heat, tl.load('rom.mat'), 1):.4e}" in out
     assert "valid on [0, 1] only" in out
-    assert "2.3061e-04" in tlmor("check fom.mat rom.mat --horizon 1")[1]
-    assert json.loads(tlmor("check heat rom.mat --horizon 1 --json")[1])["e_lambda"] < 1e-7
+    out = tlmor("check fom.mat rom.mat --horizon 1")[1]
+    report = json.loads(tlmor("check heat rom.mat --horizon 1 --json")[1])
+    assert "2.3061e-04" in out and report["e_lambda"] < 1e-7
+    assert 2.3061e-4 / 5 < report["lower_bound"] < 2.3061e-4
+    assert f"more than {2.3061e-4 / report['lower_bound']:.3g} times better" in out
+
+
+@pytest.mark.parametrize("rom", [tl.LTI(-1, 1, 1), tl.LTI([[-1, 0], [0, -2]], [1, 1], [1, 0])])
+def test_check_takes_a_model_that_is_no_smaller(tlmor, rom):
+    tl.save("fom.mat", tl.LTI(-1, 1, 1))
+    tl.save("rom.mat", rom)
+    status, out, _ = tlmor("check fom.mat rom.mat --horizon 1")
+    assert status == 0 and "may be exact" in out
+
+
+@pytest.mark.parametrize(
+    "error",
+    [MemoryError("No room for 9 GiB."), jax.errors.JaxRuntimeError("Out of memory allocating 9 GiB.")],
+)
+def test_running_out_of_memory_is_told_with_its_cause(tlmor, monkeypatch, error):
+    monkeypatch.setattr(tl, "reduce", Mock(side_effect=error))
+    assert tlmor(HEAT) == (2, "", f"tlmor: error: out of memory. {error}\n")
 
 
 @pytest.mark.parametrize(
@@ -88,6 +110,8 @@ def test_demo_compares_every_method(tlmor):
         ("reduce heat:3 --order 2 --horizon 1", "one size only"),
         ("reduce heat_2d:big --order 2 --horizon 1", "must be an integer"),
         (f"{HEAT} --method tl_bt --stable", "--stable does not go with"),
+        (f"{HEAT} --dt 0.1", "continuous time"),
+        ("reduce fom.mat --order 1 --horizon 1 --dt -1", "dt must be"),
         (f"{HEAT} --names A", "A=Af"),
         (f"{HEAT} -o no/folder/rom.mat", "no folder"),
         (f"{HEAT} -o rom.xls", "suffix"),

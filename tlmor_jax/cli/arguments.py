@@ -35,7 +35,10 @@ def _add_model(command: argparse.ArgumentParser) -> None:
         "--names",
         type=_names,
         metavar="A=Af,E=",
-        help="which variable of MODEL is which matrix; none leaves it out",
+        help="which variable of MODEL is which matrix; none leaves it out; C=B.T transposes",
+    )
+    command.add_argument(
+        "--dt", type=float, metavar="H", help="the sample time, for a file that does not say; 0 is continuous"
     )
     command.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
 
@@ -65,8 +68,10 @@ def parser() -> argparse.ArgumentParser:
         default="reduce",
         help="reduce (the default) is the best; minimize descends from tl_bt",
     )
-    reduce.add_argument("--stable", action="store_true", help="keep every pole in the left half-plane")
-    reduce.add_argument("--margin", type=float, metavar="A", help="with --stable, real parts are below -A")
+    reduce.add_argument("--stable", action="store_true", help="allow only stable poles")
+    reduce.add_argument(
+        "--margin", type=float, metavar="A", help="with --stable, decay at this rate or faster"
+    )
     reduce.add_argument("--effort", type=float, metavar="X", help="search X times as long")
     reduce.add_argument("--seed", type=int, metavar="N", help="the seed of the search")
     reduce.add_argument("-o", "--output", metavar="ROM", help="save the model as .mat, .npz or .mtx")

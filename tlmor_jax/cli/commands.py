@@ -16,6 +16,7 @@ from tlmor_jax.checks import as_horizon
 from tlmor_jax.cli.exits import Exit
 from tlmor_jax.io import check_output
 from tlmor_jax.methods.assessment import Assessment, assess
+from tlmor_jax.methods.progress import Progress
 
 
 def _reduce(fom: tl.LTI, order: int | None, horizon: float, **options: Any) -> tl.Result:
@@ -45,7 +46,9 @@ def _model(arguments: Namespace) -> tl.LTI:
     """The model in a file, or else the example of that name."""
     name, colon, size = arguments.model.partition(":")
     if name not in tl.examples.__all__ or Path(arguments.model).is_file():
-        return tl.load(arguments.model, names=arguments.names)
+        return tl.load(arguments.model, names=arguments.names, dt=arguments.dt)
+    if arguments.dt:
+        raise ValueError(f"The example {name} is in continuous time. Leave out --dt.")
     example = getattr(tl.examples, name)
     if colon and not inspect.signature(example).parameters:
         raise ValueError(f"The example {name} has one size only. Leave out ':{size}'.")
@@ -54,11 +57,17 @@ def _model(arguments: Namespace) -> tl.LTI:
     return example(int(size)) if colon else example()
 
 
+def _finite_or_none(value: Any) -> Any:
+    """JSON has neither inf nor NaN."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
 def _as_json(measured: Assessment, **more: Any) -> str:
     conditions = measured.optimality
     fields = {
         "order": measured.rom.order,
         "horizon": measured.horizon,
+        "dt": measured.rom.dt,
         "error": measured.error,
         "relative_error": measured.relative_error,
         "stable": measured.stable,
@@ -66,7 +75,7 @@ def _as_json(measured: Assessment, **more: Any) -> str:
         "compression_error": measured.compression_error,
         **more,
     }
-    return json.dumps({key: None if value == math.inf else value for key, value in fields.items()})
+    return json.dumps({key: _finite_or_none(value) for key, value in fields.items()})
 
 
 def demo(_: Namespace) -> int:
@@ -123,9 +132,32 @@ def reduce(arguments: Namespace) -> int:
     return Exit.__members__.get(result.status.name, Exit.SUCCESS)
 
 
+def _lower_bound(fom: tl.LTI, measured: Assessment) -> float | None:
+    """The relative error that no model of the same order gets below."""
+    order = measured.rom.order
+    return tl.lower_bound(fom, order, measured.horizon) if order < fom.order else 0.0
+
+
+def _distance_from(bound: float, measured: Assessment) -> str:
+    if not bound:
+        return "0: a model of this order may be exact"
+    return (
+        f"{bound:.4e}: no model of this order is more than {measured.relative_error / bound:.3g} times better"
+    )
+
+
 def check(arguments: Namespace) -> int:
     as_horizon(arguments.horizon)
-    rom, fom = tl.load(arguments.rom), _model(arguments)
-    measured = assess(fom, rom, arguments.horizon)
-    print(_as_json(measured, full_order=fom.order) if arguments.json else f"{arguments.rom}: {measured}")
+    rom, fom = tl.load(arguments.rom, dt=arguments.dt), _model(arguments)
+    with Progress() as progress:
+        progress.stage = "measuring"
+        measured = assess(fom, rom, arguments.horizon)
+        progress.stage, progress.fraction = "lower bound", 0.5
+        bound = _lower_bound(fom, measured)
+    if arguments.json:
+        print(_as_json(measured, lower_bound=bound, full_order=fom.order))
+    else:
+        print(f"{arguments.rom}: {measured}")
+        if bound is not None:
+            print(f"  {'lower bound':16}{_distance_from(bound, measured)}")
     return Exit.SUCCESS

@@ -104,8 +104,8 @@ def _build_for(signature: Signature) -> tuple[_Build, bool]:
 def _new_cpu() -> Any:
     """The CPU through a client of our own, whose programs start on the calling thread.
 
-    JAX's client runs a `pure_callback` on one of its few threads. If as many callbacks each wait for a program
-    of that same client, no thread is left to run one, and they wait for ever.
+    JAX's client runs a `pure_callback` on one of its few threads. If as many callbacks each wait for a
+    program of that same client, no thread is left to run one, and they wait for ever.
     """
     with contextlib.suppress(ImportError, AttributeError, TypeError):  # jaxlib promises no such function
         from jaxlib import xla_client
