@@ -1,0 +1,187 @@
+"""The expansion of (sE − A)⁻¹ about s = ∞, from one sparse factorisation.
+
+With t = 1/s, the rows and columns of E − tA are combined and multiplied by powers of t until
+
+    left(t) (E − tA) right(t) = M₀ + t M₁ + t² M₂ + …
+
+has a regular M₀. The inverse of the right side is then a power series, of which each term costs one solve.
+Where the pattern of zeros makes M₀ singular, a step of Pantelides' algorithm mends it with no arithmetic.
+Where only the values do, a step of Luenberger's shuffle algorithm replaces the dependent rows.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from tlmor_jax.checks import Matrix, is_singular
+from tlmor_jax.descriptor.rank import (
+    EPSILON,
+    ROUNDING,
+    dependent_rows,
+    in_doubt,
+    random_change,
+    regular_factors,
+    surplus_rows,
+)
+
+Series = dict[int, Matrix]
+"""The coefficients of a series in t = 1/s, by their power. Those that are missing are zero."""
+
+MAX_INDEX = 3
+"""Mechanisms with constraints have this index, and circuits and flows have less."""
+
+MAX_STEPS = 4 * MAX_INDEX
+"""A pattern of zeros can suggest a higher index than the true one, so there may be more steps than that."""
+
+SAMPLES = 2
+"""The largest of so many random samples of a rounding error is seldom far below the true one."""
+
+
+class Expansion:
+    """The series of (sE − A)⁻¹.
+
+    Attributes:
+        finite_order: The number of finite poles.
+
+    Raises:
+        ValueError: If the pencil is singular, its index is far above 3, or rounding leaves a rank in doubt.
+    """
+
+    def __init__(self, A: Matrix, E: Matrix) -> None:
+        self._pencil = A, E = _pruned(A), _pruned(E)
+        self.finite_order = order = A.shape[0]
+        unit = scipy.sparse.eye_array(order, format="csr")
+        self._left, self._middle, self._right = {0: unit}, {0: E, 1: -A}, {1: unit}
+        self._noise = EPSILON
+        is_regular = False
+        for _ in range(MAX_STEPS):
+            if self._pantelides_step():
+                continue
+            if factors := regular_factors(self._middle[0], self._noise):
+                self._factors = factors
+                break
+            is_regular = is_regular or _require_regular(A, E)
+            W, self._noise = dependent_rows(self._middle[0], self._noise)
+            self._divide_rows(W)
+        else:
+            _require_regular(A, E)
+            raise _high_index()
+
+    def _pantelides_step(self) -> bool:
+        """Find rows of M₀ that have entries in fewer columns. Divide them by t, and multiply those by t."""
+        M = self._middle[0]
+        rows = surplus_rows(M).astype(float)
+        if not rows.any():
+            return False
+        columns = (abs(M).T @ rows > 0).astype(float)
+        step = {0: _diagonal(1 - columns), 1: _diagonal(columns)}
+        self._middle, self._right = (_product(series, step) for series in (self._middle, self._right))
+        self.finite_order += int(columns.sum())
+        self._divide_rows(_diagonal(rows))
+        return True
+
+    def _divide_rows(self, W: Matrix) -> None:
+        """Where W has a row, put that of W M(t) / t in the place of the row of M(t). W M₀ must be zero."""
+        replaced = np.diff(W.indptr) > 0
+        step = {-1: W, 0: _diagonal(1.0 - replaced)}
+        sizes = _product(_absolute(step), _absolute(self._middle))
+        self._middle = {
+            power: _pruned(M.multiply(abs(M) > ROUNDING * self._noise * sizes[power]))
+            for power, M in _product(step, self._middle).items()
+            if power >= 0
+        }
+        self._middle.setdefault(0, 0 * W)
+        self._left = _product(step, self._left)
+        self.finite_order -= int(replaced.sum())
+
+    def terms(self, R: np.ndarray, last: int, dual: bool = False) -> Series:
+        """The series of (sE − A)⁻¹R, or of (sE − A)⁻ᵀR, up to the power `last` of 1/s."""
+        before, middle, after = self._transposed if dual else (self._left, self._middle, self._right)
+        solved: Series = {}
+        result: Series = {}
+        for k in range(min(before), last - min(after) + 1):
+            rest = before[k] @ R if k in before else np.zeros(R.shape)
+            for j, M in middle.items():
+                if k - j in solved:
+                    rest -= M @ solved[k - j]
+            if rest.any():
+                solved[k] = self._factors.solve(rest, dual)
+                for j, M in after.items():
+                    if k + j <= last:
+                        result[k + j] = result.get(k + j, 0) + M @ solved[k]
+        return result
+
+    def term(self, R: np.ndarray, power: int, dual: bool = False) -> np.ndarray:
+        """One coefficient of that series."""
+        return self.terms(R, power, dual).get(power, np.zeros(R.shape))
+
+    @cached_property
+    def _transposed(self) -> list[Series]:
+        return [{k: M.T for k, M in series.items()} for series in (self._right, self._middle, self._left)]
+
+    def significant(self, B: np.ndarray, C: Matrix, last: int) -> Series:
+        """The series of C (sE − A)⁻¹B, with zeros for the entries that are only rounding.
+
+        Rounding is measured by starting afresh from matrices that differ in their last digits.
+        """
+        terms = {power: C @ X for power, X in self.terms(B, last).items()}
+        errors = dict.fromkeys(terms, 0.0)
+        rng = np.random.default_rng(0)
+        for _ in range(SAMPLES if any(X.any() for X in terms.values()) else 0):
+            A, E, B_near, C_near = (M + 2 * EPSILON * random_change(M, rng) for M in (*self._pencil, B, C))
+            near = Expansion(A, E)
+            if near.finite_order != self.finite_order:
+                raise in_doubt()
+            for power, X in terms.items():
+                Y = near.term(B_near, power)
+                errors[power] = np.maximum(errors[power], abs(C_near @ Y - X) + EPSILON * (abs(C) @ abs(Y)))
+        return {power: np.where(abs(X) > ROUNDING * errors[power], X, 0.0) for power, X in terms.items()}
+
+    def require_low_index(self) -> None:
+        """Refuse an index above 3."""
+        B, C = np.random.default_rng(0).standard_normal((2, self._pencil[0].shape[0], 1))
+        if any(X.any() for X in self.significant(B, C.T, -MAX_INDEX).values()):
+            raise _high_index()
+
+
+def _pruned(M: Matrix) -> Matrix:
+    M = scipy.sparse.csr_array(M, copy=True)
+    M.eliminate_zeros()
+    return M
+
+
+def _diagonal(entries: np.ndarray) -> Matrix:
+    return _pruned(scipy.sparse.diags_array(entries))
+
+
+def _absolute(series: Series) -> Series:
+    return {power: abs(M) for power, M in series.items()}
+
+
+def _product(first: Series, second: Series) -> Series:
+    product: Series = {}
+    for i, X in first.items():
+        for j, Y in second.items():
+            product[i + j] = product[i + j] + X @ Y if i + j in product else X @ Y
+    return {power: M for power, M in product.items() if M.nnz or not power}
+
+
+def _require_regular(A: Matrix, E: Matrix) -> bool:
+    """Refuse a pencil that is singular at shifts of every size that its entries suggest."""
+    logs = [np.log(abs(M.data)) if M.nnz else np.zeros(1) for M in (A, E)]
+    shifts = np.exp(logs[0].mean() - logs[1].mean() + np.array([0.3, -9, 9]))
+    if all(is_singular(shift * E - A) for shift in shifts):
+        raise ValueError(
+            "The pencil sE − A is singular for every s, or within rounding of it, so the equations do not "
+            "determine the states. Look for a repeated constraint, a circuit with no ground, or a pressure "
+            "that is fixed only up to a constant."
+        )
+    return True
+
+
+def _high_index() -> ValueError:
+    return ValueError(
+        f"The model has an index above {MAX_INDEX}: its states depend on the third or a higher derivative "
+        "of what drives them. Differentiate its constraints to lower the index."
+    )

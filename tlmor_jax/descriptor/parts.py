@@ -1,0 +1,121 @@
+"""The two parts of a transfer function: G(s) = C (sI − F)⁻¹ B + D₀ + D₁ s + D₂ s²."""
+
+import weakref
+
+import numpy as np
+import scipy.sparse
+
+from tlmor_jax.checks import MAX_DENSE_ORDER, Matrix
+from tlmor_jax.descriptor.expansion import MAX_INDEX, Expansion
+from tlmor_jax.descriptor.rank import ScaledLU
+from tlmor_jax.system import LTI, is_descriptor, labels
+
+_EXPANSIONS: weakref.WeakKeyDictionary[LTI, Expansion] = weakref.WeakKeyDictionary()  # no pickle holds an LU
+
+
+def expansion(system: LTI) -> Expansion:
+    """The series of (sE − A)⁻¹ for a model with an E. It is kept for as long as the model is."""
+    if system not in _EXPANSIONS:
+        series = Expansion(_concrete(system.A), _concrete(system.E))
+        series.require_low_index()
+        _EXPANSIONS[system] = series
+    return _EXPANSIONS[system]
+
+
+def _concrete(M: Matrix) -> Matrix:
+    return M if scipy.sparse.issparse(M) else np.asarray(M)
+
+
+def finite_order(system: LTI) -> int:
+    """The number of finite poles."""
+    return expansion(system).finite_order if is_descriptor(system) else system.order
+
+
+def polynomial_part(system: LTI) -> list[np.ndarray]:
+    """[D₀, D₁, …], the coefficients of the polynomial in s, or in z. D₀ includes `system.D`.
+
+    Entries that are only rounding are zero, and the list ends with the last coefficient that is not.
+
+    Raises:
+        ValueError: If the pencil is singular, its index is above 3, or rounding leaves the split in doubt.
+    """
+    if not is_descriptor(system):
+        return [system.D]
+    if "_polynomial" not in vars(system):
+        terms = expansion(system).significant(np.asarray(system.B), np.asarray(system.C), 0)
+        polynomial = [terms.get(-power, np.zeros(system.D.shape)) for power in range(MAX_INDEX)]
+        keep_polynomial(system, [polynomial[0] + np.asarray(system.D), *polynomial[1:]])
+    return [D.copy() for D in vars(system)["_polynomial"]]
+
+
+def keep_polynomial(system: LTI, polynomial: list[np.ndarray]) -> None:
+    """Note the polynomial part of `system`, without the zero coefficients at its end."""
+    degree = max((power for power, D in enumerate(polynomial) if D.any()), default=0)
+    vars(system)["_polynomial"] = polynomial[: degree + 1]
+
+
+def differential_states(E: Matrix) -> np.ndarray:
+    """The indices of the states whose derivatives occur. They determine the others."""
+    return np.flatnonzero(abs(_concrete(E)).sum(axis=0))
+
+
+def finite_part(system: LTI) -> LTI:
+    """The strictly proper part plus D₀, as a dense model with no E. Its states are some of the model's own.
+
+    A model with no finite pole gets one state, which no input reaches.
+    """
+    if system.E is None:
+        return system
+    states = differential_states(system.E)
+    if len(states) * system.order > MAX_DENSE_ORDER**2 / 4:
+        raise ValueError(f"The model has {system.order} states, too many to make dense. Compress it first.")
+    A, E = (scipy.sparse.csc_array(_concrete(M)) for M in (system.A, system.E))
+    B, C, D = np.asarray(system.B), np.asarray(system.C), polynomial_part(system)[0]
+    if not is_descriptor(system):
+        solve = ScaledLU(E).solve
+        return LTI(solve(A.toarray()), solve(B), C, system._D, **labels(system))
+    series = expansion(system)
+    if not series.finite_order:
+        return LTI(-1.0 if system.dt is None else 0.0, 0 * B[:1], 0 * C[:, :1], D, **labels(system))
+    projector = series.term(E[:, states].toarray(), 1)[states]
+    free, basis = _range(projector, series.finite_order)
+    terms = series.terms(E[:, states] @ basis, 2)
+    F = terms[2][states[free]] if 2 in terms else np.zeros((len(free), len(free)))
+    return LTI(F, series.term(B, 1)[states[free]], C @ terms[1], D if D.any() else None, **labels(system))
+
+
+def _range(projector: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """Coordinates that can be chosen freely in the range of a projector, and the basis that they give.
+
+    The others are the pivots of an elimination on the diagonal of I − P, which no scaling of states changes.
+    """
+    order = len(projector)
+    constraints = np.eye(order) - projector
+    rest, bound = constraints.copy(), []
+    for _ in range(order - rank):
+        bound.append(pivot := abs(rest.diagonal()).argmax())
+        rest -= np.outer(rest[:, pivot], rest[pivot] / rest[pivot, pivot])
+    free = np.setdiff1d(np.arange(order), bound)
+    basis = np.eye(order)[:, free]
+    basis[bound] = -np.linalg.solve(constraints[np.ix_(bound, bound)], constraints[np.ix_(bound, free)])
+    return free, basis
+
+
+def filtered(system: LTI, shift: float) -> LTI:
+    """The model (A, E (σE − A)⁻¹B, C, E) for σ = `shift`, with no D. In discrete time σ is a value of z.
+
+    Its transfer function is (G(s) − G(σ)) / (σ − s), and the same holds for the strictly proper parts.
+    Each mode is weighted by 1 / (σ − pole), so the fast ones fade.
+    """
+    A = scipy.sparse.csr_array(_concrete(system.A))
+    E = scipy.sparse.eye_array(system.order) if system.E is None else _concrete(system.E)
+    series = expansion(system) if is_descriptor(system) else None
+    try:
+        with np.errstate(all="ignore"):
+            X = ScaledLU(shift * scipy.sparse.csr_array(E) - A).solve(np.asarray(system.B))
+    except RuntimeError:
+        raise ValueError(f"The shift {shift:g} is a pole of the model. Choose another.") from None
+    result = LTI(system.A, E @ X, system.C, E=system.E, **labels(system))
+    if series:
+        _EXPANSIONS[result] = series
+    return result
