@@ -12,8 +12,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.sparse.csgraph import structural_rank
 
-Matrix = Any
-"""A NumPy array, a JAX array or tracer, or a SciPy sparse array."""
+from tlmor_jax.kernel.arrays import Matrix
 
 MAX_DENSE_ORDER = 10_000
 """A dense matrix of this order takes 0.8 GB, and compressing the model keeps about ten of them."""
@@ -176,7 +175,7 @@ def as_number(name: str, value: object) -> float:
     if is_traced(value):
         raise ValueError(
             f"{name} is being traced by jit, grad or vmap, and this function needs its value. "
-            "Only cost, gramians and h2_norm work inside a JAX transformation."
+            "Make it a static argument."
         )
     array = np.asarray(value)
     if array.size != 1 or array.dtype.kind not in "iuf":
@@ -209,6 +208,8 @@ def as_sample_time(dt: object) -> float | None:
 
 def as_count(name: str, value: object, least: int = 1) -> int:
     """`value` as an int of at least `least`."""
+    if is_traced(value):
+        as_number(name, value)  # which refuses it
     if isinstance(value, np.ndarray | jax.Array) and value.shape == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

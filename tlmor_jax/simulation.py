@@ -15,8 +15,8 @@ import numpy as np
 from tlmor_jax.checks import as_matrix, is_traced
 from tlmor_jax.compression.dense_model import SHARE, Compressed, DenseModel
 from tlmor_jax.exchange import as_lti
-from tlmor_jax.kernel.doubling import EPSILON, advance, first_states
-from tlmor_jax.response.dense import Dense
+from tlmor_jax.kernel.arrays import EPSILON, Dense
+from tlmor_jax.kernel.exponential import advance, first_states
 from tlmor_jax.response.response import Response, ResponseOverflow
 from tlmor_jax.response.sampling import sample
 from tlmor_jax.runtime import ConvergenceWarning, numerics

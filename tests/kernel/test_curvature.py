@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from tlmor_jax.response.ladders import Ladders
 
 import tlmor_jax as tl
 from tests.oracles import random_model
@@ -12,7 +13,6 @@ from tlmor_jax.newton.blocks import move
 from tlmor_jax.newton.curvature import block_diagonal, quadratic
 from tlmor_jax.newton.modes import of_matrices, to_blocks, unit_modes
 from tlmor_jax.newton.quadrature import Grid
-from tlmor_jax.response.ladders import Ladders
 from tlmor_jax.response.response import Response
 
 FOM = random_model(np.random.default_rng(0), 12, inputs=2, outputs=3)

@@ -1,1 +1,1 @@
-"""Many reductions at once: vectorised, sharded over devices, and shared among processes."""
+"""Many reductions at once, over cores, devices and processes."""

@@ -1,34 +1,58 @@
-"""The public face of batches: which arguments vary, and how many cases go into one program."""
+"""Many reductions at once: which arguments vary, what the cases share, and who runs them."""
 
+import inspect
+import math
+import os
+import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
-from tlmor_jax.batching.lockstep import run_together
 from tlmor_jax.batching.processes import shared
-from tlmor_jax.compression.dense_model import SMALL_ORDER, compress
+from tlmor_jax.checks import as_horizon, as_order, is_traced
+from tlmor_jax.compression.dense_model import SMALL_ORDER, compressed
 from tlmor_jax.exchange import as_lti
-from tlmor_jax.methods.frame import JOBS, Job, Report, deliver, perform
+from tlmor_jax.methods.driver import batch_progress, warn_of
+from tlmor_jax.methods.irka import irka, tl_irka
+from tlmor_jax.methods.minimize import minimize
 from tlmor_jax.methods.progress import Progress
+from tlmor_jax.methods.reduce import reduce
 from tlmor_jax.methods.result import Result
-from tlmor_jax.programs import Task
-from tlmor_jax.response.ladders import RUNGS
-from tlmor_jax.runtime import numerics
+from tlmor_jax.methods.tl_bt import tl_bt
+from tlmor_jax.runtime import device, numerics
+from tlmor_jax.system import LTI
 
-MEMORY = 2**30
-"""The bytes of propagators that one program holds on a device. Larger batches go through it in turns."""
+METHODS = reduce, minimize, tl_irka, irka, tl_bt
 
-MAX_WIDTH = 64
-"""The most cases on a device at once. More would only wait longer for their slowest."""
+TOLERANCES = 1e-12, 1e-8
+"""How closely a small and a large shared model are compressed. A case that needs more uses the original."""
+
+Case = dict[str, Any]
 
 
-def _cases(arguments: dict[str, Any]) -> list[dict[str, Any]]:
+class _CaseProgress(Progress):
+    """The progress of one case, which is not shown. Reporting it is where a cancelled case stops."""
+
+    def __init__(self, cancelled: threading.Event) -> None:
+        vars(self)["cancelled"] = cancelled
+        super().__init__()
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if vars(self)["cancelled"].is_set():
+            raise KeyboardInterrupt
+        super().__setattr__(name, value)
+
+
+def _cases(method: Callable[..., Result], arguments: dict[str, Any]) -> list[Case]:
+    """The arguments of each case, with what can be checked at once checked."""
     varying = {
         name: value
         for name, value in arguments.items()
-        if isinstance(value, list | range) or (isinstance(value, np.ndarray | jax.Array) and value.ndim)
+        if isinstance(value, list | range)
+        or (isinstance(value, np.ndarray | jax.Array) and value.ndim and name != "x0")
     }
     lengths = {name: len(value) for name, value in varying.items()}
     if len(set(lengths.values())) != 1:
@@ -36,51 +60,96 @@ def _cases(arguments: dict[str, Any]) -> list[dict[str, Any]]:
             "batch needs at least one argument given as a list, with one entry for each case, and all such "
             f"lists of one length. A tuple does not count. The lengths are {lengths or 'none'}."
         )
-    return [
+    inspect.signature(method).bind(**arguments)
+    if "fom" not in varying:
+        arguments["fom"] = as_lti(arguments["fom"], "fom")  # once, so that the cases share it
+    cases = [
         arguments | dict(zip(varying, values, strict=True)) for values in zip(*varying.values(), strict=True)
     ]
+    for case in cases:
+        case["fom"] = as_lti(case["fom"], "fom")
+        if is_traced(case["fom"], case.get("horizon"), case.get("init")):
+            raise ValueError("batch cannot be traced. Inside jit or grad, use jax.vmap on the method.")
+        as_horizon(case.get("horizon", math.inf))
+        if case.get("order") is not None:
+            as_order(case["order"], case["fom"].order)
+    return cases
 
 
-def _compressed_once(jobs: list[Job]) -> list[Job]:
-    """Each large model is compressed for the longest horizon that it is used with."""
-    large = {job.fom for job in jobs if job.fom.order > SMALL_ORDER}
-    small = {fom: compress(fom, max(job.horizon for job in jobs if job.fom is fom)) for fom in large}
-    return [job._replace(fom=small.get(job.fom, job.fom)) for job in jobs]
+def _shared_models(cases: list[Case]) -> dict[LTI, LTI]:
+    """Each model that several cases use, compressed once for the longest of their horizons."""
+    horizons: dict[LTI, list[float]] = {}
+    for case in filter(_sees_impulse_only, cases):
+        horizons.setdefault(case["fom"], []).append(as_horizon(case.get("horizon", math.inf)))
+    small = {}
+    for fom in (fom for fom in horizons if len(horizons[fom]) > 1):
+        tol = TOLERANCES[fom.order > SMALL_ORDER]
+        try:
+            model = compressed(fom, max(horizons[fom]), tol)
+        except ValueError:  # the case that this is due to will say so
+            continue
+        if model.error <= TOLERANCES[1] and model.order < fom.order:
+            small[fom] = model
+    return small
 
 
-def _case(job: Job) -> Task[Report]:
-    try:
-        return (yield from perform(job, Progress()))
-    except ValueError as error:
-        raise ValueError(f"Case {job.case} of the batch, counted from 0: {error}") from error
+def _sees_impulse_only(case: Case) -> bool:
+    """Whether a model with the same impulse response on the horizon serves the case."""
+    paper_start = isinstance(case.get("init"), str) and case["init"] == "irka"
+    return case.get("match", "impulse") == "impulse" and case.get("x0") is None and not paper_start
 
 
-def _perform_all(jobs: list[Job]) -> list[Report]:
-    reports: list[Report] = []
-    with numerics(), Progress() as progress:
-        jobs = _compressed_once(jobs)
-        largest = max((job.fom.order for job in jobs), default=1)
-        room = jax.local_device_count() * min(max(MEMORY // (8 * RUNGS * largest**2), 1), MAX_WIDTH)
-        turns = -(-len(jobs) // room)
-        while len(reports) < len(jobs):
-            width = -(-len(jobs) // turns)
-            progress.stage, progress.fraction = f"{len(jobs)} cases", len(reports) / len(jobs)
-            turn = jobs[len(reports) : len(reports) + width]
-            reports += run_together([_case(job) for job in turn], width)
-    return reports
+def _solve(method: Callable[..., Result], case: Case, small: LTI | None) -> Result:
+    if small is not None and _sees_impulse_only(case):
+        try:
+            if (result := method(**case | {"fom": small})).trusted:
+                return result
+        except ValueError:  # such as for an order above that of the compressed model
+            pass
+    return method(**case)
+
+
+def _solve_all(method: Callable[..., Result], cases: dict[int, Case]) -> list[Result]:
+    """The results of these cases, from a thread for each core or each local accelerator."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    devices, cancelled = jax.local_devices(backend=device().platform), threading.Event()
+    threads = max(len(devices), cores * (device().platform == "cpu"))
+    free = [devices[thread % len(devices)] for thread in range(threads)]
+
+    def run(index: int) -> Result:
+        batch_progress.set(_CaseProgress(cancelled))
+        own = free.pop(0)
+        try:
+            with jax.default_device(own):
+                return _solve(method, cases[index], small.get(cases[index]["fom"]))
+        except ValueError as error:
+            raise ValueError(f"Case {index} of the batch, counted from 0: {error}") from error
+        finally:
+            free.append(own)
+
+    results: list[Result] = []
+    with numerics(), Progress() as progress, ThreadPoolExecutor(threads) as pool:
+        small, progress.stage = _shared_models(list(cases.values())), f"{len(cases)} cases"
+        try:
+            for result in pool.map(run, cases):
+                results.append(result)
+                progress.fraction = len(results) / len(cases)
+        finally:
+            cancelled.set()
+    return results
 
 
 def batch(method: Callable[..., Result], **arguments: Any) -> list[Result]:
     """Run a method on many horizons, starts or models at once.
 
-    The cases advance side by side: each step of all of them is one compiled call through `vmap`, sharded
-    over the local devices. After `jax.distributed.initialize`, make the same call in every process. They
-    share the cases, and each gets all the results.
+    A model that several cases share is compressed once. The cases are spread over the CPU's cores, or over
+    the local devices. After `jax.distributed.initialize`, make the same call in every process. They share
+    the cases, and each gets all the results.
 
     Args:
         method: `reduce`, `minimize`, `tl_irka`, `irka` or `tl_bt`.
         **arguments: The method's arguments, by name. One given as a list, a range or a flat array has an
-            entry for each case; any other, a tuple (A, B, C) too, is the same for all.
+            entry for each case; any other, a tuple (A, B, C) or an array `x0` too, is the same for all.
 
     Returns:
         One `Result` for each case, in order.
@@ -91,10 +160,10 @@ def batch(method: Callable[..., Result], **arguments: Any) -> list[Result]:
         >>> [f"{result.relative_error:.1e}" for result in results]
         ['1.4e-03', ...]
     """
-    if method not in JOBS:
-        names = ", ".join(function.__name__ for function in JOBS)
+    if method not in METHODS:
+        names = ", ".join(function.__name__ for function in METHODS)
         raise ValueError(f"method must be one of the functions {names}, but it is {method!r}.")
-    if "fom" in arguments and not isinstance(arguments["fom"], list):
-        arguments["fom"] = as_lti(arguments["fom"], "fom")  # once, so that the cases share its compression
-    jobs = [JOBS[method](**case)._replace(case=index) for index, case in enumerate(_cases(arguments))]
-    return list(map(deliver, shared(jobs, _perform_all)))
+    results = shared(_cases(method, arguments), lambda cases: _solve_all(method, cases))
+    for result in results:
+        warn_of(result, stacklevel=2)
+    return results

@@ -1,6 +1,5 @@
 """Share the cases among the processes of `jax.distributed`, and give every process all the results."""
 
-import dataclasses
 import json
 from collections.abc import Callable
 from typing import Any
@@ -10,28 +9,23 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from tlmor_jax.conditions.wilson import Optimality
-from tlmor_jax.methods.frame import Job, Report
-from tlmor_jax.methods.result import Result, Status
-from tlmor_jax.system import with_dynamics
+from tlmor_jax.methods.result import Result, Status, raw
+from tlmor_jax.system import LTI, labels
 
 
-def _encode(report: Report) -> dict[str, Any]:
-    result = report.result
-    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    rom = result.rom.A, result.rom.B, result.rom.C
-    return fields | {"rom": rom, "status": result.status.name, "warnings": report.warnings}
+def _encode(result: Result) -> dict[str, Any]:
+    rom = result.rom
+    return raw(result, rom=(rom.A, rom.B, rom.C, rom._D, rom.E), status=result.status.name)
 
 
-def _decode(job: Job, fields: dict[str, Any]) -> Report:
-    warnings, conditions, sigma = fields.pop("warnings"), fields["optimality"], fields["singular_values"]
+def _decode(fom: LTI, fields: dict[str, Any]) -> Result:
+    fields |= {name: fields[name] and np.array(fields[name]) for name in ("history", "singular_values", "x0")}
     fields |= {
-        "rom": with_dynamics(job.fom, *fields["rom"]),
+        "rom": LTI(*fields["rom"], **labels(fom)),
         "status": Status[fields["status"]],
-        "history": np.array(fields["history"]),
-        "optimality": conditions and Optimality(*conditions),
-        "singular_values": sigma and np.array(sigma),
+        "optimality": fields["optimality"] and Optimality(*fields["optimality"]),
     }
-    return Report(Result(**fields), warnings)
+    return Result(**fields)
 
 
 def _exchange(message: object) -> list[Any]:
@@ -42,13 +36,14 @@ def _exchange(message: object) -> list[Any]:
     return [json.loads(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
 
 
-def shared(jobs: list[Job], perform_all: Callable[[list[Job]], list[Report]]) -> list[Report]:
-    """The reports of all the jobs, of which this process performs its own share."""
+def shared(cases: list[dict[str, Any]], solve: Callable[[dict[int, Any]], list[Result]]) -> list[Result]:
+    """The results of all the cases, of which this process solves its own share."""
     count = jax.process_count()
+    own = dict(list(enumerate(cases))[jax.process_index() :: count])
     if count == 1:
-        return perform_all(jobs)
+        return solve(own)
     try:
-        mine = [_encode(report) for report in perform_all(jobs[jax.process_index() :: count])]
+        mine = [_encode(result) for result in solve(own)]
     except Exception as error:  # the others must not be left waiting
         _exchange(str(error))
         raise
@@ -56,4 +51,4 @@ def shared(jobs: list[Job], perform_all: Callable[[list[Job]], list[Report]]) ->
     for process, share in enumerate(shares):
         if isinstance(share, str):
             raise ValueError(f"A case failed in process {process}: {share}")
-    return [_decode(job, shares[case % count][case // count]) for case, job in enumerate(jobs)]
+    return [_decode(case["fom"], shares[k % count][k // count]) for k, case in enumerate(cases)]

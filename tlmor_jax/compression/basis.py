@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from tlmor_jax.compression.pencil import Pencil
-from tlmor_jax.kernel.doubling import EPSILON
+from tlmor_jax.kernel.arrays import EPSILON
 
 MAX_DIMENSION = 1500
 """Past this, dense work on the projection takes minutes."""

@@ -10,8 +10,10 @@ from tlmor_jax.checks import as_horizon, as_positive, is_traced
 from tlmor_jax.compressed import Compressed, Validity, as_compressed
 from tlmor_jax.compression.krylov import KrylovSpace
 from tlmor_jax.exchange import as_lti
+from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.kernel.balancing import balance, truncate
-from tlmor_jax.response.dense import Dense, finite_horizon, standard_form
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.response.dense import dense_form, finite
 from tlmor_jax.response.response import Response, ResponseOverflow
 from tlmor_jax.runtime import ConvergenceWarning, numerics
 from tlmor_jax.system import LTI, is_sparse, with_dynamics
@@ -29,13 +31,13 @@ SHARE = 5e-4
 """Compression may cost this share of an error that is reported, which is then right to 0.1 %."""
 
 
-def shrink(model: Dense, horizon: float, tol: float, name: str) -> tuple[Dense, float]:
+def shrink(model: Dense, time: TimeBase, tol: float, name: str) -> tuple[Dense, float]:
     """The balanced truncation with an error below `tol`, and that error; else the model itself, and 0.
 
     TL-IRKA and TL-BT see the response on [0, 2T], so the truncation must hold there too.
     """
     try:
-        response = Response(model, finite_horizon(2 * horizon, **{name: model[0]}), name)
+        response = Response(model, finite(time.until(2 * time.horizon), **{name: model[0]}), name)
         response.factor_both_sides()
         with np.errstate(over="raise"):
             balanced = balance(*response.model, response.factor, response.dual.factor)
@@ -59,15 +61,15 @@ class DenseModel:
         if is_traced(system):
             raise ValueError(
                 f"{name} is being traced by jit, grad or vmap, and this function needs its values. "
-                "Use cost, gramians or h2_norm inside a JAX transformation, and batch for many models."
+                "Call it outside the transformation."
             )
-        self._horizon, self._name = horizon, name
+        self.time, self.D, self._name = TimeBase.of(system, horizon), system._D, name
         self._source: KrylovSpace | Dense
         self.is_compressed = system.order > SMALL_ORDER
         if system.order > (SMALL_ORDER if is_sparse(system) else DIRECT_ORDER):
             self._source = KrylovSpace(system, horizon, name)
         else:
-            self._source = self.model = standard_form(system.A, system.B, system.C, system.E)
+            self._source = self.model = dense_form(system)
         self.error = self._inherited = _inherited_error(system, horizon, name)
         self._tol = math.inf
         if self.is_compressed:
@@ -78,7 +80,7 @@ class DenseModel:
         model, error, converged = source.refine(tol) if isinstance(source, KrylovSpace) else (source, 0, True)
         if not math.isfinite(error):
             error = 1.0  # no estimate: the response may be all wrong
-        self.model, lost = shrink(model, self._horizon, max(tol, error) / 2, self._name)
+        self.model, lost = shrink(model, self.time, max(tol, error) / 2, self._name)
         self.error = self._inherited + error + lost
         self._tol = tol if converged else BEST_TOLERANCE
 
@@ -109,8 +111,22 @@ def _inherited_error(system: LTI, horizon: float, name: str) -> float:
         )
     if horizon == system.horizon or not system.error:
         return system.error
-    norm = Response((system.A, system.B, system.C), horizon, name).norm
+    norm = Response(dense_form(system), TimeBase.of(system, horizon), name).norm
     return min(system.error * system._validity.norm / norm, 1.0) if norm else 1.0
+
+
+def compressed(fom: LTI, horizon: float, tol: float) -> Compressed:
+    """`compress` for checked arguments, with no warning."""
+    with numerics():
+        dense = DenseModel(fom, horizon, "fom", tol / 2)
+        model, error = dense.model, dense.error
+        if not dense.is_compressed:
+            model, lost = shrink(model, dense.time, tol, "fom")
+            error += lost
+        norm = Response(model, finite(dense.time, fom=model[0]), "fom").norm
+    A, B, C = model
+    small = with_dynamics(fom, A if fom.dt is None else A + np.eye(len(A)), B, C)
+    return as_compressed(small, Validity(horizon, error, norm))
 
 
 def compress(fom: Any, horizon: float, tol: float = 1e-8) -> Compressed:
@@ -134,14 +150,8 @@ def compress(fom: Any, horizon: float, tol: float = 1e-8) -> Compressed:
         (True, True)
     """
     fom, horizon, tol = as_lti(fom, "fom"), as_horizon(horizon), as_positive("tol", tol)
-    with numerics():
-        surrogate = DenseModel(fom, horizon, "fom", tol / 2)
-        model, error = surrogate.model, surrogate.error
-        if not surrogate.is_compressed:
-            model, lost = shrink(model, horizon, tol, "fom")
-            error += lost
-        norm = Response(model, finite_horizon(horizon, fom=model[0]), "fom").norm
-    if error > tol:
-        message = f"Compression did not converge: its error is about {error:.1e}, above tol = {tol:g}."
+    small = compressed(fom, horizon, tol)
+    if small.error > tol:
+        message = f"Compression did not converge: its error is about {small.error:.1e}, above tol = {tol:g}."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return as_compressed(with_dynamics(fom, *model), Validity(horizon, error, norm))
+    return small

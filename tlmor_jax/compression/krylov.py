@@ -27,8 +27,8 @@ from tlmor_jax.compression.basis import Basis
 from tlmor_jax.compression.pencil import Pencil
 from tlmor_jax.compression.ritz import Ritz, zero_model
 from tlmor_jax.compression.shifts import Move, next_moves, survey
-from tlmor_jax.kernel.doubling import EPSILON
-from tlmor_jax.response.dense import Dense, decay_time
+from tlmor_jax.kernel.arrays import EPSILON, Dense
+from tlmor_jax.response.dense import decay_time
 from tlmor_jax.response.response import Response
 from tlmor_jax.system import LTI
 

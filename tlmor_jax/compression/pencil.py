@@ -24,8 +24,9 @@ from tlmor_jax.compression.solvers import (
     power_of_two,
     scaled,
 )
-from tlmor_jax.kernel.doubling import EPSILON
-from tlmor_jax.response.dense import Dense, norm, not_stable, transposed
+from tlmor_jax.kernel.arrays import EPSILON, Dense
+from tlmor_jax.kernel.models import transposed
+from tlmor_jax.response.dense import norm, not_stable
 from tlmor_jax.response.response import ResponseOverflow
 from tlmor_jax.system import LTI
 

@@ -12,8 +12,8 @@ import scipy.linalg
 
 from tlmor_jax.compression.basis import Galerkin
 from tlmor_jax.compression.pencil import Pencil
-from tlmor_jax.kernel.doubling import EPSILON
-from tlmor_jax.response.dense import Dense, norm, not_stable
+from tlmor_jax.kernel.arrays import EPSILON, Dense
+from tlmor_jax.response.dense import norm, not_stable
 
 GENUINE = 1e-7
 """A Ritz pair whose residual is this share of its value is taken for a pole of the model."""

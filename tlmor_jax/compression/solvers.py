@@ -9,7 +9,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from tlmor_jax.checks import Matrix, sparse_lu
-from tlmor_jax.kernel.doubling import EPSILON
+from tlmor_jax.kernel.arrays import EPSILON
 
 FACTOR_MEMORY = 3.75 * 2**30
 """The bytes of LU factors kept for reuse. This holds four for a plane grid of a million points."""

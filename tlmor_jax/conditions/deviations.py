@@ -9,8 +9,8 @@ import scipy
 from tlmor_jax.checks import as_horizon
 from tlmor_jax.conditions.diagonal import Diagonal, diagonal
 from tlmor_jax.conditions.wilson import NEAR_OPTIMUM
-from tlmor_jax.kernel.doubling import double
-from tlmor_jax.measures.comparison import matching_models, pair, require_in_range
+from tlmor_jax.kernel.exponential import double
+from tlmor_jax.measures.comparison import compare, matching_models, require_in_range
 from tlmor_jax.response.dense import norm, standard_form
 from tlmor_jax.runtime import numerics
 
@@ -76,7 +76,7 @@ def deviations(fom: Any, rom: Any, horizon: float) -> Deviations:
     """
     fom, rom = matching_models(fom, rom)
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
-        full = pair(fom, rom, as_horizon(horizon), NEAR_OPTIMUM).full
+        full = compare(fom, rom, as_horizon(horizon), NEAR_OPTIMUM).full
         (A, B, C), T, I = full.model, full.horizon, np.eye(len(full.A))
         if full.is_zero:
             raise ValueError("The response of fom is zero, so TL-IRKA has no fixed point.")

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmor_jax.kernel.doubling import EPSILON
-from tlmor_jax.response.dense import Dense, balanced, norm
+from tlmor_jax.kernel.arrays import EPSILON, Dense
+from tlmor_jax.response.dense import balanced, norm
 
 SENSITIVE = 1e5
 """A pole with a condition number above this, and within rounding of another, is part of a Jordan block."""

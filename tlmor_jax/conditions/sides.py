@@ -13,9 +13,10 @@ import math
 
 import numpy as np
 
-from tlmor_jax.kernel.doubling import NODES, ROOTS, advance, first_factor, first_states
+from tlmor_jax.kernel.arrays import Dense
+from tlmor_jax.kernel.exponential import NODES, ROOTS, advance, first_states
 from tlmor_jax.kernel.gramians import extend
-from tlmor_jax.response.dense import Dense, norm
+from tlmor_jax.response.dense import norm
 from tlmor_jax.response.response import Response
 
 
@@ -33,7 +34,7 @@ def _side(response: Response, reduced: Response) -> Dense:
     """G, Q₂ B and C P₂: the right sides for the full model's response, and the left for the reduced one's."""
     (A, B, C), (A_hat, B_hat, C_hat) = response.model, reduced.model
     levels = max(response.levels, reduced.levels)
-    tau = math.ldexp(response.horizon, -levels)
+    tau, first = response.time.at(levels), response.time.first_factor
 
     def to_the_end(X: np.ndarray, level: int) -> np.ndarray:
         """exp(A(T − T / 2^level)) X."""
@@ -41,13 +42,13 @@ def _side(response: Response, reduced: Response) -> Dense:
             X = advance(response.step(k), X)
         return X
 
-    P2 = first_factor(A, B, tau) @ first_factor(A_hat, B_hat, tau).T
-    Q2 = first_factor(A_hat.T, C_hat.T, tau) @ first_factor(A.T, C.T, tau).T
+    P2 = first(A, B, levels) @ first(A_hat, B_hat, levels).T
+    Q2 = first(A_hat.T, C_hat.T, levels) @ first(A.T, C.T, levels).T
     G = _first_triangle((A, to_the_end(B, levels), C), reduced.model, tau)
     for level in range(levels, 0, -1):
         F, F_hat = response.step(level), reduced.step(level)
         G = Q2 @ to_the_end(P2, level - 1) + 2 * G + F_hat.T @ G + G @ F_hat.T
-        P2, Q2 = extend(P2, F, F_hat), extend(Q2, F_hat.T, F.T)
+        P2, Q2 = extend(P2, P2, F, F_hat), extend(Q2, Q2, F_hat.T, F.T)
     return G, Q2 @ B, C @ P2
 
 

@@ -12,12 +12,18 @@ The paper writes the third with infinite-horizon Gramians. As an integral it als
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.checks import as_horizon
-from tlmor_jax.conditions.diagonal import diagonal
+from tlmor_jax.conditions.diagonal import NotDiagonalisable, diagonal
 from tlmor_jax.conditions.sides import gradients
-from tlmor_jax.measures.comparison import matching_models, pair, require_in_range
+from tlmor_jax.kernel import linalg
+from tlmor_jax.kernel import moments as kernel
+from tlmor_jax.kernel.arrays import EPSILON, Dense, Matrix, namespace
+from tlmor_jax.kernel.eigen import eig
+from tlmor_jax.kernel.propagators import Propagators
+from tlmor_jax.measures.comparison import compare, matching_models, require_in_range
 from tlmor_jax.response.dense import standard_form
 from tlmor_jax.response.response import Response
 from tlmor_jax.response.sampling import moments
@@ -36,21 +42,46 @@ class Optimality(NamedTuple):
     e_lambda: float
 
 
-def condition_errors(full: Response, reduced: Response) -> Optimality:
-    """The errors in the conditions, for two responses on the same horizon."""
-    form = diagonal(reduced.model)
-    upper = form.poles.imag >= 0  # a pole's conjugate has the same errors
-    b, c = (M / np.maximum(abs(M).max(1, keepdims=True), 1e-300) for M in (form.B[upper], form.C.T[upper]))
+def _errors(M: Matrix, M_hat: Matrix, B: Matrix, C: Matrix) -> Matrix:
+    """The errors in the conditions, from both models' moments and slopes at the poles, and B̃ and C̃."""
+    xp = namespace(M, M_hat)
+    b, c = (X / xp.maximum(abs(X).max(1, keepdims=True), 1e-300) for X in (B, C.T))
+    size = xp.maximum(abs(M_hat).max((2, 3), keepdims=True), 1e-300)
 
-    def sizes(M: np.ndarray) -> np.ndarray:
-        sides = np.einsum("ipm,im->ip", M[0], b), np.einsum("ip,ipm->im", c, M[0])
-        slopes = abs(np.einsum("ip,ipm,im->i", c, M[1], b))
-        return np.array([*(np.hypot.reduce(abs(side), axis=1) for side in sides), slopes])
+    def sizes(M: Matrix) -> Matrix:
+        right, left = (M * b[:, None]).sum(3), (M[0] * c[:, :, None]).sum(1)
+        return xp.stack(
+            [*(xp.linalg.norm(side, axis=1) for side in (right[0], left)), abs((right[1] * c).sum(1))]
+        )
 
-    M, M_hat = (moments(response, form.poles[upper], slopes=True) for response in (full, reduced))
-    left, difference = sizes(M_hat), sizes(M_hat - M)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return Optimality(*np.where(difference == 0, 0, difference / left).max(1).tolist())
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        left, difference = sizes(M_hat / size), sizes((M_hat - M) / size)
+        return xp.where(difference == 0, 0, difference / left).max(1)
+
+
+def condition_errors(full: Response, reduced: Response, rom: Dense) -> Optimality:
+    """The errors in the conditions at the poles of `rom`, for two responses on the same time base."""
+    poles, B, C = diagonal(rom)
+    upper = poles.imag >= 0  # a pole's conjugate has the same errors
+    M, M_hat = (moments(response, poles[upper], slopes=True) for response in (full, reduced))
+    return Optimality(*_errors(M, M_hat, B[upper], C[:, upper]).tolist())
+
+
+def conditions_if_any(full: Response, reduced: Response, rom: Dense) -> Optimality | None:
+    """The same, or None where the conditions do not apply."""
+    try:
+        return condition_errors(full, reduced, rom)
+    except NotDiagonalisable:
+        return None
+
+
+def traced_conditions(full: Propagators, reduced: Propagators, rom: Dense) -> Optimality:
+    """The same for traced models. They are NaN where the eigenvectors are nearly dependent."""
+    poles, X = eig(rom[0])
+    inverse = linalg.solve(X, jnp.eye(len(X)))
+    M, M_hat = (kernel.moments(model, poles, slopes=True) for model in (full, reduced))
+    errors = _errors(M, M_hat, inverse @ rom[1], rom[2] @ X)
+    return Optimality(*jnp.where(abs(inverse).max() < EPSILON**-0.5, errors, jnp.nan))
 
 
 def optimality(fom: Any, rom: Any, horizon: float) -> Optimality:
@@ -73,8 +104,8 @@ def optimality(fom: Any, rom: Any, horizon: float) -> Optimality:
     """
     fom, rom = matching_models(fom, rom)
     with numerics():
-        full, reduced, *_ = pair(fom, rom, as_horizon(horizon), NEAR_OPTIMUM)
-        return condition_errors(full, reduced)
+        both = compare(fom, rom, as_horizon(horizon), NEAR_OPTIMUM)
+        return condition_errors(both.full, both.reduced, both.rom)
 
 
 def wilson_gradients(fom: Any, rom: Any, horizon: float) -> LTI:
@@ -104,7 +135,7 @@ def wilson_gradients(fom: Any, rom: Any, horizon: float) -> LTI:
     kind = type(rom) if isinstance(rom, LTI) else LTI
     fom, rom = matching_models(fom, rom)
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
-        full = pair(fom, rom, as_horizon(horizon), NEAR_OPTIMUM).full
+        full = compare(fom, rom, as_horizon(horizon), NEAR_OPTIMUM).full
         model = standard_form(rom.A, rom.B, rom.C, rom.E)
         A, B, C = gradients(full, model)
         E = None

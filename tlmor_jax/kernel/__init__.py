@@ -1,1 +1,4 @@
-"""Pure JAX: propagators, Gramians, the cost and the step of each method. No I/O and no callbacks."""
+"""The paper's mathematics on dense arrays, with no SciPy, no I/O and no callback.
+
+Each function is written once. On JAX arrays it can be traced; on NumPy arrays it runs at once.
+"""

@@ -1,140 +1,103 @@
-"""The paper's six time-limited Gramians and the cost, by doubling.
+"""The paper's six time-limited Gramians, and the cost.
 
 Each Gramian solves a Sylvester equation, but is computed as the integral that defines it. That is real,
 made of matrix products, differentiable to any order, and exists where the Sylvester operator is singular.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from tlmor_jax.checks import Matrix
-from tlmor_jax.kernel.doubling import (
-    DECAYED,
-    FIRST_STEP,
-    advance,
-    double,
-    first_factor,
-    first_step,
-    growth_rate,
-    levels_for,
-)
-
-MAX_LEVELS = 64
-"""The doublings that a compiled program has room for: ‖A‖T up to 1e19. Past it the result is infinite."""
+from tlmor_jax.kernel.arrays import Dense, Matrix, frozen, namespace
+from tlmor_jax.kernel.exponential import advance
+from tlmor_jax.kernel.models import evenly_scaled, largest
+from tlmor_jax.kernel.propagators import Propagators, common_levels, integrate, propagators
+from tlmor_jax.kernel.time_base import TimeBase
 
 BREAKDOWN = 1e-8
 """A cost that is negative by this share of its terms is no rounding error: the doubling has broken down."""
-
-Model = tuple[jax.Array, jax.Array, jax.Array]
-"""(A, B, C)."""
-
-_State = tuple[jax.Array, jax.Array, jax.Array, jax.Array, jax.Array]
-"""Both propagators, then P, P₂ and P̂."""
 
 
 class Gramians(NamedTuple):
     """The time-limited Gramians of a full model (A, B, C) and a reduced one (Â, B̂, Ĉ).
 
-    Each integral runs over [0, T]:
+    Each integral runs over [0, T]. In discrete time it is a sum over k = 0 … N − 1, with Aᵏ for exp(At).
 
         P     = ∫ exp(At) B Bᵀ exp(Aᵀt)    n × n        Q     = ∫ exp(Aᵀt) Cᵀ C exp(At)    n × n
         P2    = ∫ exp(At) B B̂ᵀ exp(Âᵀt)    n × r        Q2    = ∫ exp(Âᵀt) Ĉᵀ C exp(At)    r × n
         P_hat = ∫ exp(Ât) B̂ B̂ᵀ exp(Âᵀt)    r × r        Q_hat = ∫ exp(Âᵀt) Ĉᵀ Ĉ exp(Ât)    r × r
     """
 
-    P: jax.Array
-    P2: jax.Array
-    P_hat: jax.Array
-    Q: jax.Array
-    Q2: jax.Array
-    Q_hat: jax.Array
+    P: Matrix
+    P2: Matrix
+    P_hat: Matrix
+    Q: Matrix
+    Q2: Matrix
+    Q_hat: Matrix
 
 
-def extend(X: Matrix, F_left: Matrix, F_right: Matrix) -> Matrix:
-    """A Gramian at 2t from the one at t: X + exp(At) X exp(Âᵀt)."""
-    later = advance(F_left, X)
-    return X + later + later @ F_right.T
+_PAIRS = Gramians(P=(0, 0), P2=(0, 1), P_hat=(1, 1), Q=(2, 2), Q2=(3, 2), Q_hat=(3, 3))
+"""The left and right pair of each, among (A, B), (Â, B̂), (Aᵀ, Cᵀ) and (Âᵀ, Ĉᵀ)."""
 
 
-def reachability(
-    A: jax.Array, B: jax.Array, A_hat: jax.Array, B_hat: jax.Array, horizon: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """P, P₂ and P̂. They are infinite if the horizon is out of reach or is not positive."""
-    rate = jnp.maximum(*(growth_rate(jax.lax.stop_gradient(M)) for M in (A, A_hat)))
-    endless = jnp.isposinf(horizon)
-    levels = jnp.where(endless, MAX_LEVELS, levels_for(rate, jax.lax.stop_gradient(horizon)))
-    tau = jnp.where(endless, FIRST_STEP / rate, jnp.where(endless, 1.0, horizon) * 2.0**-levels)
-
-    def decayed(F: jax.Array, F_hat: jax.Array) -> jax.Array:
-        return endless & (jnp.maximum(*(abs(M + jnp.eye(len(M))).max() for M in (F, F_hat))) < DECAYED)
-
-    def doubled(state: _State) -> _State:
-        F, F_hat, P, P2, P_hat = state
-        return double(F), double(F_hat), extend(P, F, F), extend(P2, F, F_hat), extend(P_hat, F_hat, F_hat)
-
-    def level(state: _State, k: jax.Array) -> tuple[_State, None]:
-        return jax.lax.cond((k < levels) & ~decayed(*state[:2]), doubled, lambda same: same, state), None
-
-    Z, Z_hat = first_factor(A, B, tau), first_factor(A_hat, B_hat, tau)
-    start = first_step(A * tau), first_step(A_hat * tau), Z @ Z.T, Z @ Z_hat.T, Z_hat @ Z_hat.T
-    (F, F_hat, *integrals), _ = jax.lax.scan(level, start, jnp.arange(MAX_LEVELS))
-    reached = jnp.where(endless, decayed(F, F_hat), (levels <= MAX_LEVELS) & (horizon > 0))
-    P, P2, P_hat = (jnp.where(reached & ~jnp.isnan(X), X, jnp.inf) for X in integrals)
-    return P, P2, P_hat
+def extend(early: Matrix, late: Matrix, F_left: Matrix, F_right: Matrix) -> Matrix:
+    """The Gramian over [0, a + b] from those over [0, a] and [0, b]: early + exp(Aa) late exp(Âᵀa)."""
+    later = advance(F_left, late)
+    return early + later + later @ F_right.T
 
 
-def trace_formula(
-    squared_norm: jax.Array, C: jax.Array, C_hat: jax.Array, P2: jax.Array, P_hat: jax.Array
-) -> jax.Array:
+def gramians(full: Propagators, reduced: Propagators, names: Sequence[str]) -> list[Matrix]:
+    """The Gramians of these names."""
+    levels, wanted = common_levels(full, reduced), [getattr(_PAIRS, name) for name in names]
+    pairs = (full.A, full.B), (reduced.A, reduced.B), (full.A.T, full.C.T), (reduced.A.T, reduced.C.T)
+    Z = {i: full.time.first_factor(*pairs[i], levels) for i in sorted(set(sum(wanted, ())))}
+
+    def join(early: list[Matrix], late: list[Matrix], F: Sequence[Matrix], _: Matrix) -> list[Matrix]:
+        F = *F, F[0].T, F[1].T
+        return [extend(X, Y, F[i], F[j]) for X, Y, (i, j) in zip(early, late, wanted, strict=True)]
+
+    return integrate([full, reduced], levels, [Z[i] @ Z[j].T for i, j in wanted], join)[0]
+
+
+def trace_formula(squared_norm: Matrix, C: Matrix, C_hat: Matrix, P2: Matrix, P_hat: Matrix) -> Matrix:
     """The paper's squared error, tr(C P Cᵀ) + tr(Ĉ P̂ Ĉᵀ) − 2 tr(C P₂ Ĉᵀ), given its first term."""
     total = squared_norm + ((C_hat @ P_hat - 2 * C @ P2) * C_hat).sum()
-    return jnp.where(jnp.isfinite(total), total, jnp.inf)
+    xp = namespace(total)
+    return xp.where(xp.isfinite(total), total, xp.inf)
 
 
-def _size(M: jax.Array) -> jax.Array:
-    """The largest entry, as a constant, or 1 for a zero matrix."""
-    largest = abs(jax.lax.stop_gradient(M)).max()
-    return jnp.where(largest > 0, largest, 1.0)
-
-
-def _even(model: Model) -> Model:
-    """The same response with B and C of one size, so that the Gramians are in range if the cost is."""
-    A, B, C = model
-    scale = jnp.exp2(jnp.round((jnp.log2(_size(C)) - jnp.log2(_size(B))) / 2))
-    return A, B * scale, C / scale
+def _pair(fom: Dense, rom: Dense, time: TimeBase) -> tuple[Propagators, Propagators]:
+    time = time.finite(fom[0], rom[0])
+    return propagators(fom, time), propagators(rom, time)
 
 
 @jax.jit
-def cost(fom: Model, rom: Model, horizon: jax.Array) -> jax.Array:
+def all_gramians(fom: Dense, rom: Dense, time: TimeBase) -> Gramians:
+    """All six. They are infinite where they cannot be computed."""
+    found = gramians(*_pair(fom, rom, time), Gramians._fields)
+    return Gramians(*(jnp.where(jnp.isnan(X), jnp.inf, X) for X in found))
+
+
+@jax.jit
+def cost(fom: Dense, rom: Dense, time: TimeBase) -> jax.Array:
     """The squared time-limited H2 error. It is never negative, and inf where it cannot be computed."""
-    (A, B, C), (A_hat, B_hat, C_hat) = _even(fom), _even(rom)
-    P, P2, P_hat = reachability(A, B, A_hat, B_hat, horizon)
+    full, reduced = _pair(evenly_scaled(fom), evenly_scaled(rom), time)  # P is in range if the cost is
+    (P, P2, P_hat), C, C_hat = gramians(full, reduced, ["P", "P2", "P_hat"]), full.C, reduced.C
     total = trace_formula((C @ P * C).sum(), C, C_hat, P2, P_hat)
     terms = (abs(C) @ abs(P) * abs(C)).sum() + (abs(C_hat) @ abs(P_hat) * abs(C_hat)).sum()
     # A clip that keeps the derivatives, as Newton's method needs them at an exact fit.
-    lift = jnp.where(total < -BREAKDOWN * terms, jnp.inf, jnp.maximum(-total, 0))
-    return total + jax.lax.stop_gradient(lift)
+    return total + frozen(jnp.where(total < -BREAKDOWN * terms, jnp.inf, jnp.maximum(-total, 0)))
 
 
 @jax.jit
-def norm(system: Model, horizon: jax.Array) -> jax.Array:
-    """The time-limited H2 norm: the error against a model with no input. At 0 its gradient is 0."""
+def norm(system: Dense, time: TimeBase) -> jax.Array:
+    """The time-limited H2 norm, tr(C P Cᵀ)^½. At 0 its gradient is 0."""
     A, B, C = system
-    idle = (
-        -growth_rate(jax.lax.stop_gradient(A)).reshape(1, 1),
-        jnp.zeros_like(B[:1]),
-        jnp.zeros_like(C[:, :1]),
-    )
-    squared = cost((A, B / _size(B), C / _size(C)), idle, horizon)
-    root = jnp.sqrt(jnp.where(squared > 0, squared, 1.0))
-    return jnp.where(squared > 0, root * _size(B) * _size(C), 0.0)
-
-
-@jax.jit
-def gramians(fom: Model, rom: Model, horizon: jax.Array) -> Gramians:
-    """All six Gramians. Observability is reachability of the transposed models."""
-    (A, B, C), (A_hat, B_hat, C_hat) = fom, rom
-    Q, Q2_transposed, Q_hat = reachability(A.T, C.T, A_hat.T, C_hat.T, horizon)
-    return Gramians(*reachability(A, B, A_hat, B_hat, horizon), Q, Q2_transposed.T, Q_hat)
+    full = propagators((A, B / largest(B), C / largest(C)), time.finite(A))
+    (P,) = gramians(full, full._replace(A=A[:0, :0]), ["P"])
+    squared = (full.C @ P * full.C).sum()
+    lost = ~(squared >= -BREAKDOWN * (abs(full.C) @ abs(P) * abs(full.C)).sum())
+    root = jnp.sqrt(jnp.where(squared > 0, squared, 1.0)) * largest(B) * largest(C)
+    return jnp.where(lost, jnp.inf, jnp.where(squared > 0, root, 0.0))

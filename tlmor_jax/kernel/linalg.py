@@ -1,7 +1,7 @@
-"""The factorisations that the compiled steps use, made safe to batch.
+"""The kernel's factorisations, safe to batch.
 
 Batched LAPACK calls can deadlock XLA's CPU thread pool (jaxlib 0.10.2). On the CPU, `vmap` therefore loops
-over these calls and vectorises everything else.
+over these calls and vectorises everything else. Only `solve` has a derivative.
 """
 
 import functools
@@ -11,36 +11,66 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
+
+from tlmor_jax.kernel.arrays import Matrix, frozen, namespace
 
 
 def _looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
-    looped = jax.custom_batching.sequential_vmap(function)
+    @jax.custom_batching.custom_vmap
+    def single(*arrays: jax.Array) -> Any:
+        return function(*arrays)
+
+    @single.def_vmap
+    def _(size: int, batched: list[bool], *arrays: jax.Array) -> tuple[Any, Any]:
+        arrays = tuple(
+            x if b else jnp.broadcast_to(x, (size, *x.shape)) for x, b in zip(arrays, batched, strict=True)
+        )
+        result = jax.lax.platform_dependent(
+            *arrays, cpu=lambda *xs: jax.lax.map(lambda x: single(*x), xs), default=jax.vmap(function)
+        )
+        return result, jax.tree.map(lambda _: True, result)
 
     @functools.wraps(function)
-    def call(*arrays: jax.Array) -> Any:
-        return (looped if jax.default_backend() == "cpu" else function)(*arrays)
+    def call(*arrays: Matrix) -> Any:
+        return function(*arrays) if namespace(*arrays) is np else single(*arrays)
 
     return call
 
 
 @_looped_on_cpu
-def qr(M: jax.Array) -> tuple[jax.Array, jax.Array]:
+def qr(M: Matrix) -> tuple[Matrix, Matrix]:
     """The thin QR factors."""
-    Q, R = jnp.linalg.qr(M)
+    Q, R = namespace(M).linalg.qr(M)
     return Q, R
 
 
 @_looped_on_cpu
-def svd(M: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def svd(M: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     """The thin singular value decomposition."""
-    U, sigma, Vt = jnp.linalg.svd(M, full_matrices=False)
+    U, sigma, Vt = namespace(M).linalg.svd(M, full_matrices=False)
     return U, sigma, Vt
 
 
 @_looped_on_cpu
-def solve(M: jax.Array, B: jax.Array) -> jax.Array:
-    """M⁻¹B."""
+def _inverse_times(M: jax.Array, B: jax.Array) -> jax.Array:
     return jnp.linalg.solve(M, B)
+
+
+def solve(M: Matrix, B: Matrix) -> Matrix:
+    """M⁻¹B, which is not finite if M is singular."""
+    if namespace(M, B) is np:
+        try:
+            return np.linalg.solve(M, B)
+        except np.linalg.LinAlgError:
+            return np.full_like(B, np.nan)
+    constant = frozen(jnp.asarray(M))
+    return jax.lax.custom_linear_solve(
+        lambda X: M @ X,
+        jnp.asarray(B, jnp.result_type(M, B)),
+        solve=lambda _, R: _inverse_times(constant, R),
+        transpose_solve=lambda _, R: _inverse_times(constant.T, R),
+    )
 
 
 @_looped_on_cpu

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmor_jax.kernel.doubling import EPSILON, advance, first_factor
+from tlmor_jax.kernel.arrays import EPSILON
+from tlmor_jax.kernel.exponential import advance
 from tlmor_jax.measures.hankel import proven_distance
 from tlmor_jax.measures.weights import Weights, first_weights, tuned
 from tlmor_jax.response.dense import norm
@@ -41,7 +42,7 @@ def quick_bounds(response: Response, compression_error: float) -> np.ndarray:
 
     They are the tails of the singular values of the Hankel operator, with weights close to t^(−½).
     """
-    if response.is_zero:
+    if response.is_zero or response.time.discrete:
         return np.zeros(len(response.A) + 1)
     reached, observed = _stretches(response), _stretches(response.dual)
     doubt = SAFETY * compression_error + _rounding(response, reached[0], observed[0])
@@ -55,7 +56,7 @@ def tight_bound(
 
     With `free_constant`, any constant may be added to that model's response, as D is to a step response.
     """
-    if order >= len(response.A) or response.is_zero:
+    if order >= len(response.A) or response.is_zero or response.time.discrete:
         return 0.0
     response = response if response.is_wide else response.dual
     reached, observed = _stretches(response), _stretches(response.dual)
@@ -77,7 +78,7 @@ def tight_bound(
 def _stretches(response: Response) -> list[Stretch]:
     """The stretches of T/2, T/4, …, down to the response's first step."""
     levels = max(response.levels, CELL_LEVELS)
-    Z, found = first_factor(response.A, response.B, math.ldexp(response.horizon, -levels)), []
+    Z, found = response.time.first_factor(response.A, response.B, levels), []
     for level in range(levels, 0, -1):
         found.append(Stretch(math.ldexp(response.horizon, -level), response.step(level), Z))
         Z = narrow(np.hstack([Z, advance(response.step(level), Z)])) if level > 1 else Z

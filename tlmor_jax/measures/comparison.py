@@ -1,29 +1,35 @@
 """Two models side by side on one horizon, ready to be measured against each other."""
 
+import math
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from tlmor_jax.checks import is_traced
-from tlmor_jax.compression.dense_model import Compressed, DenseModel
+from tlmor_jax.compressed import Compressed
+from tlmor_jax.compression.step_model import StepModel, dense_model
 from tlmor_jax.exchange import as_lti
-from tlmor_jax.response.dense import finite_horizon
+from tlmor_jax.kernel.arrays import Dense
+from tlmor_jax.kernel.time_base import WHOLE_STEP
+from tlmor_jax.response.dense import finite
 from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import ConvergenceWarning
-from tlmor_jax.system import LTI, with_dynamics
+from tlmor_jax.system import LTI, labels
 
 SAME_FEEDTHROUGH = 1e-13
 """Two D that differ by less than this, relative to their size, differ by rounding."""
 
 
-class Pair(NamedTuple):
+class Comparison(NamedTuple):
     """Both responses, on a finite horizon that amounts to the one asked for."""
 
     full: Response
     reduced: Response
     error: float
     compression_error: float
+    doubt: str | None
+    rom: Dense  # the reduced model itself, also where `reduced` is its step response
 
     def relative_error(self) -> float:
         """The error over the norm of the full model."""
@@ -32,22 +38,30 @@ class Pair(NamedTuple):
         return self.error / self.full.norm
 
 
-def matching_models(fom: object, rom: object, same_feedthrough: bool = True) -> tuple[LTI, LTI]:
-    """Both models as `LTI`, if their difference has a finite norm."""
+def matching_models(fom: object, rom: object, match: str | None = "impulse") -> tuple[LTI, LTI]:
+    """Both models as `LTI`, if the difference of the responses to be matched has a finite norm."""
     full, reduced = as_lti(fom, "fom"), as_lti(rom, "rom")
     if isinstance(reduced, Compressed):  # it is measured as it is, and stands for no other model
-        reduced = with_dynamics(reduced, reduced.A, reduced.B, reduced.C)
-    require_same_ports(full, reduced, "rom")
-    if same_feedthrough and not is_traced(full._D, reduced._D) and feedthroughs_differ(full, reduced):
+        reduced = LTI(reduced.A, reduced.B, reduced.C, reduced._D, reduced.E, **labels(reduced))
+    require_same_kind(full, reduced, "rom")
+    if match == "impulse" and not is_traced(full._D, reduced._D) and feedthroughs_differ(full, reduced):
         raise ValueError(
             "fom and rom have different D, so their impulse responses differ by a Dirac impulse and the H2 "
-            "error is not finite. Give rom the D of fom."
+            "error is not finite. Give rom the D of fom, or compare the steps with match='step'."
         )
     return full, reduced
 
 
-def require_same_ports(fom: LTI, other: LTI, name: str) -> None:
-    """Refuse a model whose inputs or outputs are not those of `fom`."""
+def require_same_kind(fom: LTI, other: LTI, name: str) -> None:
+    """Refuse a model whose time base, inputs or outputs are not those of `fom`."""
+    if not math.isclose(fom.dt or 0, other.dt or 0, rel_tol=WHOLE_STEP):
+        kinds = [
+            "continuous-time" if model.dt is None else f"discrete-time with dt = {model.dt:g}"
+            for model in (other, fom)
+        ]
+        raise ValueError(
+            f"{name}: The model is {kinds[0]}, but fom is {kinds[1]}. Time bases cannot be mixed."
+        )
     if (other.outputs, other.inputs) != (fom.outputs, fom.inputs):
         raise ValueError(
             f"{name} has {other.inputs} inputs (columns of B) and {other.outputs} outputs (rows of C), but "
@@ -66,20 +80,20 @@ def require_in_range(what: str, *values: float | np.ndarray) -> None:
         raise ValueError(f"{what} grows past the range of float64. Choose a shorter horizon, or other units.")
 
 
-def pair(fom: LTI, rom: LTI, horizon: float, share: float = 1.0) -> Pair:
+def compare(fom: LTI, rom: LTI, horizon: float, share: float = 1.0, match: str = "impulse") -> Comparison:
     """The two responses and their distance. Large models are compressed closely enough for `share` of it."""
-    surrogates = DenseModel(fom, horizon, "fom"), DenseModel(rom, horizon, "rom")
+    first, second = both = dense_model(fom, horizon, "fom", match), dense_model(rom, horizon, "rom", match)
     while True:
-        first, second = (surrogate.model for surrogate in surrogates)
-        span = finite_horizon(horizon, fom=first[0], rom=second[0])
-        full, reduced = Response(first, span, "fom"), Response(second, span, "rom")
+        time = finite(first.time, fom=first.model[0], rom=second.model[0])
+        full, reduced = Response(first.model, time, "fom"), Response(second.model, time, "rom")
         with np.errstate(over="ignore", invalid="ignore"):
-            error, norm = full.compare(second)[-1]
+            error, norm = full.compare(second.model)[-1]
         require_in_range("The response of fom", norm)
         require_in_range("The error of rom", error)
         sought = share * error / norm if norm else 1.0
-        if not sum(surrogate.tighten(sought) for surrogate in surrogates):
+        if not sum(dense.tighten(sought) for dense in both):
             break
-    for doubt in filter(None, (surrogate.doubt(sought / share) for surrogate in surrogates)):
+    if doubt := " ".join(filter(None, (dense.doubt(sought / share) for dense in both))):
         warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
-    return Pair(full, reduced, error, sum(surrogate.error for surrogate in surrogates))
+    plain = second.plain if isinstance(second, StepModel) else second.model
+    return Comparison(full, reduced, error, first.error + second.error, doubt or None, plain)

@@ -11,7 +11,7 @@ import math
 import numpy as np
 import scipy.fft
 
-from tlmor_jax.kernel.doubling import EPSILON
+from tlmor_jax.kernel.arrays import EPSILON
 from tlmor_jax.response.dense import norm
 
 MAX_RANK = 1200

@@ -6,7 +6,7 @@ from tlmor_jax.checks import as_horizon, as_order
 from tlmor_jax.compression.dense_model import DenseModel
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.measures.bounds import quick_bounds, tight_bound
-from tlmor_jax.response.dense import finite_horizon
+from tlmor_jax.response.dense import finite
 from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import numerics
 
@@ -33,7 +33,7 @@ def lower_bound(fom: Any, order: int, horizon: float) -> float:
     with numerics():
         dense = DenseModel(fom, horizon, "fom")
         while True:
-            response = Response(dense.model, finite_horizon(horizon, fom=dense.model[0]), "fom")
+            response = Response(dense.model, finite(dense.time, fom=dense.model[0]), "fom")
             sought = quick_bounds(response, 0.0)[min(order, len(response.A))]
             if not dense.tighten(sought):
                 break

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 from scipy.special import expit
 
-from tlmor_jax.kernel.doubling import EPSILON
+from tlmor_jax.kernel.arrays import EPSILON
 from tlmor_jax.measures.hankel import gram_factor, hankel_product
 
 SPARE = 8

@@ -1,39 +1,23 @@
 """Changes of basis for a reduced model whose time is in horizons."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
 
+from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.kernel.balancing import balance, truncate
-from tlmor_jax.response.dense import Dense
+from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.response.response import Response, ResponseOverflow
 
 
-def evenly_scaled(rom: Dense, gain: float = 1.0) -> Dense:
-    """`rom` with its response times `gain`, and with B and C of one size."""
-    A, B, C = rom
-    sizes = [math.sqrt(abs(M).max()) or 1.0 for M in (B, C)]
-    ratio, root = sizes[1] / sizes[0], math.sqrt(gain)
-    return A, B * (ratio * root), C * (root / ratio)
-
-
-def modal_form(rom: Dense, mirror_above: float) -> Dense:
-    """The real modal form, with poles right of `mirror_above` mirrored into the left half-plane."""
-    poles, X = np.linalg.eig(rom[0])
-    poles = np.where(poles.real > mirror_above, -poles.conj(), poles)
-    X = np.where(poles.imag < 0, X.imag, X.real)  # conjugate pairs are neighbours
-    turning = np.maximum(poles.imag[:-1], 0)
-    A = np.diag(poles.real) - np.diag(turning, 1) + np.diag(turning, -1)
-    return A, np.linalg.lstsq(X, rom[1], rcond=None)[0], rom[2] @ X
-
-
-def _if_faithful(rom: Dense, transform: Callable[[Response], Dense], tolerance: float) -> Dense:
+def _if_faithful(
+    rom: Dense, time: TimeBase, transform: Callable[[Response], Dense], tolerance: float
+) -> Dense:
     """The transformed model, unless rounding has changed its response by more than `tolerance`."""
     try:
         with np.errstate(all="raise", under="ignore"):
-            response = Response(rom, 1.0)
+            response = Response(rom, time)
             candidate = transform(response)
             same = len(candidate[0]) == len(rom[0]) and response.error(candidate) <= tolerance * response.norm
     except (ResponseOverflow, FloatingPointError, ValueError):
@@ -41,13 +25,13 @@ def _if_faithful(rom: Dense, transform: Callable[[Response], Dense], tolerance: 
     return candidate if same else rom
 
 
-def balanced_form(rom: Dense) -> Dense:
+def balanced_form(rom: Dense, time: TimeBase) -> Dense:
     """`rom` in its own time-limited balanced basis, where that keeps its response."""
 
     def transform(response: Response) -> Dense:
         return truncate(balance(*response.model, response.factor, response.dual.factor), len(rom[0]))
 
-    return _if_faithful(rom, transform, 1e-12)
+    return _if_faithful(rom, time, transform, 1e-12)
 
 
 def _with_poles_of(exact: np.ndarray, rounded: np.ndarray) -> np.ndarray:
@@ -60,14 +44,16 @@ def _with_poles_of(exact: np.ndarray, rounded: np.ndarray) -> np.ndarray:
     return M + exact.trace() / 2 * np.eye(2)
 
 
-def cascade_form(rom: Dense, tolerance: float) -> Dense:
+def cascade_form(rom: Dense, time: TimeBase, tolerance: float) -> Dense:
     """A block diagonal `rom` as a chain of sections whose states are orthonormal on [0, 1].
 
     Its modes no longer cancel each other, and it is in real Schur form, so even clustered poles stay put.
     """
     starts = np.flatnonzero(np.r_[True, (rom[0].diagonal(1) == 0) & (rom[0].diagonal(-1) == 0)])
     blocks = np.split(np.arange(len(rom[0])), starts[1:])
-    blocks.sort(key=lambda block: -rom[0].diagonal()[block].mean())  # no rounding may excite a steep mode
+    blocks.sort(
+        key=lambda block: -time.growth(np.linalg.eigvals(rom[0][np.ix_(block, block)])).mean()
+    )  # no rounding may excite a steep mode
     order = np.concatenate(blocks)
 
     def transform(response: Response) -> Dense:
@@ -78,4 +64,6 @@ def cascade_form(rom: Dense, tolerance: float) -> Dense:
             A[here, here] = _with_poles_of(rom[0][np.ix_(block, block)], A[here, here])
         return A[::-1, ::-1], B[::-1], (response.C @ L)[:, ::-1]
 
-    return _if_faithful((rom[0][np.ix_(order, order)], rom[1][order], rom[2][:, order]), transform, tolerance)
+    return _if_faithful(
+        (rom[0][np.ix_(order, order)], rom[1][order], rom[2][:, order]), time, transform, tolerance
+    )

@@ -2,15 +2,18 @@
 
 from typing import Any
 
-from tlmor_jax.checks import as_count, as_horizon, as_order, as_positive
+from tlmor_jax.checks import as_count, as_order, as_positive
+from tlmor_jax.compression.step_model import checked_match
 from tlmor_jax.exchange import as_lti
+from tlmor_jax.measures.dense_forms import checked_horizon
+from tlmor_jax.methods import derivatives, traced
 from tlmor_jax.methods.best import Settings, best_of_order, least_order
-from tlmor_jax.methods.frame import Job, checked_margin, method
+from tlmor_jax.methods.driver import Request, checked_margin, delivered, solve
 from tlmor_jax.methods.problem import Outcome, Problem
-from tlmor_jax.programs import Task
+from tlmor_jax.methods.reformulations import reformulated
+from tlmor_jax.methods.result import Result
 
 
-@method
 def reduce(
     fom: Any,
     order: int | None = None,
@@ -21,14 +24,18 @@ def reduce(
     seed: int = 0,
     margin: float = 0.0,
     effort: float = 1.0,
-) -> Job:
+    match: str = "impulse",
+    dc_gain: bool = False,
+    x0: Any = None,
+) -> Result:
     """The model with the least error ∫₀ᵀ ‖h(t) − ĥ(t)‖² dt that the library can find. Use it when in doubt.
 
     It descends from the TL-BT and TL-IRKA models, so it is never worse than they are. Then it moves poles to
     where the remaining error is, descends again, and keeps the best minimum. That minimum meets the paper's
-    optimality conditions to rounding; nothing proves that it is the global one.
+    optimality conditions to rounding, and `.lower_bound` says how much better any model could be.
 
     The best model often has unstable poles, and is then valid on [0, T] only. Ctrl-C raises `Interrupted`.
+    With an `order` it works under `jit` and `vmap`, and has derivatives in `fom`, `horizon` and `x0`.
 
     Args:
         fom: The full model.
@@ -36,10 +43,13 @@ def reduce(
             With `tol`, it is the highest order to try.
         horizon: T, or `math.inf` for a stable model.
         tol: Return the least order found whose relative error is at most this.
-        stable: Keep every pole strictly in the left half-plane.
+        stable: Keep every pole stable.
         seed: The same seed gives the same search.
-        margin: With `stable`, every pole's real part is below −margin.
+        margin: With `stable`, every pole decays at least as fast as exp(−margin · t).
         effort: How long to search. Twice the effort takes about twice the time.
+        match: The response to match, "impulse" or "step". For a step, the method chooses `rom.D`.
+        dc_gain: With `match="step"`, keep the steady state exactly. It implies `stable=True`.
+        x0: Also follow the free response from this state, or from each column. `.x0` has the reduced states.
 
     Example:
         >>> import tlmor_jax as tl
@@ -47,19 +57,30 @@ def reduce(
         >>> print(f"{result.relative_error:.4e}", max(result.optimality) < 1e-7)
         2.3061e-04 True
     """
-    fom, horizon = as_lti(fom, "fom"), as_horizon(horizon)
+    fom, horizon, match = as_lti(fom, "fom"), checked_horizon(horizon), checked_match(match)
     if order is None and tol is None:
         raise ValueError("reduce needs an order, or a tol for the relative error, or both.")
+    if dc_gain not in (True, False):
+        raise ValueError(f"dc_gain must be True or False, but it is {dc_gain!r}.")
+    settings = Settings(as_positive("effort", effort), as_count("seed", seed, least=0), match == "step")
     limit = fom.order if order is None else as_order(order, fom.order)
-    settings = Settings(as_positive("effort", effort), as_count("seed", seed, least=0))
-    bound = checked_margin(stable, margin)
     goal = None if tol is None else as_positive("tol", tol)
+    asked = Request("reduce", fom, limit, horizon, checked_margin(stable or dc_gain, margin), match, goal)
+    request, restore = reformulated(asked, dc_gain, x0)
 
-    def body(problem: Problem) -> Task[Outcome]:
-        return (
-            best_of_order(problem, limit, settings)
-            if goal is None
-            else least_order(problem, goal, limit, settings)
+    def ordinary(request: Request) -> Result:
+        def algorithm(problem: Problem) -> Outcome:
+            if request.tol is None:
+                return best_of_order(problem, limit, settings)
+            return least_order(problem, request.tol, limit, settings)
+
+        return solve(request, algorithm)
+
+    def compute() -> Result:
+        if not request.is_traced:
+            return ordinary(request)
+        return derivatives.differentiable(
+            traced.solve_on_host(request, ordinary), request, derivatives.minimum
         )
 
-    return Job("reduce", fom, limit, horizon, body, bound, goal)
+    return delivered(fom, compute, restore)

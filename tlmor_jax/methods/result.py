@@ -2,15 +2,21 @@
 
 import dataclasses
 import enum
+from typing import Any
 
+import jax
 import numpy as np
 
+from tlmor_jax.checks import is_traced
+from tlmor_jax.conditions.wilson import Optimality
+from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.methods.assessment import Assessment
 
 
 class Status(enum.Enum):
     """Why a method stopped. `.message` says it in words."""
 
+    # Pickles hold these texts, so they must not change.
     CONVERGED = "converged to a local minimum"
     FIXED_POINT = "converged to a fixed point"
     TRUNCATED = "finished: balanced truncation does not iterate"
@@ -22,32 +28,48 @@ class Status(enum.Enum):
     STALLED = "stopped making progress before it converged; this is the best model that it met"
     TOL_NOT_MET = "found no order that meets tol; this is the most accurate model that it tried"
     INTERRUPTED = "was interrupted; this is the best model so far"
+    COMPRESSION_FAILED = (
+        "did not converge: the full model is not compressed closely enough to trust the error"
+    )
+    FAILED = "failed under a JAX transformation, where an ordinary call raises an error that names the cause"
 
     @property
     def message(self) -> str:
         """The status in words."""
         return self.value
 
+    @property
+    def code(self) -> int:
+        """The status as a number, which is what `Result.status` holds inside a JAX transformation."""
+        return _STATUSES.index(self)
 
-_CONVERGED = Status.CONVERGED, Status.FIXED_POINT, Status.TRUNCATED, Status.EXACT, Status.ZERO_RESPONSE
+
+_STATUSES = list(Status)
+_LAST_SUCCESS = Status.ZERO_RESPONSE.code
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result(Assessment):
     """A reduced model and how good it is. `print(result)` gives a summary.
 
+    It is a JAX pytree. Inside a transformation its numbers are arrays, and `status` is a `Status.code`.
+
     Attributes:
-        rom: The reduced model. It has no E and keeps the D of the full model.
+        rom: The reduced model. It has an E only to keep the polynomial part of an improper model.
         error: The H2 error of `rom` on [0, horizon]. It is also the paper's bound on the outputs:
-            max ‖y(t) − ŷ(t)‖ ≤ error · ‖u‖, with the L² norm of u on [0, horizon].
-        relative_error: `error` over the norm of the full model.
+            max ‖y(t) − ŷ(t)‖ ≤ error · ‖u‖, with the L² norm of u on [0, horizon], or of u′ for a step.
+        relative_error: `error` over the norm of the full model's response.
+        lower_bound: From `reduce`, a relative error that no model of this order can get below. Else None.
+        least_order: Whether it is proven that no lower order meets `tol`.
         status: Why the method stopped.
         converged: Whether it reached its goal. If not, it has warned.
-        stable: Whether every pole of `rom` is strictly in the left half-plane.
+        stable: Whether every pole of `rom` decays, by more than rounding could account for.
         steps: The number of iterations.
         history: The relative error from the start to the end, as the method itself estimated it.
         method: The name of the method.
+        match: The response that was matched, "impulse" or "step".
         horizon: T.
+        x0: The reduced states that stand for the initial states given to `reduce`, or None.
         optimality: The errors in the optimality conditions, or None if `rom` is not diagonalisable.
         compression_error: The estimated relative error of compressing the full model; 0 if it was not.
         singular_values: For `tl_bt`, the time-limited Hankel singular values, down to rounding.
@@ -58,15 +80,79 @@ class Result(Assessment):
     history: np.ndarray
     method: str
     singular_values: np.ndarray | None
+    least_order: bool = False
+    x0: np.ndarray | None = None
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        return _as_returned(name, value) if name in _LEAVES and "_from_leaves" in vars(self) else value
 
     @property
-    def converged(self) -> bool:
+    def converged(self) -> Any:
         """Whether the method reached its goal."""
-        return self.status in _CONVERGED
+        status = vars(self)["status"]
+        return _as_returned("converged", getattr(status, "code", status) <= _LAST_SUCCESS)
 
     def __repr__(self) -> str:
-        status = self.status.message + f" ({self.steps} steps)" * (self.steps > 0)
-        return f"{self.method}: {self._summary(status=status)}"
+        if not isinstance(self.status, Status):  # it is traced, or holds a batch
+            return f"Result(method={self.method!r}, relative_error={self.relative_error!r})"
+        rows = {"status": self.status.message + f" ({self.steps} steps)" * (self.steps > 0)}
+        if self.least_order:
+            rows["order"] = f"order {self._order()} is the least possible for this tol"
+        return f"{self.method}: {self._summary(rows)}"
+
+
+_STATIC = "method", "match"
+_LEAVES = tuple(field.name for field in dataclasses.fields(Result) if field.name not in (*_STATIC, "doubt"))
+
+
+def _as_returned(name: str, value: Matrix) -> Any:
+    """A field that came out of a JAX transformation, as an ordinary call gives it."""
+    arrays = all(
+        isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float) for leaf in jax.tree.leaves(value)
+    )
+    if value is None or not arrays or is_traced(value):
+        return value
+    value = jax.tree.map(lambda leaf: np.asarray(leaf) if np.ndim(leaf) else np.asarray(leaf).item(), value)
+    if name == "status" and np.asarray(value).dtype.kind == "i":
+        return np.array(_STATUSES)[value]
+    if name == "history" and np.ndim(value) == 1:
+        return value[~np.isnan(value)]
+    return None if name == "optimality" and np.ndim(value) == 1 and np.isnan(value).all() else value
+
+
+def raw(result: Result, **changes: Any) -> dict[str, Any]:
+    """The fields as they are stored, with these changes."""
+    defaults = {field.name: field.default for field in dataclasses.fields(Result)}
+    return {name: vars(result).get(name, default) for name, default in defaults.items()} | changes
+
+
+def from_leaves(**fields: Any) -> Result:
+    """A result whose fields are JAX's arrays. It hands them out as NumPy's and Python's once they have values."""
+    result = Result(**fields)
+    vars(result)["_from_leaves"] = True
+    return result
+
+
+def replaced(result: Result, **changes: Any) -> Result:
+    """`result` with these fields changed."""
+    return (from_leaves if "_from_leaves" in vars(result) else Result)(**raw(result, **changes))
+
+
+def _flatten(result: Result) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    fields = raw(result)
+    fields["status"] = fields["status"].code if isinstance(fields["status"], Status) else fields["status"]
+    fields["optimality"] = fields["optimality"] or Optimality(np.nan, np.nan, np.nan)
+    return [(jax.tree_util.GetAttrKey(name), fields[name]) for name in _LEAVES], tuple(
+        map(fields.get, _STATIC)
+    )
+
+
+jax.tree_util.register_pytree_with_keys(
+    Result,
+    _flatten,
+    lambda static, leaves: from_leaves(**dict(zip(_STATIC + _LEAVES, (*static, *leaves), strict=True))),
+)
 
 
 class Interrupted(KeyboardInterrupt):

@@ -1,38 +1,44 @@
 """Time-limited balanced truncation."""
 
+import functools
 from typing import Any
 
-from tlmor_jax.checks import as_horizon, as_order
+import jax
+import jax.numpy as jnp
+
+from tlmor_jax.checks import as_order
 from tlmor_jax.exchange import as_lti
-from tlmor_jax.kernel.balancing import balance
-from tlmor_jax.methods.frame import Job, method
+from tlmor_jax.kernel.balancing import balance, truncate
+from tlmor_jax.kernel.factors import joint_factor
+from tlmor_jax.kernel.models import padded
+from tlmor_jax.measures.dense_forms import checked_horizon
+from tlmor_jax.methods import derivatives, traced
+from tlmor_jax.methods.driver import Request, delivered, solve
 from tlmor_jax.methods.problem import Outcome, Problem
-from tlmor_jax.methods.truncations import truncated
-from tlmor_jax.programs import Call, Task
-from tlmor_jax.response.ladders import padded
+from tlmor_jax.methods.result import Result, Status
+from tlmor_jax.methods.traced import Found, TracedProblem
+from tlmor_jax.methods.truncations import ROUNDING_CUTS, truncated
 
 
-def _on_device(problem: Problem, order: int) -> Task[Outcome]:
-    """Balance in a compiled program. For a mere start, the host's narrow factors are faster."""
-    (A, B, C, Zp, Zq), n = problem.unbalanced(), problem.size
-    arguments = (
-        padded(A, n, n),
-        padded(B, n, B.shape[1]),
-        padded(C, len(C), n),
-        padded(Zp, n, n),
-        padded(Zq, n, n),
-    )
-    problem.balanced = yield Call(balance, arguments)
-    sigma = problem.balanced[-1][: min(Zp.shape[1], Zq.shape[1])]
-    return truncated(problem, order)._replace(singular_values=sigma)
+@functools.partial(jax.jit, static_argnames="order")
+def traced_truncation(problem: TracedProblem, order: int) -> Found:
+    """The truncation in fixed shapes. States whose singular value is rounding are idle."""
+    full = problem.full
+    balanced = balance(*full.model, problem.factor, *joint_factor(full.transposed()))
+    live = balanced.sigma > ROUNDING_CUTS[1] * balanced.sigma[0]
+    balanced = balanced._replace(E=jnp.where(live & live[:, None], balanced.E, jnp.eye(len(live))))
+    rom = padded(truncate(balanced, order), order, full.time.poles(-1.0), live[:order])
+    status = jnp.where(live.sum() > order, Status.TRUNCATED.code, Status.EXACT.code)
+    return Found(rom, status, singular_values=balanced.sigma)
 
 
-@method
-def tl_bt(fom: Any, order: int, horizon: float) -> Job:
+def tl_bt(fom: Any, order: int, horizon: float) -> Result:
     """Time-limited balanced truncation, in square-root form.
 
     With the Gramians on [0, T] factored as P = Zp Zpᵀ and Q = Zq Zqᵀ, it keeps the states that belong to the
     largest singular values of Zqᵀ Zp. They are in `.singular_values`. The model need not be stable.
+
+    It runs whole under `jit` and `vmap`. Its derivative is NaN.
 
     Args:
         fom: The full model.
@@ -44,6 +50,16 @@ def tl_bt(fom: Any, order: int, horizon: float) -> Job:
         >>> print(f"{tl.tl_bt(tl.examples.heat(), order=5, horizon=1).relative_error:.3e}")
         1.351e-03
     """
-    fom, horizon = as_lti(fom, "fom"), as_horizon(horizon)
-    order = as_order(order, fom.order)
-    return Job("tl_bt", fom, order, horizon, lambda problem: _on_device(problem, order))
+    fom, horizon = as_lti(fom, "fom"), checked_horizon(horizon)
+    request = Request("tl_bt", fom, as_order(order, fom.order), horizon)
+
+    def algorithm(problem: Problem) -> Outcome:
+        return truncated(problem, request.order)._replace(singular_values=problem.balanced.sigma)
+
+    def compute() -> Result:
+        if not request.is_traced:
+            return solve(request, algorithm)
+        result = traced.solve(request, functools.partial(traced_truncation, order=request.order))
+        return derivatives.differentiable(result, request, derivatives.no_derivative)
+
+    return delivered(fom, compute)

@@ -2,10 +2,10 @@
 
 import math
 
+from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.kernel.balancing import truncate
 from tlmor_jax.methods.problem import Outcome, Problem
 from tlmor_jax.methods.result import Status
-from tlmor_jax.response.dense import Dense
 
 ROUNDING_CUTS = 1e-12, 1e-13, 1e-14, 1e-15
 """Singular values below one of these, relative to the largest, may be rounding. The model decides which."""
@@ -19,7 +19,7 @@ USUAL_GAIN = 3.0
 
 def ranks(problem: Problem) -> list[int]:
     """The orders at which the singular values fall to rounding, from the least up."""
-    sigma = problem.balanced[-1]
+    sigma = problem.balanced.sigma
     return sorted({max(1, int((sigma > cut * sigma[0]).sum())) for cut in ROUNDING_CUTS})
 
 
@@ -28,7 +28,7 @@ def exact_model(problem: Problem, order: int, within: float = EXACT_ERROR) -> Ou
     for rank in ranks(problem):
         if rank <= order and problem.error(rom := truncation(problem, rank)) <= within:
             return Outcome(rom, Status.EXACT)
-    whole = problem.unbalanced()[:3]
+    whole = problem.whole()
     return Outcome(whole, Status.EXACT) if len(whole[0]) <= order else None
 
 

@@ -1,26 +1,26 @@
-"""Local descents on one full model: the host's loop around `kernel.newton`."""
+"""Local descents on one full model: the host's loop around `steps.descend`."""
 
+import dataclasses
 import enum
 import math
-from typing import NamedTuple, cast
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy.linalg
 
-from tlmor_jax.kernel.doubling import levels_for
-from tlmor_jax.kernel.ladder import Ladder
-from tlmor_jax.newton import steps as newton
-from tlmor_jax.newton.modes import Modes, of_blocks, to_blocks
-from tlmor_jax.newton.projection import Samples
-from tlmor_jax.newton.quadrature import Grid, TooManyNodes
-from tlmor_jax.programs import Call, Task
-from tlmor_jax.response.dense import Dense
-from tlmor_jax.response.ladders import Ladders
+from tlmor_jax.compiled import compiled
+from tlmor_jax.kernel.arrays import Dense
+from tlmor_jax.kernel.models import transposed
+from tlmor_jax.newton import steps
+from tlmor_jax.newton.modes import Modes, as_start, of_blocks, of_matrices, to_blocks
+from tlmor_jax.newton.projection import Target
+from tlmor_jax.newton.quadrature import Quadrature, TooManyNodes
 from tlmor_jax.response.response import Response
 
-MAX_SPEEDUP = 2.0**12
-"""A pole this many times faster than anything in the full model has run off."""
+RUN_OFF_LEVELS = 12
+"""A pole 2¹² times faster than anything in the full model has run off."""
 
 HOPELESS = 4.0
 """A descent is given up when this many more calls, each as good as the last, would not beat its rival."""
@@ -28,7 +28,12 @@ HOPELESS = 4.0
 MAX_IDLE = 6
 """A descent has stalled after this many calls in a row with no gain above rounding."""
 
+SIZE_CLASS = 64
+"""For doubling, the full model is padded to a multiple of this many states, so that few programs serve."""
+
 _USUAL_POLES = np.array([15, 15j])  # most optima have poles about this fast, whatever the model
+
+_descend = compiled(steps.descend)
 
 
 class End(enum.Enum):
@@ -46,15 +51,64 @@ class Fit(NamedTuple):
     modes: Modes
     cost: float  # the squared error, plus what rounding may hide of it
     end: End
-    descent: newton.Descent
+    found: steps.Steps
 
-    def matrices(self) -> Dense:
-        """(Â, B̂, Ĉ), block diagonal, with each state as strongly driven as it is observed."""
-        A, B, split, live = (np.asarray(field) for field in self.descent.blocks)
-        growth = np.where(
-            split[:, None], A.diagonal(axis1=1, axis2=2), np.linalg.eigvals(A).real.max(1, keepdims=True)
+
+class Descent:
+    """Newton descents among the models of up to `order` states, for a `response` with horizon 1.
+
+    It works on the transposed model where that has fewer inputs. With `step`, `response` is a step response.
+    `improved` is called with each model that is the best so far, its cost and the steps taken.
+    """
+
+    def __init__(
+        self,
+        response: Response,
+        order: int,
+        max_growth: float,
+        step: bool,
+        improved: Callable[[Dense, float, int], None],
+    ) -> None:
+        self._flipped, self._improved = response.is_wide, improved
+        self.response, self.time = response.dual if self._flipped else response, response.time
+        self.max_growth, self.step = max_growth, step
+        self.steps, self._least, self._count = 0, math.inf, (order + 1) // 2
+        self._quadrature: Quadrature | None
+        try:
+            self._quadrature = Quadrature(self.response, _USUAL_POLES + (max_growth - 15) * (max_growth <= 0))
+        except TooManyNodes:
+            self._quadrature = None
+        self._aim()
+        _descend.prepare(
+            *self._arguments(self.modes((-np.eye(1), response.B[:1], response.C[:, :1])), 1, 1, 1)
         )
-        C = np.asarray(self.descent.C)
+
+    def _aim(self) -> None:
+        """Put the full response on the device."""
+        size = -(-len(self.response.A) // SIZE_CLASS) * SIZE_CLASS
+        response = (
+            self._quadrature.samples if self._quadrature else self.response.stacked(size, RUN_OFF_LEVELS)
+        )
+        time = jax.tree.map(np.asarray, dataclasses.replace(self.time, cut=False))
+        self._target = jax.device_put(Target(response, time, np.float64(self.max_growth), self.step))
+
+    def _arguments(
+        self, modes: Modes, damping: float, tolerance: float, max_steps: int
+    ) -> tuple[object, ...]:
+        blocks = to_blocks(modes, self._count, self.time)
+        return self._target, blocks, np.float64(damping), np.float64(tolerance), np.int64(max_steps)
+
+    def modes(self, rom: Dense) -> Modes:
+        """The modes of a reduced model, as a start."""
+        A, B, _ = transposed(rom) if self._flipped else rom
+        return as_start(of_matrices(A, B), self.max_growth, self.time)
+
+    def matrices(self, fit: Fit) -> Dense:
+        """(Â, B̂, Ĉ) for `response`, block diagonal, with each state as strongly driven as it is observed."""
+        A, B, split, live = fit.found.blocks
+        poles = np.where(split[:, None], A.diagonal(axis1=1, axis2=2), np.linalg.eigvals(A))
+        growth, C = self.time.growth(poles), fit.found.C.reshape(-1, *live.shape)
+        growth = np.where(split[:, None], growth, growth.max(1, keepdims=True))
         driven, observed = (B**2).sum(2), (C**2).sum(0)
         driven, observed = (np.where(split[:, None], x, x.sum(1, keepdims=True)) for x in (driven, observed))
         scale = np.where(observed > 0, observed / driven, 1) ** 0.25
@@ -63,45 +117,28 @@ class Fit(NamedTuple):
         B, C = B * (scale * fade)[:, :, None], C * (fade / scale)
         return A[np.ix_(live, live)], B.reshape(len(A), -1)[live], C.reshape(len(C), -1)[:, live]
 
-
-class Landscape:
-    """The cost of reduced models of up to `order` states whose poles' real parts stay below `ceiling`.
-
-    `response` has horizon 1. `size` is the number of states that its ladder is padded to.
-    """
-
-    def __init__(self, response: Response, size: int, order: int, ceiling: float) -> None:
-        self.response, self.ceiling = response, ceiling
-        self.steps, self._least = 0, math.inf
-        self._ladders, self._count = Ladders(response, size), (order + 1) // 2
-        self._grid: Grid | None
-        self._target: Samples | Ladder
-        try:
-            self._grid = Grid(response, _USUAL_POLES if ceiling > 0 else _USUAL_POLES + ceiling - 15)
-            self._target = jax.device_put(self._grid.samples)
-        except TooManyNodes:
-            self._grid, self._target = None, self._ladders.deep_enough(response.A, spare=1)
+    def rom(self, fit: Fit) -> Dense:
+        """The same for the response as it was given."""
+        return transposed(self.matrices(fit)) if self._flipped else self.matrices(fit)
 
     def resolves(self, poles: np.ndarray) -> np.ndarray:
         """For each pole, whether the cost can be trusted as things stand."""
-        if self._grid is not None:
-            return self._grid.resolves(poles)
-        return levels_for(2 * abs(poles), 1.0) <= int(cast(Ladder, self._target).levels)
+        return self._quadrature.resolves(poles) if self._quadrature else self._within_reach(2 * poles)
 
-    def _reach(self, poles: np.ndarray, insist: bool) -> bool:
+    def _within_reach(self, poles: np.ndarray) -> np.ndarray:
+        return self.time.levels_for(abs(poles)) <= self.response.levels + RUN_OFF_LEVELS
+
+    def _resolve(self, poles: np.ndarray, insist: bool) -> bool:
         """Make the cost trustworthy for these poles. Only if we `insist` is the quadrature given up."""
-        if levels_for(abs(poles).max() / MAX_SPEEDUP, 1.0) > self.response.levels:
+        if not (self._quadrature and self._within_reach(poles).all()):
             return False
-        if self._grid is not None:
-            try:
-                self._grid.refine(poles)
-                self._target = jax.device_put(self._grid.samples)
-                return True
-            except TooManyNodes:
-                if not insist:
-                    return False
-                self._grid = None
-        self._target = self._ladders.deep_enough(np.diag(abs(poles)), spare=2)
+        try:
+            self._quadrature.refine(poles)
+        except TooManyNodes:
+            if not insist:
+                return False
+            self._quadrature = None
+        self._aim()
         return True
 
     def descend(
@@ -111,46 +148,40 @@ class Landscape:
         max_steps: int,
         rival: float = math.inf,
         history: list[float] | None = None,
-    ) -> Task[Fit | None]:
+    ) -> Fit | None:
         """Descend from `modes`. The result is None if not even the start has a trustworthy cost.
 
         With a `rival` cost, the descent is given up once it is unlikely to get below it.
         """
         alone = rival == math.inf
-        if alone and not self.resolves(modes.poles).all() and not self._reach(modes.poles, insist=True):
+        if alone and not self.resolves(modes.poles).all() and not self._resolve(modes.poles, insist=True):
             return None
         fit, damping, idle, last = None, 1.0, 0, self.steps + max_steps
         while True:
-            settings = *np.array([self.ceiling, damping, tolerance]), np.int64(max(last - self.steps, 0))
-            descent = yield Call(newton.descend, (self._target, to_blocks(modes, self._count), *settings))
-            self.steps += max(int(descent.steps), 1)
-            cost, damping = float(descent.cost + descent.noise), float(descent.damping)
+            found = _descend(*self._arguments(modes, damping, tolerance, max(last - self.steps, 0)))
+            self.steps += max(int(found.steps), 1)
+            cost, damping = float(found.cost + found.noise), float(found.damping)
             if not math.isfinite(cost):
                 return fit and fit._replace(end=End.STALLED)
-            modes = of_blocks(descent.blocks)
+            modes = of_blocks(found.blocks)
             if cost < rival and not self.resolves(modes.poles).all():
-                if self.steps > last + newton.CHUNK or not self._reach(modes.poles, insist=alone):
+                if self.steps > last + steps.CHUNK or not self._resolve(modes.poles, insist=alone):
                     return fit and fit._replace(end=End.RAN_OFF)
                 continue
             if history is not None:
-                history.extend(descent.history[bool(history) : descent.steps + 1])
-            idle = idle + 1 if fit and cost > fit.cost - descent.noise else 0
-            fit = Fit(modes, cost, self._end(modes, int(descent.verdict), idle), descent)
+                history.extend(found.history[bool(history) : found.steps + 1])
+            idle = idle + 1 if fit and cost > fit.cost - found.noise else 0
+            fit = Fit(modes, cost, self._end(modes, int(found.verdict), idle), found)
             if cost < self._least:
                 self._least = cost
-                self.improved(fit)
-            hopeless = cost > rival and math.log(cost / rival) > HOPELESS * math.log(
-                descent.history[0] / cost
-            )
+                self._improved(self.rom(fit), cost, self.steps)
+            hopeless = cost > rival and math.log(cost / rival) > HOPELESS * math.log(found.history[0] / cost)
             if fit.end != End.UNFINISHED or self.steps >= last or hopeless:
                 return fit
 
     def _end(self, modes: Modes, verdict: int, idle: int) -> End:
-        if verdict == newton.RUNNING and idle < MAX_IDLE:
+        if verdict == steps.RUNNING and idle < MAX_IDLE:
             return End.UNFINISHED
-        if modes.poles.real.max() > 0.999 * self.ceiling > 0:
+        if self.time.growth(modes.poles).max() > 0.999 * self.max_growth > 0:
             return End.RAN_OFF
-        return End.MINIMUM if verdict == newton.MINIMUM else End.STALLED
-
-    def improved(self, fit: Fit) -> None:
-        """Called with each fit that is the best so far."""
+        return End.MINIMUM if verdict == steps.MINIMUM else End.STALLED

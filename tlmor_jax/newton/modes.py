@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.newton.blocks import WINDOW_RATE, Blocks
 
 COUPLING_GAP = 1.0
@@ -38,9 +39,9 @@ class Modes(NamedTuple):
         return Modes(np.r_[self.poles, other.poles], np.vstack([self.directions, other.directions]))
 
 
-def rate(poles: np.ndarray) -> np.ndarray:
+def rate(poles: np.ndarray, time: TimeBase) -> np.ndarray:
     """How far a pole must move for its response on [0, 1] to change markedly."""
-    return abs(poles.real) + WINDOW_RATE
+    return abs(time.poles(time.growth(poles))) + WINDOW_RATE
 
 
 def unit_modes(poles: np.ndarray, directions: np.ndarray) -> Modes:
@@ -60,13 +61,18 @@ def of_matrices(A: np.ndarray, B: np.ndarray) -> Modes:
     return unit_modes(poles.ravel(), (left.swapaxes(-1, -2) @ B).reshape(poles.size, -1))
 
 
-def as_start(modes: Modes, ceiling: float) -> Modes:
-    """`modes` with no pole above `ceiling` and no mode twice: a descent would move twins as one."""
-    poles = np.minimum(modes.poles.real, ceiling) + 1j * modes.poles.imag
+def limited(poles: np.ndarray, max_growth: float, time: TimeBase) -> np.ndarray:
+    """`poles`, with those that grow faster than `max_growth` moved to it."""
+    return time.damped(poles, np.maximum(time.growth(poles) - max_growth, 0))
+
+
+def as_start(modes: Modes, max_growth: float, time: TimeBase) -> Modes:
+    """`modes` with no pole above `max_growth` and no mode twice: a descent would move twins as one."""
+    poles = limited(modes.poles, max_growth, time)
     aligned = abs(modes.directions @ modes.directions.conj().T) > 1 - MIN_GAP
     for i in range(len(poles)):
-        while (aligned[i, :i] & (abs(poles[:i] - poles[i]) < MIN_GAP * rate(poles[i]))).any():
-            poles[i] -= TWIN_GAP * rate(poles[i])
+        while (aligned[i, :i] & (abs(poles[:i] - poles[i]) < MIN_GAP * rate(poles[i], time))).any():
+            poles[i] -= TWIN_GAP * rate(poles[i], time)
     return modes._replace(poles=poles)
 
 
@@ -78,9 +84,11 @@ def of_blocks(blocks: Blocks) -> Modes:
     return modes if split.all() else modes.join(of_matrices(A[~split], B[~split]))
 
 
-def _real_pairs(poles: np.ndarray, directions: np.ndarray) -> tuple[list[tuple[int, int]], list[int]]:
+def _real_pairs(
+    poles: np.ndarray, directions: np.ndarray, time: TimeBase
+) -> tuple[list[tuple[int, int]], list[int]]:
     """The real modes that may be about to merge, the most alike first, and the others."""
-    gaps = abs(poles[:, None] - poles) / np.minimum.outer(rate(poles), rate(poles))
+    gaps = abs(poles[:, None] - poles) / np.minimum.outer(*(rate(poles, time),) * 2)
     likeness = abs(directions @ directions.T) / np.sqrt(1 + gaps**2 / 4)
     likeness[(gaps > COUPLING_GAP) | np.tri(len(poles), dtype=bool)] = -1
     pairs, single = [], set(range(len(poles)))
@@ -92,7 +100,7 @@ def _real_pairs(poles: np.ndarray, directions: np.ndarray) -> tuple[list[tuple[i
     return pairs, sorted(single)
 
 
-def to_blocks(modes: Modes, count: int) -> Blocks:
+def to_blocks(modes: Modes, count: int, time: TimeBase) -> Blocks:
     """`count` blocks that span the same responses. States left over are not live."""
     A = np.tile(-np.eye(2), (count, 1, 1))
     B = np.ones((count, 2, modes.directions.shape[1]))
@@ -103,12 +111,12 @@ def to_blocks(modes: Modes, count: int) -> Blocks:
     B[:used] = np.stack([oscillating.directions.real, oscillating.directions.imag], axis=1)
 
     poles, directions = (field.real for field in modes.take(modes.sizes == 1))
-    pairs, single = _real_pairs(poles, directions)
+    pairs, single = _real_pairs(poles, directions, time)
     for i, j in pairs:  # the second state is a divided difference, which stays finite as the poles meet
         i, j = (i, j) if poles[i] >= poles[j] else (j, i)
-        gap = max(poles[i] - poles[j], MIN_GAP * rate(poles[i]))
+        gap = max(poles[i] - poles[j], MIN_GAP * rate(poles[i], time))
         aligned = directions[j] * np.copysign(1, directions[i] @ directions[j])
-        apart = np.linalg.norm(directions[i] - aligned) * rate(poles[i]) > gap * 100
+        apart = np.linalg.norm(directions[i] - aligned) * rate(poles[i], time) > gap * 100
         A[used] = np.diag([poles[i], poles[i] - gap]) + np.eye(2, k=-1) * (not apart)
         B[used] = directions[i], aligned if apart else (directions[i] - aligned) / gap
         used += 1

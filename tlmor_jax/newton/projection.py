@@ -5,22 +5,19 @@ There are two ways to the same numbers. Quadrature is the faster while a few tho
 Doubling does not care how often h oscillates.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from tlmor_jax.checks import Matrix
 from tlmor_jax.kernel import linalg
-from tlmor_jax.kernel.doubling import (
-    EPSILON,
-    advance,
-    double,
-    first_factor,
-    first_step,
-)
-from tlmor_jax.kernel.ladder import Ladder
-from tlmor_jax.newton.blocks import Blocks, generator, modes
+from tlmor_jax.kernel.arrays import EPSILON, Matrix
+from tlmor_jax.kernel.factors import doubled, rotated
+from tlmor_jax.kernel.propagators import Propagators, common_levels
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.newton.blocks import Blocks, block_diagonal
+from tlmor_jax.newton.functions import generator, sampled
 
 
 class Samples(NamedTuple):
@@ -30,6 +27,17 @@ class Samples(NamedTuple):
     roots: Matrix  # square roots of the weights, likewise
     values: Matrix  # h times `roots`: capacity × chunk × (outputs · inputs)
     chunks: Matrix
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """What a descent fits: a response of norm one on a horizon of 1, with poles below `max_growth`."""
+
+    response: Samples | Propagators
+    time: TimeBase
+    max_growth: Matrix
+    step: bool = dataclasses.field(default=False, metadata={"static": True})  # a step response, with a free D̂
 
 
 class Projected(NamedTuple):
@@ -42,53 +50,55 @@ class Projected(NamedTuple):
     noise: jax.Array  # the absolute rounding error of `rest`
 
 
-def project(target: Samples | Ladder, blocks: Blocks) -> Projected:
-    """Project the target's response on the modes of `blocks`."""
-    count = len(blocks.A)
-    channels = target.values.shape[-1] if isinstance(target, Samples) else len(target.C) * target.B.shape[1]
-    shapes = (4 * count, 4 * count), (4 * count, 2 * count + channels), (2 * count, channels), (), ()
+def project(target: Target, blocks: Blocks) -> Projected:
+    """Project the target's response on the modes of `blocks`. A step's constant is projected out."""
+    response, count, step = target.response, len(blocks.A), target.step
+    channels = (
+        response.values.shape[-1]
+        if isinstance(response, Samples)
+        else response.C.shape[0] * response.B.shape[1]
+    )
+    size = 4 * count + step
+    shapes = (size, size), (size, 2 * count + channels), (2 * count, channels), (), ()
     empty = Projected(*(jnp.zeros(shape) for shape in shapes))
-    if isinstance(target, Ladder):
-        functions, h = _by_doubling(target, blocks)
+    if isinstance(response, Samples):
+
+        def add_chunk(k: jax.Array, so_far: Projected) -> Projected:
+            functions = jax.vmap(lambda block: sampled(block, response.times[k], target.time, step))(blocks)
+            roots = response.roots[k]
+            return _absorb(so_far, roots[None][: int(step)], functions * roots, response.values[k])
+
+        total = jax.lax.fori_loop(0, response.chunks, add_chunk, empty)
+    else:
+        functions, h = _by_doubling(response, blocks, step)
         outside = empty._replace(rest=jnp.maximum(1 - (h * h).sum(), 0), noise=jnp.asarray(64 * EPSILON))
-        return _absorb(outside, functions, h)
-
-    def add_chunk(k: jax.Array, so_far: Projected) -> Projected:
-        functions = jax.vmap(modes, (0, None))(blocks, target.times[k]) * target.roots[k]
-        return _absorb(so_far, functions, target.values[k])
-
-    return jax.lax.fori_loop(0, target.chunks, add_chunk, empty)
+        total = _absorb(outside, functions[0, 6:], functions[:, :6], h)
+    return total._replace(modes=total.modes[1:, 1:], others=total.others[1:]) if step else total
 
 
-def _absorb(so_far: Projected, functions: jax.Array, h: jax.Array) -> Projected:
+def _absorb(so_far: Projected, constant: jax.Array, functions: jax.Array, h: jax.Array) -> Projected:
     """One step of a streaming QR factorisation. `functions` is blocks × 6 × rows, `h` rows × channels."""
     first, last = (part.reshape(-1, len(h)).T for part in (functions[:, :4], functions[:, 4:]))
-    Q, R = linalg.qr(jnp.vstack([so_far.modes, first]))
+    Q, R = linalg.qr(jnp.vstack([so_far.modes, jnp.hstack([constant.T, first])]))
     others = jnp.vstack([so_far.others, jnp.hstack([last, h])])
     inside = Q.T @ others
     last, h = jnp.split(others - Q @ inside, [last.shape[1]], axis=1)
     return Projected(R, inside, so_far.overlap + last.T @ h, so_far.rest + (h * h).sum(), so_far.noise)
 
 
-def _by_doubling(ladder: Ladder, blocks: Blocks) -> tuple[jax.Array, jax.Array]:
+def _by_doubling(full: Propagators, blocks: Blocks, step: bool) -> tuple[jax.Array, jax.Array]:
     """Coordinates of the modes and of h, in a basis that is rotated at each doubling to follow the modes."""
-    G, f = jax.vmap(generator)(blocks)
-    count, (n, m), levels = len(G), ladder.B.shape, ladder.levels
-    tau = 2.0**-levels
-    functions = jax.vmap(first_factor, (0, 0, None))(G, f[:, :, None], tau)
-    nodes = functions.shape[-1]
-    width = max(6 * count, nodes)
-    states = ladder.reached.reshape(n, nodes, m).transpose(0, 2, 1)
-    padding = (0, 0), (0, 0), (0, width - nodes)
+    time, (n, m) = full.time, full.B.shape
+    G, f = jax.vmap(lambda block: generator(block, time, step))(blocks)
+    modes = Propagators(G, None, None, time, time.levels(block_diagonal(blocks.A)))
+    levels, width = common_levels(modes, full), f.size
+    first = [
+        jax.vmap(time.first_factor, (0, 0, None))(G, f[:, :, None], levels),
+        time.first_factor(full.A, full.B, levels).reshape(n, -1, m).transpose(0, 2, 1),
+    ]
 
-    def level(k: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        F, functions, states = carry
-        both = jnp.concatenate([functions, advance(F, functions)], axis=2).reshape(6 * count, -1)
-        Q, R = linalg.qr(jnp.pad(both, ((0, width - 6 * count), (0, 0))).T)
-        later = advance(ladder.rungs[levels - 1 - k], states.reshape(n, -1)).reshape(states.shape)
-        return double(F), R.T[: 6 * count].reshape(functions.shape), states @ Q[:width] + later @ Q[width:]
+    def follow_modes(rows: list[jax.Array]) -> list[jax.Array]:
+        return rotated(rows, width, leading=1)
 
-    start = first_step(G * tau), jnp.pad(functions, padding), jnp.pad(states, padding)
-    _, functions, states = jax.lax.fori_loop(0, levels, level, start)
-    h = jnp.einsum("pn,nmk->kpm", ladder.C, states).reshape(width, -1)
-    return functions, jnp.where(jax.vmap(ladder.reaches)(blocks.A).all(), h, jnp.nan)
+    functions, states = doubled([modes, full], levels, follow_modes(first), follow_modes)[0]
+    return functions, jnp.einsum("pn,nmk->kpm", full.C, states).reshape(width, -1)

@@ -1,6 +1,7 @@
 """A quadrature rule on [0, 1] that resolves the full response and the reduced model's poles.
 
-Panels halve in width towards t = 0, and each has as many Gauss nodes as its own content needs.
+Panels halve in width towards t = 0, and each has as many Gauss nodes as its own content needs. In discrete
+time the nodes are the samples.
 """
 
 import functools
@@ -50,27 +51,32 @@ def _exponential_errors(
     anchor, sign = np.where(peak > 0, end, start), np.where(peak > 0, -1, 1)
     exact = (
         np.exp(2 * (poles * anchor - peak))
-        * mean_exponential(2 * sign * poles * (end - start))
+        * _mean_exponential(2 * sign * poles * (end - start))
         * (end - start)
     )
     summed = np.exp(2 * (np.outer(poles, times) - peak[:, None])) @ weights
-    return abs(summed - exact) / mean_exponential(-2 * abs(poles.real))
+    return abs(summed - exact) / _mean_exponential(-2 * abs(poles.real))
 
 
-def mean_exponential(z: np.ndarray) -> np.ndarray:
+def _mean_exponential(z: np.ndarray) -> np.ndarray:
     """∫₀¹ exp(zt) dt."""
     safe = np.where(z == 0, 1e-300, z)
     return np.expm1(safe) / safe
 
 
-class Grid:
+class Quadrature:
     """Samples of a response whose horizon is 1. Raises `TooManyNodes` if it cannot be resolved."""
 
     def __init__(self, response: Response, poles: np.ndarray) -> None:
         self._response = response
-        self._grades = [0] * (response.levels - _FIRST_PANEL + 1)
-        self._resolve_response()
-        self.refine(poles)
+        if not response.time.discrete:
+            self._grades = [0] * (response.levels - _FIRST_PANEL + 1)
+            self._resolve_response()
+            self.refine(poles)
+        elif (steps := int(response.time.steps)) <= CHUNK * CAPACITY:
+            self._sample(np.arange(steps) / steps, np.full(steps, 1 / steps))
+        else:
+            raise TooManyNodes
 
     def _rules(self, grades: list[int]) -> list[tuple[np.ndarray, np.ndarray]]:
         rules = [_panel_rule(panel, len(grades), grade) for panel, grade in enumerate(grades)]
@@ -81,22 +87,28 @@ class Grid:
     def _resolve_response(self) -> None:
         """Raise each panel's grade until the next one gives the same energy."""
         grades = self._grades
-        energies = {panel: self._energy(panel, 0) for panel in range(len(grades))}
+        energies = self._energies(dict(enumerate(grades)))
         while energies:
             self._rules(grades)
-            for panel, energy in list(energies.items()):
-                energies[panel] = self._energy(panel, grades[panel] + 1)
-                if abs(energies[panel] - energy) <= RESOLVED:
-                    del energies[panel]
-                else:
-                    grades[panel] += 1
+            finer = self._energies({panel: grades[panel] + 1 for panel in energies})
+            energies = {
+                panel: new for panel, new in finer.items() if not abs(new - energies[panel]) <= RESOLVED
+            }
+            for panel in energies:
+                grades[panel] += 1
 
-    def _energy(self, panel: int, grade: int) -> float:
-        times, weights = _panel_rule(panel, len(self._grades), grade)
-        return weights @ ((sample(self._response, times) / self._response.norm) ** 2).sum((1, 2))
+    def _energies(self, grades: dict[int, int]) -> dict[int, float]:
+        """The response's share of energy on each of these panels, by the rule of its grade."""
+        rules = [_panel_rule(panel, len(self._grades), grade) for panel, grade in grades.items()]
+        times, weights = (np.concatenate(part) for part in zip(*rules, strict=True))
+        terms = weights * ((sample(self._response, times) / self._response.norm) ** 2).sum((1, 2))
+        starts = np.cumsum([0, *(len(rule[0]) for rule in rules[:-1])])
+        return dict(zip(grades, np.add.reduceat(terms, starts), strict=True))
 
     def resolves(self, poles: np.ndarray) -> np.ndarray:
         """For each pole, whether the rule integrates its response well enough to trust a fit."""
+        if self._response.time.discrete:
+            return np.isfinite(poles)
         errors = _exponential_errors(np.r_[poles, poles.real], self._times, self._weights, 0, 1)
         return errors.reshape(2, -1).max(0) < 1e3 * RESOLVED
 
@@ -110,8 +122,11 @@ class Grid:
             span = 0 if panel == len(grades) - 1 else 2.0 ** -(panel + 1), 2.0**-panel
             while _exponential_errors(poles, *self._rules(grades)[panel], *span).max() > RESOLVED:
                 grades[panel] += 1
-        self._times, self._weights = (np.concatenate(part) for part in zip(*self._rules(grades), strict=True))
+        self._sample(*(np.concatenate(part) for part in zip(*self._rules(grades), strict=True)))
         self._grades = grades
+
+    def _sample(self, times: np.ndarray, weights: np.ndarray) -> None:
+        self._times, self._weights = times, weights
         values = sample(self._response, self._times).reshape(len(self._times), -1) / self._response.norm
         roots = np.sqrt(self._weights)
 
@@ -122,5 +137,5 @@ class Grid:
 
         chunks = np.asarray(-(-len(roots) // CHUNK))
         self.samples = Samples(
-            chunked(self._times, 1), chunked(roots), chunked(values * roots[:, None]), chunks
+            chunked(times, times[-1]), chunked(roots), chunked(values * roots[:, None]), chunks
         )

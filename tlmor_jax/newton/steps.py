@@ -1,9 +1,9 @@
-"""A damped Newton descent on the cost, in one compiled loop, with a ceiling on the poles' real parts.
+"""A damped Newton descent on the cost, in one compiled loop, with a bound on the poles' growth.
 
-Where the damped Hessian is not positive definite, the step is a Gauss–Newton one. Poles on the ceiling are
+Where the damped Hessian is not positive definite, the step is a Gauss–Newton one. Poles on the bound are
 held there by an active set.
 
-A long step along a narrow valley lands on its wall, even if it swerves. So a step that raises
+A long step along a narrow valley lands on its side, even with a geodesic correction. So a step that raises
 the cost is not dropped at once: a few heavily damped Gauss–Newton steps first take it back to the floor.
 """
 
@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 
 from tlmor_jax.kernel import linalg
-from tlmor_jax.kernel.ladder import Ladder
+from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.newton.blocks import Blocks, move
-from tlmor_jax.newton.curvature import Quadratic, block_diagonal, damped, quadratic, swerve
+from tlmor_jax.newton.curvature import Quadratic, damped, geodesic_correction, linear, quadratic
 from tlmor_jax.newton.pole_bound import clip
-from tlmor_jax.newton.projection import Samples
+from tlmor_jax.newton.projection import Target
 
 CHUNK = 12
 """The steps in one call, and then to the end of a detour. Between calls the host regroups real poles."""
@@ -43,7 +43,7 @@ MIN_DAMPING, SMALL_DAMPING, MAX_DAMPING = 1e-9, 1e-2, 1e12
 RUNNING, MINIMUM, STALLED = range(3)
 
 
-class Descent(NamedTuple):
+class Steps(NamedTuple):
     """Where a call to `descend` ended."""
 
     blocks: Blocks
@@ -62,17 +62,16 @@ class _Step(NamedTuple):
     newton: jax.Array  # whether the damped Hessian was positive definite
 
 
-def _propose(model: Quadratic, damping: jax.Array, newton: jax.Array) -> _Step:
-    (normals, room), touching, count = model.limits, model.limits.touching, len(model.metric)
-    pushed = (model.limits.dual_basis(touching) * model.gradient.reshape(count, 1, -1)).sum(2) < 0
+def _propose(second_order: Quadratic, damping: jax.Array, newton: jax.Array, time: TimeBase) -> _Step:
+    model, bound, hessian, gauss_newton, _ = second_order
+    (normals, room, _), touching, count = bound, bound.touching, len(model.metric)
+    pushed = bound.multipliers(touching, model.gradient) > 0
 
     def attempt(state: Any) -> Any:
         _, active, newton, _, _ = state
-        H = jnp.where(newton, model.hessian, model.gauss_newton)
-        M = damped(H, model.gauss_newton, damping * model.cost)
-        dual = model.limits.dual_basis(active)
-        landing = (dual * jnp.where(active, room, 0)[:, :, None]).sum(1).ravel()
-        held = block_diagonal((dual[:, :, :, None] * normals[:, :, None, :]).sum(1))
+        H = jnp.where(newton, hessian, gauss_newton)
+        M = damped(H, gauss_newton, damping * model.cost)
+        landing, held = bound.restricted(active)
         free = jnp.eye(len(M)) - held
         system = jax.lax.cond(active.any(), lambda: free @ M @ free + held * M.max(), lambda: M)
         pull = free @ (model.gradient + M @ landing)
@@ -85,14 +84,17 @@ def _propose(model: Quadratic, damping: jax.Array, newton: jax.Array) -> _Step:
 
     start = jnp.array(True), touching & pushed, newton, jnp.zeros_like(model.gradient), jnp.zeros(())
     _, _, newton, theta, gain = jax.lax.while_loop(lambda state: state[0], attempt, start)
-    turn = swerve(model, theta)
+    turn = geodesic_correction(second_order, theta, time)
     theta += turn * jnp.minimum(1, jnp.sqrt(theta @ theta / (turn @ turn + 1e-300)))
-    return _Step(jax.vmap(move)(model.blocks, model.metric, theta.reshape(count, -1)), gain, newton)
+    moved = jax.vmap(move, (0, 0, 0, None))(model.blocks, model.metric, theta.reshape(count, -1), time)
+    return _Step(moved, gain, newton)
 
 
 @jax.jit  # so that it is traced once, for its shapes and for the loop
-def _evaluate(target: Samples | Ladder, blocks: Blocks, ceiling: jax.Array) -> Quadratic:
-    return quadratic(target, jax.vmap(clip, (0, None))(blocks, ceiling), ceiling)
+def _evaluate(target: Target, blocks: Blocks) -> Quadratic:
+    return quadratic(
+        target, linear(target, jax.vmap(clip, (0, None, None))(blocks, target.max_growth, target.time))
+    )
 
 
 class _State(NamedTuple):
@@ -109,21 +111,21 @@ class _State(NamedTuple):
 
 
 def descend(
-    target: Samples | Ladder,
+    target: Target,
     blocks: Blocks,
-    ceiling: jax.Array,
     damping: jax.Array,
     tolerance: jax.Array,
     max_steps: jax.Array,
-) -> Descent:
+) -> Steps:
     """Step until the predicted gain is below `tolerance` times the cost, or rounding hides it."""
 
     def advance(state: _State) -> _State:
-        old, first = state.best, state.steps < 0
-        trial = _evaluate(target, state.step.blocks, ceiling)
+        old, first = state.best.linear, state.steps < 0
+        second_order = _evaluate(target, state.step.blocks)
+        trial = second_order.linear
         decrease = old.cost - trial.cost
         hidden = abs(state.plan) < old.noise
-        sound = jnp.isfinite(trial.cost) & jnp.isfinite(trial.hessian.sum())
+        sound = jnp.isfinite(trial.cost) & jnp.isfinite(second_order.hessian.sum())
         accept = first | (sound & (decrease > jnp.where(hidden, -old.noise, 0)))
         closing = (state.detour == 0) | (-decrease < (state.last - old.cost) / 2)
         wander = ~accept & sound & closing & (state.detour < MAX_DETOUR)
@@ -134,32 +136,30 @@ def descend(
         damping = jnp.maximum(state.damping * factor, MIN_DAMPING)
 
         def trial_if(condition: jax.Array) -> Quadratic:
-            return jax.tree.map(lambda new, kept: jnp.where(condition, new, kept), trial, old)
+            return jax.tree.map(lambda new, kept: jnp.where(condition, new, kept), second_order, state.best)
 
         best = trial_if(accept)
         used = jnp.where(wander, DETOUR_DAMPING * jnp.maximum(damping, 0.1), damping)
-        step = _propose(trial_if(accept | wander), used, newton=~wander)
+        step = _propose(trial_if(accept | wander), used, ~wander, target.time)
         plan = jnp.where(wander, state.plan, step.gain)
 
-        quiet = jnp.where(abs(plan) < best.noise, state.quiet + ~wander, 0)
-        flat = (abs(plan) < tolerance * best.cost) | (quiet > 2)
+        quiet = jnp.where(abs(plan) < best.linear.noise, state.quiet + ~wander, 0)
+        flat = (abs(plan) < tolerance * best.linear.cost) | (quiet > 2)
         minimum = flat & step.newton & (damping < SMALL_DAMPING)
-        stalled = (quiet >= CHUNK - 2) | (damping > MAX_DAMPING) | ~(best.cost > 4 * best.noise)
+        stalled = (quiet >= CHUNK - 2) | (damping > MAX_DAMPING) | ~(best.linear.cost > 4 * best.linear.noise)
         verdict = jnp.where(minimum, MINIMUM, jnp.where(stalled, STALLED, RUNNING))
         steps, detour = state.steps + 1, jnp.where(wander, state.detour + 1, 0)
-        history = state.history.at[steps].set(best.cost)
+        history = state.history.at[steps].set(best.linear.cost)
         return _State(best, step, plan, detour, trial.cost, damping, steps, quiet, verdict, history)
 
     def going(state: _State) -> jax.Array:
         limit = jnp.minimum(max_steps, CHUNK + MAX_DETOUR * (state.detour > 0))
         return (state.verdict == RUNNING) & (state.steps < limit)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_evaluate, target, blocks, ceiling))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_evaluate, target, blocks))
     none, zero, history = jnp.zeros((), int), jnp.zeros(()), jnp.zeros(CHUNK + MAX_DETOUR + 1)
     step = _Step(blocks, zero, jnp.array(True))  # the first pass only evaluates the start
     start = _State(blank, step, zero, none, zero, damping, none - 1, none, none + RUNNING, history)
     end = jax.lax.while_loop(going, advance, start)
-    best = end.best
-    return Descent(
-        best.blocks, best.C, best.cost, best.noise, end.damping, end.steps, end.verdict, end.history
-    )
+    best = end.best.linear
+    return Steps(best.blocks, best.C, best.cost, best.noise, end.damping, end.steps, end.verdict, end.history)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tlmor_jax.extras import require
-from tlmor_jax.kernel.doubling import EPSILON
+from tlmor_jax.kernel.arrays import EPSILON
 
 Axes = Any
 """A `matplotlib.axes.Axes`, which cannot be imported here."""

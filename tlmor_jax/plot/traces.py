@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tlmor_jax.compression.dense_model import DenseModel
-from tlmor_jax.measures.comparison import require_same_ports
+from tlmor_jax.kernel.arrays import Dense
+from tlmor_jax.measures.comparison import require_same_kind
 from tlmor_jax.plot.entries import Entry
-from tlmor_jax.response.dense import Dense, decay_time
+from tlmor_jax.response.dense import decay_time
 from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import ConvergenceWarning, numerics
 from tlmor_jax.simulation import impulse_values
@@ -45,7 +46,7 @@ class Traces(NamedTuple):
 def traces(fom: LTI, shown: list[Entry], horizon: float, until: float | None = None) -> Traces:
     """Sample all models. A large one is compressed closely enough for the least error among them."""
     for entry in shown:
-        require_same_ports(fom, entry.rom, "roms")
+        require_same_kind(fom, entry.rom, "roms")
     with numerics():
         span = horizon if until is None else until / 2  # compression for T holds on [0, 2T]
         surrogate = DenseModel(fom, span, "fom")

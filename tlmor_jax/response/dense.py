@@ -6,11 +6,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from tlmor_jax.checks import Matrix
-from tlmor_jax.kernel.doubling import DECAYED, FIRST_STEP, double, first_step, growth_rate
-
-Dense = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""The matrices (A, B, C) of a dense model with no E."""
+from tlmor_jax.kernel.arrays import Dense, Matrix
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.system import LTI
 
 MAX_STIFFNESS = 1e15
 """A pole whose decay rate is this far below ‖A‖ cannot be told from an undamped one."""
@@ -30,6 +28,12 @@ def standard_form(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix = None) -> 
     return A, B, C
 
 
+def dense_form(system: LTI) -> Dense:
+    """The kernel's matrices for a model whose E is not singular: in discrete time, the delta form."""
+    A, B, C = standard_form(system.A, system.B, system.C, system.E)
+    return A if system.dt is None else A - np.eye(len(A)), B, C
+
+
 def balanced(model: Dense) -> Dense:
     """The same model, with its states scaled by powers of two so that A has a small norm."""
     A, _, _, scale, _ = scipy.linalg.lapack.dgebal(model[0], scale=1, permute=0)
@@ -42,36 +46,32 @@ def triangular(model: Dense) -> Dense:
     return balanced((A, U.T @ model[1], model[2] @ U))
 
 
-def transposed(model: Dense) -> Dense:
-    """The model whose response is the transpose."""
-    return model[0].T, model[2].T, model[1].T
-
-
-def decay_time(A: np.ndarray, name: str) -> float:
+def decay_time(A: np.ndarray, name: str, dt: float | None = None) -> float:
     """A time by which exp(At) has died out: what an infinite horizon amounts to."""
-    A = triangular(balanced((A, A[:, :0], A[:0])))[0]
+    A, time = triangular(balanced((A, A[:, :0], A[:0])))[0], TimeBase(math.inf, dt)
     poles = np.linalg.eigvals(A)
-    slowest = poles[poles.real.argmax()]
-    if slowest.real * MAX_STIFFNESS < -abs(poles).max():
-        time = FIRST_STEP / growth_rate(A)
-        F = first_step(A * time)
+    growth = float(time.growth(poles).max())
+    if growth * MAX_STIFFNESS < -max(abs(poles).max(), 1 / dt if dt else 0):
         with np.errstate(all="ignore"):
-            while np.isfinite(F).all() and time * -slowest.real < 1e4:
-                if abs(F + np.eye(len(F))).max() < math.sqrt(DECAYED):
-                    return 2 * float(time)
-                F, time = double(F), 2 * time
-    raise not_stable(name, slowest.real)
+            if (end := float(time.decay_time(A))) < math.inf:
+                return end
+    raise not_stable(name, growth, dt)
 
 
-def finite_horizon(horizon: float, **state_matrices: np.ndarray) -> float:
-    """`horizon`, or for an infinite one a time by which all these named models have died out."""
-    return horizon if horizon < math.inf else max(decay_time(A, name) for name, A in state_matrices.items())
+def finite(time: TimeBase, room: float = 1.0, **state_matrices: np.ndarray) -> TimeBase:
+    """`time`, cut if it is infinite at `room` times the decay time of these named models."""
+    if time.horizon < math.inf:
+        return time
+    return TimeBase(
+        room * max(decay_time(A, name, time.dt) for name, A in state_matrices.items()), time.dt, True
+    )
 
 
-def not_stable(name: str, rate: float) -> ValueError:
-    """The error for a pole with the real part `rate`, which rules out an infinite horizon."""
+def not_stable(name: str, growth: float, dt: float | None = None) -> ValueError:
+    """The error for a pole that grows at this rate, which rules out an infinite horizon."""
+    pole = f"a modulus of {math.exp(min(growth * dt, 700)):.6g}" if dt else f"a real part of {growth:.3g}"
     return ValueError(
-        f"{name} is unstable, or within rounding of it (a pole has a real part of {rate:.3g} or more), so "
+        f"{name} is unstable, or within rounding of it (a pole has {pole} or more), so "
         "its norm on an infinite horizon is not finite. Give a finite horizon."
     )
 

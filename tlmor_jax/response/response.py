@@ -1,26 +1,19 @@
-"""The impulse response of a dense model on [0, T], in low-rank square-root form.
+"""The impulse response of a dense model on [0, T]: the kernel's square-root form, with ranks found on the way."""
 
-This is the kernel's doubling rule with the rank found as it goes, which a compiled program cannot do.
-Errors come from a joint factor of both models, so nothing of the size of the response is ever squared.
-"""
-
+import copy
 import math
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
-from tlmor_jax.kernel.doubling import (
-    advance,
-    double,
-    first_factor,
-    first_step,
-    growth_rate,
-    levels_for,
-)
-from tlmor_jax.response.dense import Dense, balanced, norm, transposed, triangular
+from tlmor_jax.kernel.arrays import TINY, Dense
+from tlmor_jax.kernel.factors import doubled
+from tlmor_jax.kernel.models import padded, transposed
+from tlmor_jax.kernel.propagators import SPARE_LEVELS, Propagators, common_levels
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.response.dense import balanced, norm, triangular
 
 RANK_TOLERANCE = 2e-15
 """With each state scaled to norm one, directions of a factor below this are rounding."""
@@ -34,32 +27,49 @@ NARROW_ENOUGH = 24
 MAX_CANCELLATION = 2e3
 """A propagator whose square is this far below the square of its size loses digits in being squared."""
 
+STACK_CLASS = 32
+"""A stack of propagators has a multiple of this length, so that one program serves ‖A‖T up to 4e9."""
+
 
 class ResponseOverflow(ValueError):
     """The response grows past the range of float64 within the horizon."""
 
 
-def _propagators(A: np.ndarray, horizon: float) -> list[np.ndarray]:
-    """exp(At) − I, for t from the first step to T/2."""
-    levels = int(levels_for(growth_rate(A), horizon))
-    steps = [first_step(A * math.ldexp(horizon, -levels))]
-    with np.errstate(all="ignore"):
-        while len(steps) < levels:
-            steps.append(double(steps[-1]))
-    return steps
+class _Stored(dict[int, np.ndarray]):
+    """The propagator of level j at [j − 1]. Those of deeper levels than A needs are made on demand."""
 
+    def __init__(self, A: np.ndarray, time: TimeBase) -> None:
+        self.A, self.time, self.levels = A, time, int(time.levels(A))
+        with np.errstate(all="ignore"):
+            for level in range(self.levels, 0, -1):
+                self[level - 1]
 
-def _lose_digits(steps: list[np.ndarray]) -> bool:
-    """Whether these squarings cost more digits than a Schur form, which blurs a stiff model's slow poles."""
-    sizes = np.array([max(F.max(), -F.min(), 1) for F in steps])
-    with np.errstate(all="ignore"):
-        cancellation = sizes[:-1] / sizes[1:] * sizes[:-1]
-    return bool((cancellation > max(MAX_CANCELLATION, 2 ** (len(steps) / 2))).any())
+    def __missing__(self, index: int) -> np.ndarray:
+        if index + 1 in self:
+            self[index] = self.time.next_propagator(self.A, self[index + 1], index + 2)
+        else:
+            self[index] = self.time.deepest_propagator(self.A, index + 1)
+        return self[index]
+
+    def lose_digits(self) -> bool:
+        """Whether the squarings cost more digits than a Schur form, which blurs a stiff model's slow poles."""
+        sizes = np.array([max(F.max(), -F.min(), 1) for F in self.values()])
+        with np.errstate(all="ignore"):
+            cancellation = sizes[:-1] / sizes[1:] * sizes[:-1]
+        return bool((cancellation > max(MAX_CANCELLATION, 2 ** (self.levels / 2))).any())
+
+    @property
+    def mT(self) -> "_Stored":
+        """The transposed propagators, named as for an array."""
+        dual = copy.copy(self)
+        dual.A = self.A.T
+        dual.update({index: F.T for index, F in list(self.items())})
+        return dual
 
 
 def narrow(Z: np.ndarray) -> np.ndarray:
     """A factor of Z Zᵀ with as few columns as rounding allows, accurate state by state."""
-    scale = np.maximum(abs(Z).max(axis=1, keepdims=True), np.finfo(float).tiny)
+    scale = np.maximum(abs(Z).max(axis=1, keepdims=True), TINY)
     R, order, *_ = scipy.linalg.lapack.dgeqp3((Z / scale).T, lwork=34 * (len(Z) + 1), overwrite_a=True)
     pivots = abs(R.diagonal())
     rank = max(1, int((pivots > RANK_TOLERANCE * pivots[0]).sum()))
@@ -69,23 +79,25 @@ def narrow(Z: np.ndarray) -> np.ndarray:
 
 
 class Response:
-    """The impulse response h of `model` on [0, horizon], for a finite horizon.
+    """The impulse response h of `model` on a finite time base, or on [0, `time`] in continuous time.
 
     The propagators over T/2, T/4, … are computed once and serve every later question.
     """
 
-    def __init__(self, model: Dense, horizon: float, name: str = "the model") -> None:
+    def __init__(self, model: Dense, time: TimeBase | float, name: str = "the model") -> None:
+        self.time = time if isinstance(time, TimeBase) else TimeBase(time)
         model = balanced(model)
-        steps = _propagators(model[0], horizon)
-        if _lose_digits(steps):
+        stored = _Stored(model[0], self.time)
+        if stored.lose_digits():
             model = triangular(model)
-            steps = _propagators(model[0], horizon)
-        self.A, self.B, self.C = self.model = model
-        self.horizon = horizon
-        self.name = name
-        self.levels = len(steps)
-        self._require_finite(steps[-1])
-        self._steps = dict(enumerate(reversed(steps), 1))
+            stored = _Stored(model[0], self.time)
+        self.horizon, self.name, self.levels = self.time.horizon, name, stored.levels
+        self._hold(Propagators(*model, self.time, self.levels, self.levels + SPARE_LEVELS, stored))
+        self._require_finite(stored[0])
+
+    def _hold(self, propagators: Propagators) -> None:
+        self.propagators = propagators
+        self.A, self.B, self.C = self.model = propagators.model
 
     def _require_finite(self, M: np.ndarray) -> None:
         if not np.isfinite(M).all():
@@ -95,21 +107,27 @@ class Response:
             )
 
     def step(self, level: int) -> np.ndarray:
-        """exp(A T / 2^level) − I, for any level ≥ 1. From the deepest up, each costs one product."""
-        if level not in self._steps:
-            deeper = self._steps.get(level + 1)
-            self._steps[level] = (
-                first_step(self.A * math.ldexp(self.horizon, -level)) if deeper is None else double(deeper)
-            )
-        return self._steps[level]
+        """exp(At) − I at the time of any level ≥ 1."""
+        return self.propagators.stored[level - 1]
+
+    def stacked(self, size: int, spare: int) -> Propagators:
+        """The propagators for a compiled program: of norm one, with `size` states and `spare` more levels."""
+        n, depth = len(self.A), self.levels + spare * (not self.time.discrete)
+        stack = np.zeros((-(-depth // STACK_CLASS) * STACK_CLASS, size, size))
+        for level in range(depth, 0, -1):
+            stack[level - 1, :n, :n] = self.step(level)
+        model = padded((self.A, self.B, self.C / self.norm), size)
+        time = TimeBase(
+            np.float64(self.horizon), self.time.dt and np.float64(self.time.dt), np.bool_(self.time.cut)
+        )
+        return Propagators(*model, time, np.int64(self.levels), np.int64(depth), stack)
 
     @cached_property
     def dual(self) -> "Response":
         """The transposed response, on the same propagators."""
         dual = object.__new__(Response)
-        dual.A, dual.B, dual.C = dual.model = transposed(self.model)
-        dual.horizon, dual.name, dual.levels = self.horizon, self.name, self.levels
-        dual._steps = {level: F.T for level, F in self._steps.items()}
+        dual.time, dual.horizon, dual.name, dual.levels = self.time, self.horizon, self.name, self.levels
+        dual._hold(self.propagators.transposed())
         return dual
 
     @property
@@ -123,14 +141,16 @@ class Response:
         return self._factor()
 
     def factor_both_sides(self) -> None:
-        """Compute `factor` and `dual.factor` now, on a thread each."""
-        dual = self.dual
-        with ThreadPoolExecutor(1) as pool:
-            other = pool.submit(dual._factor)
-            self.factor, dual.factor = self._factor(), other.result()
+        """Compute `factor` and `dual.factor` now, on a thread each if that pays."""
+        if len(self.A) > 4 * NARROW_ENOUGH:
+            dual = self.dual
+            with ThreadPoolExecutor(1) as pool:
+                other = pool.submit(dual._factor)
+                self.factor, dual.factor = self._factor(), other.result()
 
     def _factor(self) -> np.ndarray:
-        return narrow(self._joint_factors([self])[-1])
+        (Z,), _ = self.joint_factors()
+        return Z if Z.shape[1] > NARROW_ENOUGH and Z.shape[1] <= len(Z) else narrow(Z)
 
     @cached_property
     def norm(self) -> float:
@@ -144,29 +164,32 @@ class Response:
             return self.dual.is_zero
         return self.norm <= CANCELLED * norm(abs(self.C) @ abs(self.factor))
 
-    def _joint_factors(self, parts: list["Response"]) -> list[np.ndarray]:
-        """Factors, at T/2 and T, of the Gramian of all the states of `parts`."""
-        levels = max(part.levels for part in parts)
-        ends = np.cumsum([len(part.A) for part in parts[:-1]])
-        Z = np.vstack([first_factor(part.A, part.B, math.ldexp(self.horizon, -levels)) for part in parts])
-        for level in range(levels, 0, -1):
-            with np.errstate(all="ignore"):
-                blocks = zip(parts, np.split(Z, ends), strict=True)
-                later = np.vstack([advance(part.step(level), block) for part, block in blocks])
-            self._require_finite(later)
-            halfway, Z = Z, np.hstack([Z, later])
-            Z = narrow(Z) if level > 1 and Z.shape[1] > NARROW_ENOUGH else Z
-        return [halfway, Z]
+    def joint_factors(self, *others: "Response") -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Factors, at T and T/2, of the Gramian of these states and those of `others`, in blocks of rows."""
+        models = [response.propagators for response in (self, *others)]
+        levels, ends = common_levels(*models), np.cumsum([len(model.A) for model in models[:-1]])
+
+        def narrowed(blocks: list[np.ndarray]) -> list[np.ndarray]:
+            if blocks[0].shape[1] <= NARROW_ENOUGH:
+                return blocks
+            self._require_finite(Z := np.vstack(blocks))
+            return np.split(narrow(Z), ends)
+
+        with np.errstate(all="ignore"):
+            first = [self.time.first_factor(model.A, model.B, levels) for model in models]
+            whole, half = doubled(models, levels, first, narrowed)
+        self._require_finite(np.vstack(whole))
+        return whole, half
 
     def compare(self, other: Dense | None) -> list[tuple[float, float]]:
         """(‖h − h_other‖, ‖h‖) on [0, T/2] and on [0, T]. The error is inf if `other` overflows."""
         if other is None:
-            return [(norm(self.C @ Z),) * 2 for Z in self._joint_factors([self])]
+            return [(norm(self.C @ Z),) * 2 for (Z,) in self.joint_factors()[::-1]]
         if self.is_wide:
             return self.dual.compare(transposed(other))
         try:
-            second = Response(other, self.horizon)
-            factors = [np.split(Z, [len(self.A)]) for Z in self._joint_factors([self, second])]
+            second = Response(other, self.time)
+            factors = self.joint_factors(second)[::-1]
         except ResponseOverflow:
             return [(math.inf, size) for _, size in self.compare(None)]
         return [(norm(self.C @ Z - second.C @ Z_other), norm(self.C @ Z)) for Z, Z_other in factors]

@@ -1,49 +1,39 @@
 """Values and moments of an impulse response, from its stored propagators."""
 
-import math
-
 import numpy as np
 
-from tlmor_jax.kernel.doubling import NODES, ROOTS, advance, first_states, levels_for
+from tlmor_jax.kernel import moments as kernel
+from tlmor_jax.kernel.exponential import double, first_states
 from tlmor_jax.response.response import Response
 
 
 def sample(response: Response, times: np.ndarray) -> np.ndarray:
-    """h(t) for times in [0, T], with shape time × output × input.
+    """h(t) = C exp(At) B for times in [0, T], with shape time × output × input.
 
-    The binary digits of t / T say which propagators lead to t, and a Taylor series covers what is left.
+    The binary digits of t say which propagators lead to it, and a Taylor series covers what is left.
     """
     if response.is_wide:
         return sample(response.dual, times).swapaxes(1, 2)
-    left, digits = times / response.horizon, []
-    for _ in range(response.levels):
-        digits.append(2 * left >= 1)
-        left = 2 * left - digits[-1]
-    tau = math.ldexp(response.horizon, -response.levels)
-    states = first_states(response.A, response.B, tau, left).transpose(1, 2, 0).copy()
-    for level, chosen in enumerate(digits, 1):
-        rows = states[chosen].reshape(-1, len(response.A))
-        states[chosen] = (rows + rows @ response.step(level).T).reshape(-1, *states.shape[1:])
-    return (states @ response.C.T).swapaxes(1, 2)
+    (A, B, C), time, digits = response.model, response.time, []
+    if time.discrete:
+        counts, F = np.round(times / time.dt).astype(int), time.dt * A
+        for bit in range(int(counts.max()).bit_length()):
+            digits.append((counts >> bit & 1 == 1, F := double(F) if bit else F))
+        states = np.tile(B.T, (len(times), 1, 1))
+    else:
+        left = times / time.horizon
+        for level in range(1, response.levels + 1):
+            digits.append((2 * left >= 1, response.step(level)))
+            left = 2 * left - digits[-1][0]
+        states = first_states(A, B, time.at(response.levels), left).transpose(1, 2, 0).copy()
+    for chosen, F in digits:
+        rows = states[chosen].reshape(-1, len(A))
+        states[chosen] = (rows + rows @ F.T).reshape(-1, *states.shape[1:])
+    return (states @ C.T).swapaxes(1, 2)
 
 
 def moments(response: Response, poles: np.ndarray, slopes: bool = False) -> np.ndarray:
-    """∫₀ᵀ h(t) exp(λt) dt for each λ in `poles`, and with `slopes` also ∫₀ᵀ t h(t) exp(λt) dt.
-
-    The shape is (1 or 2) × pole × output × input. These are the paper's C P̃₂ and its derivative in λ.
-    Each is divided by the peak of |exp(λt)| on [0, T], so that it does not overflow.
-    """
+    """`kernel.moments.moments`, from the side with fewer ports."""
     if response.is_wide:
         return moments(response.dual, poles, slopes).swapaxes(2, 3)
-    levels = max(response.levels, int(levels_for(abs(poles).max(), response.horizon)))
-    t = math.ldexp(response.horizon, -levels)
-    peaks = np.maximum(poles.real, 0)[:, None] * response.horizon
-    weights = t * ROOTS**2 * np.exp(np.outer(poles.astype(complex), t * NODES) - peaks)
-    weights = np.stack([weights, weights * t * NODES][: 1 + slopes])
-    X = np.ascontiguousarray(weights @ first_states(response.A, response.B, t, NODES)[:, None])
-    for level in range(levels, 0, -1):
-        later = advance(response.step(level), X.view(float).reshape(len(X), -1)).view(complex)
-        later = later.reshape(X.shape) * np.exp(poles * t)[:, None]
-        later[:, 1:] += t * later[:, :1]
-        X, t = X + later, 2 * t
-    return np.einsum("pn,nskm->skpm", response.C, X, optimize=True)
+    return kernel.moments(response.propagators, poles, slopes)

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from tlmor_jax.newton.descent import Fit, Landscape
+from tlmor_jax.newton.descent import Descent, Fit
 from tlmor_jax.newton.modes import Modes
-from tlmor_jax.programs import Task
 from tlmor_jax.search.moves import Moves
 
 ROUGH = 1e-5
@@ -27,10 +26,10 @@ SIDESTEP = 1.2
 class Search:
     """The state of a search for the best model of one order. `hints` are poles worth proposing."""
 
-    def __init__(self, landscape: Landscape, order: int, hints: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(self, descent: Descent, order: int, hints: np.ndarray, rng: np.random.Generator) -> None:
         self.best: Fit | None = None
         self.history: list[float] = []  # the cost after each step
-        self._landscape, self._order = landscape, order
+        self._descent, self._order = descent, order
         self._hints, self._rng = hints, rng
         self._moves: Moves | None = None
         self._current: Fit | None = None
@@ -38,27 +37,27 @@ class Search:
 
     @property
     def moves(self) -> Moves:
-        """Made on first use, when the landscape has been refined for the starts."""
-        self._moves = self._moves or Moves(self._landscape, self._hints, self._rng)
+        """Made on first use, when the quadrature has been refined for the starts."""
+        self._moves = self._moves or Moves(self._descent, self._hints, self._rng)
         return self._moves
 
     def spent(self) -> float:
         """The effort spent so far."""
-        steps = self._landscape.steps
+        steps = self._descent.steps
         return max((steps - self._gained_at) / PATIENCE, steps / BUDGET)
 
-    def start(self, modes: Modes) -> Task[None]:
+    def start(self, modes: Modes) -> None:
         """Descend from `modes`, with more added if they are too few."""
-        fit = yield from self._landscape.descend(modes, ROUGH, START_STEPS, history=self.history)
+        fit = self._descent.descend(modes, ROUGH, START_STEPS, history=self.history)
         if fit is None or modes.order < self._order:
-            fit = yield from self._landscape.descend(self.moves.fill(fit, self._order), ROUGH, START_STEPS)
+            fit = self._descent.descend(self.moves.fill(fit, self._order), ROUGH, START_STEPS)
         self._consider(fit)
 
-    def hop(self) -> Task[None]:
+    def hop(self) -> None:
         """Exchange a few modes of the current minimum, and descend."""
         assert self.best is not None and self._current is not None
         proposal, rival = self.moves.exchange(self._current), SIDESTEP * self.best.cost
-        self._consider((yield from self._landscape.descend(proposal, ROUGH, HOP_STEPS, rival, self.history)))
+        self._consider(self._descent.descend(proposal, ROUGH, HOP_STEPS, rival, self.history))
 
     def _consider(self, fit: Fit | None) -> None:
         if fit is None:
@@ -68,4 +67,4 @@ class Search:
         if fit.cost <= SIDESTEP * self.best.cost:
             self._current = fit
         if fit.cost < REAL_GAIN * self._gained_cost:
-            self._gained_at, self._gained_cost = self._landscape.steps, fit.cost
+            self._gained_at, self._gained_cost = self._descent.steps, fit.cost

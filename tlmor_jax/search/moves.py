@@ -5,9 +5,10 @@ The scores here only rank proposals, so they use plain Gramian formulas and can 
 
 import numpy as np
 
-from tlmor_jax.newton.descent import Fit, Landscape
-from tlmor_jax.newton.modes import Modes, rate, unit_modes
-from tlmor_jax.newton.quadrature import mean_exponential
+from tlmor_jax.kernel.eigen import eig
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.newton.descent import Descent, Fit
+from tlmor_jax.newton.modes import Modes, limited, rate, unit_modes
 from tlmor_jax.response.sampling import moments
 
 INDEPENDENT = 1e-9
@@ -23,12 +24,13 @@ JITTER = 0.05
 """A new pole is moved by about this share of its rate, so that it is never one that is there already."""
 
 
-def _overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """∫₀¹ exp(λt) exp(μt) dt for every pair of poles, each response scaled to a peak of one."""
-    z = first[:, None] + second
-    peaks = np.maximum(first.real, 0)[:, None] + np.maximum(second.real, 0)
-    rising = z.real > 0
-    return np.exp(np.where(rising, z, 0) - peaks) * mean_exponential(np.where(rising, -z, z))
+def _overlap(first: np.ndarray, second: np.ndarray, time: TimeBase) -> np.ndarray:
+    """∫₀¹ exp(λt) exp(μt) dt for poles that broadcast, each response scaled to a peak of one."""
+    first, second = time.exponents(first), time.exponents(second)
+    s = time.exponents(time.poles(first + second)) + 1e-300
+    peaks, rising = np.maximum(first.real, 0) + np.maximum(second.real, 0), s.real > 0
+    change = np.where(rising, -1, 1) * np.expm1(np.where(rising, -s, s))
+    return np.exp(np.where(rising, s, 0) - peaks) * change / time.poles(s)
 
 
 def _with_conjugates(modes: Modes) -> Modes:
@@ -36,51 +38,62 @@ def _with_conjugates(modes: Modes) -> Modes:
     return modes.join(Modes(paired.poles.conj(), paired.directions.conj()))
 
 
-def _inverse_gramian(modes: Modes) -> np.ndarray:
+def _inverse_gramian(modes: Modes, time: TimeBase) -> np.ndarray:
     """The inverse of P̂ in modal coordinates, for modes that include their conjugates."""
-    G = _overlap(modes.poles, modes.poles.conj()) * (modes.directions @ modes.directions.conj().T)
+    G = _overlap(modes.poles[:, None], modes.poles.conj(), time) * (
+        modes.directions @ modes.directions.conj().T
+    )
     return np.linalg.inv(G + 1e-14 * np.diag(G.diagonal()))
 
 
-def _residues(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """Poles λ and matrices R with ĥ(t) = Σ R exp(λt − max(Re λ, 0))."""
-    A, B, C = fit.matrices()
-    poles, X = np.linalg.eig(A)
-    R = (C @ X).T[:, :, None] * np.linalg.solve(X, B)[:, None, :]
-    return poles.astype(complex), R * np.exp(np.maximum(poles.real, 0))[:, None, None]
+def _candidates(hints: np.ndarray, time: TimeBase) -> np.ndarray:
+    """`hints`, and a net over the complex plane."""
+    exponents, nyquist = time.exponents(hints), np.pi / time.dt if time.discrete else np.inf
+    reals = np.geomspace(1, min(max(4 * abs(exponents).max(), 60), nyquist), 24)
+    reals = time.poles(np.r_[0, -reals, reals[reals < 50]])
+    frequencies = np.geomspace(2, min(max(1.5 * abs(exponents.imag).max(), 50), 0.97 * nyquist), 32)
+    waves = time.poles(np.outer([-1 + 1j, -0.2 + 1j, 1j, 0.2 + 1j, 1 + 1j], frequencies).ravel())
+    alternating = -2 / time.dt - reals if time.discrete else []
+    poles = np.r_[hints[hints.imag >= 0], reals, alternating, waves]
+    return poles[time.growth(poles) < 50]
 
 
 class Moves:
-    """Proposals drawn from a fixed dictionary of poles: `hints`, and a net over the complex plane."""
+    """Proposals drawn from a fixed dictionary of poles, which includes `hints`."""
 
-    def __init__(self, landscape: Landscape, hints: np.ndarray, rng: np.random.Generator) -> None:
-        self._rng = rng
-        speed = max(4 * abs(hints).max(), 60)
-        reals = np.geomspace(1, speed, 24)
-        frequencies = np.geomspace(2, max(1.5 * abs(hints.imag).max(), 50), 32)
-        slants = [-1 + 1j, -0.2 + 1j, 1j, 0.2 + 1j, 1 + 1j]
-        poles = np.r_[
-            hints[hints.imag >= 0], 0, -reals, reals[reals < 50], np.outer(slants, frequencies).ravel()
-        ]
-        poles = poles[poles.real < 50]
-        poles = np.unique(np.minimum(poles.real, landscape.ceiling) + 1j * poles.imag)
-        self._poles = poles[landscape.resolves(poles)]
-        self._moments = moments(landscape.response, self._poles)[0] / landscape.response.norm
+    def __init__(self, descent: Descent, hints: np.ndarray, rng: np.random.Generator) -> None:
+        self._descent, self._time, self._rng = descent, descent.time, rng
+        poles = np.unique(limited(_candidates(hints, self._time), descent.max_growth, self._time))
+        self._poles = poles[descent.resolves(poles)]
+        found = moments(descent.response, np.r_[0, self._poles])[0] / descent.response.norm
+        self._mean, self._moments = found[:1], found[1:]
         self._scored: tuple[Fit | None, Modes, np.ndarray, np.ndarray] | None = None
+
+    def _expansion(self, fit: Fit) -> tuple[np.ndarray, np.ndarray, Modes]:
+        """Poles λ and matrices R with ĥ(t) = Σ R exp(λt) / peak, and the modes that span its rows."""
+        (A, B, C), time, modes = self._descent.matrices(fit), self._time, _with_conjugates(fit.modes)
+        poles, X = eig(A)
+        R = (C @ X).T[:, :, None] * np.linalg.solve(X, B)[:, None, :]
+        R *= np.exp(np.maximum(time.growth(poles), 0))[:, None, None]
+        if not self._descent.step:
+            return poles, R, modes
+        R /= np.where(poles == 0, np.inf, poles)[:, None, None]
+        constant = self._mean - np.tensordot(_overlap(poles, 0 * poles, time), R, 1)
+        constants = Modes(np.zeros(B.shape[1]), np.eye(B.shape[1]))
+        return np.r_[poles, 0], np.concatenate([R, constant]), modes.join(constants)
 
     def _gains(self, fit: Fit | None) -> tuple[Modes, np.ndarray, np.ndarray]:
         """Each candidate with its best direction and its gain, and what each present mode is worth."""
         if self._scored is not None and self._scored[0] is fit:
             return self._scored[1:]
-        M, m = self._moments, self._moments.shape[2]
-        energy = mean_exponential(-2 * abs(self._poles.real))[:, None, None]
+        M, m, time, column = self._moments, self._moments.shape[2], self._time, self._poles[:, None]
+        energy = _overlap(column, column.conj(), time).real[:, :, None]
         fresh, worth = energy * np.eye(m), np.zeros(0)
         if fit is not None:
-            poles, R = _residues(fit)
-            M = M - np.einsum("ki,ipm->kpm", _overlap(self._poles, poles), R)
-            modes = _with_conjugates(fit.modes)
-            inverse = _inverse_gramian(modes)
-            shared = _overlap(self._poles, modes.poles.conj())[:, None, :] * modes.directions.conj().T
+            poles, R, modes = self._expansion(fit)
+            M = M - np.tensordot(_overlap(column, poles, time), R, 1)
+            inverse = _inverse_gramian(modes, time)
+            shared = _overlap(column, modes.poles.conj(), time)[:, None, :] * modes.directions.conj().T
             fresh = fresh - shared @ inverse @ shared.conj().swapaxes(1, 2)
             nearest = abs(fit.modes.poles[:, None] - poles).argmin(1)
             worth = (abs(R[nearest]) ** 2).sum((1, 2)) / abs(inverse.diagonal()[: len(nearest)])
@@ -113,7 +126,9 @@ class Moves:
         while modes.order < order:
             fitting = np.flatnonzero(candidates.sizes <= order - modes.order)
             new = candidates.take([int(fitting[scores[fitting].argmax()])])
-            left, up = abs(JITTER * rate(new.poles) * self._rng.standard_normal(2))
+            left, up = abs(JITTER * rate(new.poles, self._time) * self._rng.standard_normal(2))
             modes = modes.join(new._replace(poles=new.poles - left + 1j * up * (new.sizes - 1)))
-            scores[abs(candidates.poles - new.poles) < rate(new.poles)] -= 1e4  # its neighbours come last now
+            scores[abs(candidates.poles - new.poles) < rate(new.poles, self._time)] -= (
+                1e4  # its neighbours come last now
+            )
         return modes

@@ -1,0 +1,95 @@
+"""The dense model whose impulse response is the step response of the one the user gave."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from tlmor_jax.compression.dense_model import SMALL_ORDER, DenseModel
+from tlmor_jax.compression.solvers import Resolvent
+from tlmor_jax.kernel.models import behind_integrators
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.response.response import Response
+from tlmor_jax.system import LTI, labels
+
+CORNER = 0.7316
+"""The filter's shift σ, in 1/T: slow, so that it acts as an integrator, and no round number that a pole has."""
+
+MATCHES = "impulse", "step"
+
+
+def checked_match(match: Any) -> str:
+    """`match`, if it names a response."""
+    if not isinstance(match, str) or match not in MATCHES:
+        raise ValueError(f'match must be "impulse" or "step", but it is {match!r}.')
+    return match
+
+
+def step_time(time: TimeBase) -> TimeBase:
+    """The time base of a step response. In discrete time it has one more sample, as D is the first."""
+    if isinstance(time.horizon, float) and time.horizon == np.inf:
+        raise ValueError(
+            "A step response does not die out, so it has no norm on an infinite horizon. Give a finite one."
+        )
+    return time.until(time.horizon + time.dt) if time.discrete else time
+
+
+def filtered(system: LTI, shift: float) -> tuple[LTI, np.ndarray]:
+    """The model (G(s) − G(σ)) / (σ − s), and G(σ). In discrete time, s and σ stand for z − 1."""
+    A, E = system.A, system.E
+    if E is not None and scipy.sparse.issparse(A) != scipy.sparse.issparse(E):
+        A, E = scipy.sparse.csc_array(A), scipy.sparse.csc_array(E)
+    resolvent = Resolvent(A, E)
+    factors = resolvent.exactly_at(shift + (system.dt is not None))
+    if factors is None:
+        raise ValueError(f"The model has a pole at exactly {shift:g}. Choose a slightly different horizon.")
+    F = factors.solve(system.B)
+    return LTI(system.A, resolvent.E @ F, system.C, None, system.E, **labels(system)), system.C @ F + system.D
+
+
+class StepModel:
+    """A `DenseModel` for the step response, which is the impulse response of `model`.
+
+    Fast modes matter far less in a step than in an impulse. So a large model is compressed behind a low-pass
+    filter, which is then taken off again.
+
+    Attributes:
+        plain: (A, B, C) with this step response, but for the feedthrough `D`.
+    """
+
+    def __init__(self, system: LTI, horizon: float, name: str) -> None:
+        self.time = step_time(TimeBase.of(system, horizon))
+        self._name, self._shift = name, None
+        self._value = system.D
+        if system.order > SMALL_ORDER:
+            self._shift = CORNER / self.time.horizon
+            system, self._value = filtered(system, self._shift)
+        self._dense = DenseModel(system, horizon, name)
+        self.is_compressed = self._dense.is_compressed
+        self._update()
+
+    def _update(self) -> None:
+        (A, B, C), shift = self._dense.model, self._shift
+        self.plain, self.D = (A, B, C), self._value
+        if shift is not None:
+            self.plain, self.D = (A, shift * B - A @ B, C), self._value - C @ B
+        self.model, self._gain = behind_integrators(self.plain, self.D), 1.0
+        if self._dense.error:  # an error δ in the filtered response is σ ∫δ − δ in the step response
+            inner, whole = (Response(model, self.time, self._name).norm for model in ((A, B, C), self.model))
+            self._gain = (self.time.horizon if shift is None else 1 + CORNER) * inner / (whole or 1.0) or 1.0
+        self.error = self._gain * self._dense.error
+
+    def tighten(self, sought: float) -> bool:
+        """As for a `DenseModel`."""
+        if changed := self._dense.tighten(sought / self._gain):
+            self._update()
+        return changed
+
+    def doubt(self, sought: float) -> str | None:
+        """As for a `DenseModel`."""
+        return self._dense.doubt(sought / self._gain)
+
+
+def dense_model(system: LTI, horizon: float, name: str, match: str) -> DenseModel | StepModel:
+    """The dense model whose impulse response is the response of `system` that is to be matched."""
+    return (StepModel if match == "step" else DenseModel)(system, horizon, name)

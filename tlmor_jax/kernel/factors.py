@@ -1,0 +1,81 @@
+"""The Gramian recursion in square-root form, P = Z Zᵀ, for errors, balancing and the Newton step.
+
+The rows of Z are the states' responses in an orthonormal basis of functions of time. The error is a difference
+of such rows, so nothing of the size of the response is ever squared.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+
+from tlmor_jax.kernel import linalg
+from tlmor_jax.kernel.arrays import Dense, Matrix, frozen, namespace
+from tlmor_jax.kernel.exponential import advance
+from tlmor_jax.kernel.models import largest, transposed
+from tlmor_jax.kernel.propagators import Propagators, common_levels, integrate, propagators
+from tlmor_jax.kernel.time_base import TimeBase
+
+Narrow = Callable[[list[Matrix]], list[Matrix]]
+"""Rotates the columns of a factor, given as blocks of rows, and keeps those that matter."""
+
+
+def doubled(
+    models: Sequence[Propagators], levels: Matrix, first: list[Matrix], narrow: Narrow
+) -> tuple[list[Matrix], list[Matrix]]:
+    """The factors over [0, T] and [0, T/2], by Z ← narrow([Z, exp(At) Z]), with a block for each model."""
+    xp = namespace(*first)
+
+    def join(early: list[Matrix], late: list[Matrix], F: Sequence[Matrix], _: Matrix) -> list[Matrix]:
+        return narrow(
+            [xp.concatenate([Z, advance(*pair)], -1) for Z, *pair in zip(early, F, late, strict=True)]
+        )
+
+    return integrate(models, levels, first, join)
+
+
+def rotated(blocks: list[jax.Array], width: int, leading: int | None = None) -> list[jax.Array]:
+    """`blocks` in `width` columns that hold all of the `leading` blocks, by default all of every block.
+
+    The rotation is a constant for autodiff. That keeps the first derivative of Z Zᵀ, but no higher one.
+    """
+    blocks = [jnp.pad(Z, [(0, 0)] * (Z.ndim - 1) + [(0, max(width - Z.shape[-1], 0))]) for Z in blocks]
+    if blocks[0].shape[-1] == width:
+        return blocks
+    rows = frozen(jnp.vstack([Z.reshape(-1, Z.shape[-1]) for Z in blocks[:leading]]))
+    Q = linalg.qr((rows / jnp.maximum(abs(rows).max(1, keepdims=True), 1e-300)).T)[0]
+    return [Z @ Q for Z in blocks]
+
+
+def joint_factor(*models: Propagators) -> list[jax.Array]:
+    """A square factor of the Gramian of all the models' states, in blocks of rows. It can be traced."""
+    levels, width = common_levels(*models), sum(len(model.A) for model in models)
+    first = rotated([model.time.first_factor(model.A, model.B, levels) for model in models], width)
+    return doubled(models, levels, first, lambda blocks: rotated(blocks, width))[0]
+
+
+def length(M: jax.Array) -> jax.Array:
+    """The Frobenius norm, free of overflow. At 0 its gradient is 0."""
+    size = largest(M)
+    squared = ((M / size) ** 2).sum()
+    return jnp.where(squared == 0, 0.0, size * jnp.sqrt(jnp.where(squared == 0, 1.0, squared)))
+
+
+@jax.jit
+def error_and_norm(fom: Dense, rom: Dense, time: TimeBase) -> tuple[jax.Array, jax.Array]:
+    """‖h − ĥ‖ and ‖h‖, free of cancellation. They are NaN where they cannot be computed."""
+    if fom[1].shape[1] > len(fom[2]):
+        fom, rom = transposed(fom), transposed(rom)
+    time = time.finite(fom[0], rom[0])
+    Z, Z_hat = joint_factor(propagators(fom, time), propagators(rom, time))
+    return length(fom[2] @ Z - rom[2] @ Z_hat), length(fom[2] @ Z)
+
+
+def in_basis_of(rom: Dense, similar: Dense, time: TimeBase) -> Dense:
+    """`rom`, with the derivative of a model that is similar to it. Their states are related by x = S z."""
+    X, Z = joint_factor(propagators(rom, time), propagators(frozen(similar), time))
+    Q, R = linalg.qr(Z.T)
+    S = linalg.solve_upper(R, Q.T @ X.T).T
+    A, B, C = (M - frozen(M) for M in similar)
+    S_inverse = linalg.solve(S, jnp.eye(len(S)))
+    return rom[0] + S @ A @ S_inverse, rom[1] + S @ B, rom[2] + C @ S_inverse

@@ -1,0 +1,126 @@
+"""A model's propagators over T/2, T/4, …, and the one recursion behind every time-limited integral.
+
+The integral over [0, a + b] is the one over [0, a], joined with the one over [0, b] advanced by a. So the
+integral over a short first step reaches the horizon in a number of doublings that grows with log T.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tlmor_jax.kernel.arrays import Dense, Matrix, T, batch_max, namespace, update_if
+from tlmor_jax.kernel.time_base import MAX_LEVELS, TimeBase
+
+SPARE_LEVELS = 16
+"""Stored propagators serve a reduced model 2¹⁶ times faster than the full one. Faster is a breakdown."""
+
+STORED_LEVELS = 48
+"""The room for them where the horizon is traced: ‖A‖T up to 3e14."""
+
+
+class Propagators(NamedTuple):
+    """A dense model on a finite time base, with exp(At) − I at each level of the doubling."""
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    time: TimeBase
+    levels: Matrix  # the doublings that this model needs
+    depth: Matrix = MAX_LEVELS  # the most that it can serve
+    stored: Any = None  # the propagator of level j at [j − 1], or None if they are made on the way
+
+    @property
+    def model(self) -> Dense:
+        return self.A, self.B, self.C
+
+    def transposed(self) -> "Propagators":
+        """Those of the model whose response is the transpose."""
+        stored = None if self.stored is None else self.stored.mT
+        return self._replace(A=self.A.T, B=self.C.T, C=self.B.T, stored=stored)
+
+
+def propagators(model: Dense, time: TimeBase) -> Propagators:
+    """The propagators of a model that is used once, so that they are not stored."""
+    return Propagators(*model, time, time.levels(model[0]))
+
+
+def stored(model: Dense, time: TimeBase) -> Propagators:
+    """The propagators of a traced model, computed once for all the steps of a method."""
+    A, levels = model[0], time.levels(model[0])
+    spare = 0 if time.discrete else SPARE_LEVELS
+    depth = batch_max(jnp.where(levels <= STORED_LEVELS, jnp.minimum(levels + spare, STORED_LEVELS), 1))
+
+    def level(F: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return update_if(j <= depth, lambda F: time.next_propagator(A, F, j), F), F
+
+    start = time.deepest_propagator(A, depth)
+    stack = jax.lax.scan(level, start, jnp.arange(1, STORED_LEVELS + 1), reverse=True)[1]
+    return Propagators(*model, time, levels, depth, stack)
+
+
+def common_levels(*models: Propagators) -> Matrix:
+    """The doublings that serve all these models. If there are none, `integrate` gives NaN."""
+    xp = namespace(*(model.levels for model in models), models[0].A)
+    needed = functools.reduce(xp.maximum, (model.levels for model in models))
+    if xp is np:
+        return int(needed)
+    return batch_max(jnp.where(needed <= functools.reduce(jnp.minimum, (m.depth for m in models)), needed, 1))
+
+
+Join = Callable[[T, T, Sequence[Matrix], Matrix], T]
+"""From integrals over [0, a] and [0, b], the models' propagators over a, and a, the one over [0, a + b]."""
+
+
+def integrate(models: Sequence[Propagators], levels: Matrix, first: T, join: Join[T]) -> tuple[T, T]:
+    """The integrals over [0, T] and [0, T/2], from `first`, the one over the first step."""
+    time = models[0].time
+
+    def level(j: Matrix, state: tuple[T, T, list[Matrix]]) -> tuple[T, T, list[Matrix]]:
+        half, _, carried = state
+        F = [
+            F if model.stored is None else model.stored[j - 1]
+            for model, F in zip(models, carried, strict=True)
+        ]
+        whole = join(half, half, F, time.at(j))
+        if time.discrete:
+            samples = [time.first_propagator(model.A, levels) for model in models]
+            whole = update_if(time.is_odd(j - 1), lambda X: join(first, X, samples, time.dt), whole)
+        return (
+            whole,
+            half,
+            [
+                F if F is None else time.next_propagator(model.A, F, j)
+                for model, F in zip(models, carried, strict=True)
+            ],
+        )
+
+    start = jax.tree.map(lambda X: 0 * X, first) if time.discrete else first
+    state = start, start, [time.deepest_propagator(m.A, levels) if m.stored is None else None for m in models]
+    if namespace(levels) is np:
+        for j in range(levels, 0, -1):
+            state = level(j, state)
+        return state[:2]
+
+    @jax.checkpoint  # or reverse mode would keep a copy of every stored propagator
+    def level_if_used(state: Any, j: jax.Array) -> tuple[Any, None]:
+        return jax.lax.cond(j <= levels, level, lambda _, same: same, j, state), None
+
+    # Reverse mode needs a loop of fixed length.
+    state = jax.lax.scan(level_if_used, state, jnp.arange(MAX_LEVELS, 0, -1))[0]
+    reached = jnp.array([model.levels <= levels for model in models]).all()
+    return jax.tree.map(lambda X: jnp.where(reached, X, jnp.nan), state[:2])
+
+
+def final_propagator(model: Propagators) -> Matrix:
+    """exp(AT) − I."""
+    levels = common_levels(model)
+
+    def compose(early: Matrix, late: Matrix, *_: object) -> Matrix:
+        return early + late + early @ late
+
+    scalar = model._replace(A=model.A[:0, :0], stored=None)  # the integral is its own propagator
+    return integrate([scalar], levels, model.time.first_propagator(model.A, levels), compose)[0]

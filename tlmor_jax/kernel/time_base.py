@@ -1,0 +1,185 @@
+"""The time base: continuous or discrete, finite or infinite."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from tlmor_jax.kernel.arrays import EPSILON, TINY, Matrix, frozen, namespace, update_if, while_loop
+from tlmor_jax.kernel.exponential import FIRST_STEP, NODES, ROOTS, double, expm1, first_states, growth_rate
+
+MIN_LEVELS = 6
+"""A chain of integrators has a zero growth rate, yet a response of high degree: τ must be short anyway."""
+
+MAX_LEVELS = 64
+"""The doublings that a compiled program has room for: ‖A‖T up to 1e19."""
+
+DECAYED = 1e-14
+"""An infinite horizon ends where the propagator has fallen below this."""
+
+WHOLE_STEP = 1e-12
+"""A horizon that falls short of a whole number of steps by this share does so by rounding."""
+
+MARGINAL = 1e-9, 1e-13, 4 * EPSILON
+"""A computed pole is stable if it decays faster than these shares of 1/T, its size and the largest rate."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TimeBase:
+    """The interval [0, `horizon`], or with `dt` its samples 0, dt, …, horizon − dt.
+
+    A discrete model is held in delta form, (x[k+1] − x[k]) / dt = A x[k] + B u[k]. Then exp(At) reads
+    (I + dt A)^(t/dt), an integral is dt times a sum, and all else is as in continuous time. Level j of the
+    doubling is the time T / 2ʲ, rounded down to a sample.
+
+    Attributes:
+        cut: Whether this finite horizon stands for an infinite one, as the response has died out by then.
+    """
+
+    horizon: Matrix
+    dt: Matrix | None = None
+    cut: Matrix = False
+
+    @classmethod
+    def of(cls, system: Any, horizon: Matrix) -> "TimeBase":
+        """The time base of a model on the user's horizon. Discrete time is counted in samples."""
+        if system.dt is None:
+            return cls(horizon)
+        xp = namespace(horizon)
+        steps = xp.floor(horizon / system.dt * (1 + WHOLE_STEP))
+        if xp is np and steps < 1:
+            raise ValueError(
+                f"horizon is {horizon:g}, less than one step of dt = {system.dt:g}. "
+                "Give it in the units of dt."
+            )
+        return cls(steps, 1.0)
+
+    @property
+    def discrete(self) -> bool:
+        return self.dt is not None
+
+    @property
+    def infinite(self) -> Matrix:
+        return (self.horizon == math.inf) | self.cut
+
+    @property
+    def steps(self) -> Matrix:
+        """The number of samples, N."""
+        return namespace(self.horizon, self.dt).round(self.horizon / self.dt)
+
+    def until(self, horizon: Matrix) -> "TimeBase":
+        """The same kind of time on another horizon."""
+        return TimeBase(horizon, self.dt)
+
+    def in_horizons(self) -> "TimeBase":
+        """This finite time base with its horizon for the unit of time. A is to be multiplied by that."""
+        return TimeBase(1.0, self.dt / self.horizon if self.discrete else None, self.cut)
+
+    # The doubling
+
+    def levels(self, A: Matrix) -> Matrix:
+        """How many doublings lead to the horizon from a first step that is short enough for A."""
+        return self.levels_for(1.0 if self.discrete else growth_rate(A))
+
+    def levels_for(self, rate: Matrix) -> Matrix:
+        """The same for a growth rate. It is far past MAX_LEVELS if the horizon or the rate is not valid."""
+        xp, horizon = namespace(rate, self.horizon, self.dt), frozen(self.horizon)
+        if self.discrete:
+            levels = xp.floor(xp.log2(frozen(self.steps) + 0.5)) + 1 + 0 * rate
+        else:  # the product of the rate and the horizon may overflow
+            levels = xp.maximum(xp.ceil(xp.log2(rate / FIRST_STEP + TINY) + xp.log2(horizon)), MIN_LEVELS)
+        return xp.where((horizon > 0) & (levels < 4096), levels, 4096).astype(int)[()]
+
+    def at(self, level: Matrix) -> Matrix:
+        """The time of this level."""
+        xp = namespace(level, self.horizon, self.dt)
+        if self.discrete:
+            return xp.floor(self.steps * 0.5**level) * self.dt
+        return math.ldexp(self.horizon, -int(level)) if xp is np else self.horizon * 0.5**level
+
+    def is_odd(self, level: Matrix) -> Matrix:
+        """Whether this level of a discrete time is one sample more than twice the next deeper one."""
+        return self.steps * 0.5**level % 2 >= 1
+
+    def first_propagator(self, A: Matrix, levels: Matrix) -> Matrix:
+        """exp(Aτ) − I for the first step τ: one sample, or the time of the deepest level."""
+        return self.dt * A if self.discrete else expm1(self.at(levels) * A)
+
+    def first_factor(self, A: Matrix, B: Matrix, levels: Matrix) -> Matrix:
+        """Z with Z Zᵀ = ∫₀^τ exp(At) B Bᵀ exp(Aᵀt) dt: weighted samples, in columns ordered (node, input)."""
+        if self.discrete:
+            return B * self.dt**0.5
+        tau = self.at(levels)
+        return (first_states(A, B, tau, NODES) * ROOTS[:, None] * tau**0.5).reshape(len(B), -1)
+
+    def deepest_propagator(self, A: Matrix, levels: Matrix) -> Matrix:
+        """exp(At) − I at the deepest level, which in discrete time is t = 0."""
+        return 0 * A if self.discrete else self.first_propagator(A, levels)
+
+    def next_propagator(self, A: Matrix, F: Matrix, level: Matrix) -> Matrix:
+        """The propagator of `level` − 1 from F, that of `level`."""
+        if not self.discrete:
+            return double(F)
+        return update_if(self.is_odd(level - 1), lambda F: F + self.dt * (A + A @ F), double(F))
+
+    # Poles
+
+    def exponents(self, poles: Matrix) -> Matrix:
+        """The s for which a pole's response is exp(st). A pole at z = 0 gets a very fast one."""
+        if not self.discrete:
+            return poles
+        xp, w = namespace(poles, self.dt), self.dt * poles
+        near = xp.log1p(xp.maximum(2 * w.real + abs(w) ** 2, -0.9)) / 2  # log|1 + w|, with no cancellation
+        size = xp.where(abs(w) < 0.5, near, xp.log(xp.maximum(abs(1 + w), EPSILON**2)))
+        return (size + 1j * xp.arctan2(w.imag, 1 + w.real)) / self.dt
+
+    def poles(self, exponents: Matrix) -> Matrix:
+        """The inverse of `exponents`."""
+        return (
+            namespace(exponents, self.dt).expm1(exponents * self.dt) / self.dt if self.discrete else exponents
+        )
+
+    def growth(self, poles: Matrix) -> Matrix:
+        """The rate at which each pole's response grows: its real part, or log|z| / dt."""
+        return self.exponents(poles).real
+
+    def damped(self, A: Matrix, rate: Matrix, I: Matrix = 1.0) -> Matrix:
+        """Poles, or with the identity I a matrix, changed so that the response gains a factor exp(−rate · t)."""
+        shift = self.poles(-rate)
+        return A * (1 + self.dt * shift if self.discrete else 1) + shift * I
+
+    def is_stable(self, poles: Matrix) -> Matrix:
+        """Whether every pole decays, by more than rounding could account for."""
+        largest = abs(poles).max() + (1 / self.dt if self.discrete else 0)
+        doubt = MARGINAL[0] / self.horizon + MARGINAL[1] * abs(poles) + MARGINAL[2] * largest
+        return (self.growth(poles) < -doubt).all()
+
+    # An infinite horizon
+
+    def decay_time(self, A: Matrix) -> Matrix:
+        """A time by which exp(At) has died out, or NaN if that takes more than MAX_LEVELS doublings."""
+        xp, A = namespace(A, self.dt), frozen(A)
+        tau = xp.asarray(frozen(self.dt) if self.discrete else FIRST_STEP / growth_rate(A))
+
+        def size(F: Matrix) -> Matrix:
+            return abs(F + xp.eye(len(F))).max()
+
+        F, time = while_loop(
+            lambda state: (size(state[0]) >= DECAYED**0.5) & (state[1] < tau * 2.0**MAX_LEVELS),
+            lambda state: (double(state[0]), 2 * state[1]),
+            (tau * A if self.discrete else expm1(tau * A), tau),
+        )
+        return xp.where(size(F) < DECAYED**0.5, 2 * time, xp.nan)[()]
+
+    def finite(self, *state_matrices: Matrix, room: float = 1.0) -> "TimeBase":
+        """This time base, cut if it is infinite at `room` times the decay time of these models."""
+        xp, endless = namespace(self.horizon, *state_matrices), self.horizon == math.inf
+
+        def decayed(_: Matrix) -> Matrix:
+            return room * xp.stack([self.decay_time(A) for A in state_matrices]).max()
+
+        end = update_if(endless, decayed, xp.ones(()))
+        return TimeBase(xp.where(endless, end, self.horizon)[()], self.dt, self.infinite)

@@ -1,0 +1,119 @@
+"""The derivatives of a traced result in the full model and the horizon, by the implicit function theorem."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from tlmor_jax.checks import is_traced
+from tlmor_jax.kernel import irka, linalg
+from tlmor_jax.kernel.arrays import Dense, frozen
+from tlmor_jax.kernel.factors import error_and_norm, in_basis_of
+from tlmor_jax.kernel.gramians import gramians, norm
+from tlmor_jax.kernel.models import behind_integrators, evenly_scaled
+from tlmor_jax.kernel.moments import mean
+from tlmor_jax.kernel.propagators import propagators
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.measures.dense_forms import kernel_form, time_base, traced_form
+from tlmor_jax.methods.driver import Request
+from tlmor_jax.methods.problem import DECAY_TIMES, max_growth
+from tlmor_jax.methods.result import Result, raw, replaced
+from tlmor_jax.newton.sensitivity import STATIONARY, moved_minimum
+from tlmor_jax.tracing import with_derivative
+
+Rule = Callable[[Dense, Dense, TimeBase, jax.Array, bool], tuple[Dense, jax.Array]]
+"""From a full model, a solution, their time base, the bound on the poles and whether a step is matched: the
+solution with its derivative, and whether that exists."""
+
+minimum: Rule = moved_minimum
+
+
+def fixed_point(fom: Dense, rom: Dense, time: TimeBase, *_: object) -> tuple[Dense, jax.Array]:
+    """A fixed point x = Φ(x) of TL-IRKA moves by (I − ∂Φ/∂x)⁻¹ dΦ. Fixed test vectors settle the basis."""
+
+    def spans(fom: Dense, rom: Dense) -> tuple[jax.Array, jax.Array]:
+        (A, B, C), X = irka.separated(frozen(rom), time)
+        dA, dB, dC = (M - frozen(M) for M in rom)
+        reduced = A + linalg.solve(X, dA @ X), B + linalg.solve(X, dB), C + dC @ X
+        P2, Q2 = gramians(propagators(fom, time), propagators(reduced, time), ["P2", "Q2"])
+        return P2, Q2.T
+
+    V, W = irka.bases(*spans(frozen(fom), rom))
+    base = irka.project(frozen(fom), V, W)
+    x, unravel = ravel_pytree(base)
+
+    def step(fom: Dense, x: jax.Array) -> jax.Array:
+        P, Q = spans(fom, unravel(x))
+        V_new, W_new = linalg.solve(P.T @ W, P.T).T @ (W.T @ V), linalg.solve(Q.T @ V, Q.T).T
+        return ravel_pytree(irka.project(fom, V_new, W_new))[0]
+
+    change = linalg.solve(jnp.eye(len(x)) - jax.jacfwd(step, 1)(frozen(fom), x), step(fom, x) - x)
+    exists = jnp.array(
+        [abs(d).max() < STATIONARY * abs(M).max() for d, M in zip(unravel(change), base, strict=True)]
+    )
+    return in_basis_of(rom, unravel(x + change - frozen(change)), time), exists.all()
+
+
+def no_derivative(fom: Dense, rom: Dense, *_: object) -> tuple[Dense, jax.Array]:
+    """For a method whose result solves no equation here."""
+    link = sum(M.sum() for M in fom)
+    return (rom[0] + link, rom[1] + link, rom[2] + link), jnp.array(False)
+
+
+@functools.partial(jax.jit, static_argnames=("rule", "step"))
+def _followed(
+    fom: Dense, rom: Dense, time: TimeBase, margin: Any, converged: jax.Array, rule: Rule, step: bool
+) -> tuple[Dense, jax.Array, jax.Array, jax.Array]:
+    """The reduced model, its feedthrough for a step, and its errors, as functions of `fom` and `time`."""
+    finite = time.finite(fom[0], room=DECAY_TIMES)
+    unit, scaled_time = finite.horizon, frozen(finite.in_horizons())
+    gain = frozen(norm(fom, finite) / unit**0.5)
+    full = evenly_scaled((fom[0] * unit, *fom[1:]), 1 / gain)
+    start = frozen((rom[0] * unit, rom[1] * unit**step / gain**0.5, rom[2] / gain**0.5))
+    bound = max_growth(scaled_time, None if margin is None else margin * unit)
+    (A, B, C), exists = rule(full, start, scaled_time, jnp.asarray(bound), step)
+    compared = rom = A / unit, B / unit**step * gain**0.5, C * gain**0.5
+    D = jnp.zeros(())
+    if step:
+        D = gain * (
+            mean(propagators(full, scaled_time))
+            - mean(propagators(behind_integrators((A, B, C)), scaled_time))
+        )
+        compared = behind_integrators(rom, D)
+    error, size = error_and_norm(fom, compared, time)
+    valid = jnp.where(converged & exists, 1, jnp.nan)
+    return jax.tree.map(lambda x: x * valid, (rom, D, error, error / size))
+
+
+def differentiable(result: Result, request: Request, rule: Rule) -> Result:
+    """A traced result, with the derivatives of this rule. They are NaN if it has not converged."""
+    if not request.is_traced:  # a solution does not move with its start
+        return result
+    fields, step = raw(result), request.match == "step"
+    values = {
+        name: fields[name] for name in ("rom", "error", "relative_error", "lower_bound", "singular_values")
+    }
+
+    def follow(arguments: Any, values: dict[str, Any]) -> dict[str, Any]:
+        fom, horizon = (
+            known if value is None else value for known, value in zip(given, arguments, strict=True)
+        )
+        model, time = kernel_form(fom, horizon, "fom", request.match), time_base(fom, horizon, request.match)
+        rom, D, error, relative = _followed(
+            model, traced_form(values["rom"]), time, request.decay, values["converged"], rule, step
+        )
+        D = None if values["rom"]._D is None else D if step else jnp.asarray(fom.D)
+        unknown = jax.tree.map(
+            lambda x: x + jnp.nan * error, (values["lower_bound"], values["singular_values"])
+        )
+        new = {"rom": request.as_rom(rom, D), "error": error, "relative_error": relative}
+        return values | new | dict(zip(("lower_bound", "singular_values"), unknown, strict=True))
+
+    given = request.fom, request.horizon
+    arguments = tuple(value if is_traced(value) else None for value in given)
+    values = with_derivative(values | {"converged": jnp.asarray(result.converged)}, follow, arguments)
+    del values["converged"]
+    return replaced(result, **values)

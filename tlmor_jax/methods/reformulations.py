@@ -1,0 +1,102 @@
+"""Keeping the DC gain and following initial states, as the impulse response of another model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from tlmor_jax.checks import as_matrix, is_singular, is_traced, require_x64
+from tlmor_jax.compression.step_model import filtered, step_time
+from tlmor_jax.kernel import linalg
+from tlmor_jax.kernel.arrays import Matrix, namespace
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.measures.dense_forms import state_form
+from tlmor_jax.measures.norms import h2_error
+from tlmor_jax.methods.driver import Request
+from tlmor_jax.methods.result import Result, raw, replaced
+from tlmor_jax.runtime import numerics
+from tlmor_jax.system import LTI, labels
+
+Restore = Callable[[Result], Result]
+
+
+def reformulated(request: Request, dc_gain: bool, x0: Any) -> tuple[Request, Restore]:
+    """The request that a method can solve as it is, and the way from its result to the one asked for."""
+    if dc_gain and request.match != "step":
+        raise ValueError('dc_gain=True keeps the end of the step response. Pass match="step" with it.')
+    if x0 is not None and request.match == "step":
+        raise ValueError('A free response is an impulse response, so x0 does not go with match="step".')
+    if traced := request.is_traced or is_traced(x0):
+        require_x64()
+    if traced and request.tol is not None:
+        raise ValueError(
+            "tol chooses the order, which must be static under jit, grad or vmap. Give an order alone."
+        )
+    with numerics():
+        if x0 is not None:
+            return _with_initial_states(request, x0)
+        return _transient(request) if dc_gain else (request, lambda result: result)
+
+
+def as_states(x0: Any, order: int) -> Matrix:
+    """`x0` as one state of this order, or as a matrix with one in each column."""
+    X = as_matrix("x0", x0)
+    X = X.reshape(1) if X.ndim == 0 else X
+    if X.ndim > 2 or len(X) != order or not X.size:
+        raise ValueError(f"x0 must have {order} rows, one for each state, but its shape is {X.shape}.")
+    return X
+
+
+def _with_initial_states(request: Request, x0: Any) -> tuple[Request, Restore]:
+    """The free response from x₀ is the impulse response of a further input, whose column in B is E x₀."""
+    fom, m, X = request.fom, request.fom.inputs, as_states(x0, request.fom.order)
+    E = as_matrix("E", fom.E) if fom.E is not None and is_traced(X) else fom.E
+    columns = (X if E is None else E @ X).reshape(len(X), -1)
+    wider = LTI(fom.A, namespace(fom.B, columns).hstack([fom.B, columns]), fom.C, None, fom.E, dt=fom.dt)
+
+    def restore(result: Result) -> Result:
+        rom = raw(result)["rom"]
+        D = fom._D if rom._D is None else fom.D + rom.D[:, :m]
+        narrower = LTI(rom.A, rom.B[:, :m], rom.C, D, **labels(fom))
+        return replaced(result, rom=narrower, x0=rom.B[:, m:].reshape(-1, *X.shape[1:]))
+
+    return request._replace(fom=wider), restore
+
+
+def _steady_state(fom: LTI) -> tuple[LTI, Matrix]:
+    """The model whose impulse response is G(0) less the step response, and G(0)."""
+    if is_traced(fom):
+        A, B, C = state_form(fom)
+        F = linalg.solve(-A, B)
+        return LTI(A if fom.dt is None else A + np.eye(len(A)), F, C, dt=fom.dt), C @ F + fom.D
+    E = scipy.sparse.eye_array(fom.order) if fom.E is None else fom.E
+    if is_singular(fom.A if fom.dt is None else fom.A - E):
+        raise ValueError(
+            f"fom has a pole at {'s = 0' if fom.dt is None else 'z = 1'}, as an integrator or a free structure has, "
+            'and so no finite DC gain to keep. Use match="step" without dc_gain.'
+        )
+    return filtered(fom, 0.0)
+
+
+def _transient(request: Request) -> tuple[Request, Restore]:
+    """With the DC gain fixed, what is left of a step response is an impulse response."""
+    fom, horizon = request.fom, request.horizon
+    step_time(TimeBase.of(fom, horizon))
+    transient, gain = _steady_state(fom)
+    silent = request.as_rom((-np.ones((1, 1)), np.zeros((1, fom.inputs)), np.zeros((fom.outputs, 1))), None)
+    norm = h2_error(fom, silent, horizon, match="step")
+    longer = horizon + (fom.dt or 0)
+    share = h2_error(transient, silent, longer) / (norm + (norm == 0))
+
+    def restore(result: Result) -> Result:
+        fields = raw(result)
+        A, F, C = state_form(fields["rom"])
+        B = -A @ F
+        relative = {name: fields[name] * share for name in ("relative_error", "history", "compression_error")}
+        bound = None if fields["lower_bound"] is None else fields["lower_bound"] * share
+        rom = request.as_rom((A, B, C), gain + C @ linalg.solve(A, B))
+        return replaced(result, rom=rom, horizon=horizon, match="step", lower_bound=bound, **relative)
+
+    tol = request.tol and request.tol / (share or 1.0)
+    return request._replace(fom=transient, horizon=longer, match="impulse", tol=tol), restore
