@@ -7,10 +7,9 @@ import zipfile
 
 import numpy as np
 import pytest
-import scipy.sparse
 
 import tlmor_jax as tl
-from tests.io.models import ABC, SPARSE, A, B, C, bits, write_mat, write_set
+from tests.io.models import ABC, SAMPLED, SPARSE, A, B, C, bits, write_mat, write_set
 
 
 def mutations(data, count):
@@ -32,19 +31,19 @@ def outcome(path):
 
 @pytest.mark.parametrize(("name", "file"), [("x.mat", "x.mat"), ("x.npz", "x.npz"), ("x.mtx", "x_A.mtx")])
 def test_a_saved_file_cut_anywhere_never_gives_another_model(tmp_path, name, file):
-    tl.save(tmp_path / name, SPARSE)
+    tl.save(tmp_path / name, SAMPLED)
     whole = (tmp_path / file).read_bytes()
     for length in range(0, len(whole), 1 + len(whole) // 600):
         (tmp_path / file).write_bytes(whole[:length])
-        assert outcome(tmp_path / file) in (None, bits(SPARSE))
+        assert outcome(tmp_path / file) in (None, bits(SAMPLED))
 
 
 @pytest.mark.parametrize("name", ["x.mat", "x.npz"])
 def test_a_saved_file_with_a_wrong_byte_never_gives_another_model(tmp_path, name):
-    tl.save(tmp_path / name, SPARSE)
+    tl.save(tmp_path / name, SAMPLED)
     for changed in mutations((tmp_path / name).read_bytes(), 100):
         (tmp_path / name).write_bytes(changed)
-        assert outcome(tmp_path / name) in (None, bits(SPARSE))
+        assert outcome(tmp_path / name) in (None, bits(SAMPLED))
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -163,7 +162,8 @@ def test_nothing_is_unpickled(tmp_path):
         ({"A": A * np.nan}, "A has NaN"),
         ({"A": "text"}, "A does not hold numbers"),
         ({"B": B.T}, "B must have 3 rows"),
-        ({"E": scipy.sparse.csc_array(np.diag([1.0, 1, 0]))}, "E is singular"),
+        ({"Ts": -2}, "Ts is -2, but a sample time"),
+        ({"ts": np.arange(3)}, "ts is 1 × 3, but a sample time"),
     ],
 )
 def test_a_bad_model_is_refused_with_the_name_of_its_file(tmp_path, change, message):

@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse
 
 import tlmor_jax as tl
-from tests.io.models import ABC, FULL, PLAIN, SPARSE, A, B, C, D, E, bits, write_mat
+from tests.io.models import ABC, FULL, PLAIN, SPARSE, A, B, C, D, E, bits, transfer, write_mat
 from tlmor_jax.io import matlab
 
 
@@ -87,8 +87,9 @@ def old_style_ss(**parent):
 
 def test_old_style_ss_object(tmp_path):
     assert bits(tl.load(write_mat(tmp_path, {"sys": old_style_ss(Ts=0, InputDelay=0)}))) == bits(FULL)
-    with pytest.raises(ValueError, match="discrete-time"):
-        tl.load(write_mat(tmp_path, {"sys": old_style_ss(tsam=0.1)}))
+    assert tl.load(write_mat(tmp_path, {"sys": old_style_ss(tsam=0.1)}), dt=0.1).dt == 0.1
+    with pytest.raises(ValueError, match=r"the file has sys\.Ts = 0\.1"):
+        tl.load(tmp_path / "model.mat", dt=0)
     with pytest.raises(ValueError, match="time delays"):
         tl.load(write_mat(tmp_path, {"sys": old_style_ss(Ts=0, InputDelay=2)}))
 
@@ -105,6 +106,24 @@ def write_with_ss(path, variables, version):
 
 def test_ss_object(tmp_path):
     assert bits(tl.load(write_with_ss(tmp_path / "model.mat", {}, "v7"))) == bits(FULL)
+
+
+def test_sparss_and_mechss_objects(tmp_path):
+    import matio
+    from matio.utils.matclass import MatlabOpaque
+
+    def model(kind, data, **fields):
+        fields = {name: scipy.sparse.csc_array(M) for name, M in fields.items()} | {"Ts": np.zeros((1, 1))}
+        return MatlabOpaque({"Data_": MatlabOpaque(fields, f"ltipack.{data}")}, kind)
+
+    first = model("sparss", "spssdata", a=A, b=B, c=C, d=D, e=E)
+    second = model("mechss", "mechdata", m=E, c=0.1 * E, k=-A, b=B, f=C, g=2 * C, d=D)
+    matio.save_to_mat(tmp_path / "x.mat", {"first": first, "second": second}, version="v7")
+    assert bits(tl.load(tmp_path / "x.mat", names={"A": "first.A"})) == bits(SPARSE)
+    loaded = tl.load(tmp_path / "x.mat", names={"M": "second.M"})
+    np.testing.assert_allclose(
+        transfer(loaded, 2j), (1 + 4j) * C @ np.linalg.solve((0.2j - 4) * E - A, B) + D
+    )
 
 
 def test_v73(tmp_path):

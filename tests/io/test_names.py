@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tlmor_jax as tl
-from tests.io.models import ABC, FULL, PLAIN, A, B, C, D, E, bits, write_mat
+from tests.io.models import ABC, FULL, PLAIN, A, B, C, D, E, bits, write_mat, write_set
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -84,19 +84,21 @@ def test_a_doubtful_variable_gives_a_warning(tmp_path, more, message, expected):
         assert bits(tl.load(write_mat(tmp_path, ABC | more))) == bits(expected)
 
 
-@pytest.mark.parametrize(
-    ("variables", "names"),
-    [
-        (ABC | {"Ts": 0.1}, {"Ts": None}),
-        ({"sys": ABC | {"dt": -1}}, {"Ts": None}),
-        ({"Ad": A, "Bd": B, "Cd": C}, {"A": "Ad"}),
-    ],
-)
-def test_discrete_time_is_refused_unless_overruled(tmp_path, variables, names):
-    path = write_mat(tmp_path, variables)
-    with pytest.raises(ValueError, match=r"model\.mat.*discrete-time"):
-        tl.load(path)
-    assert bits(tl.load(path, names=names)) == bits(PLAIN)
+def test_a_transposed_variable(tmp_path):
+    with pytest.raises(ValueError, match=r"C is missing.*--names C=B\.T"):
+        tl.load(write_mat(tmp_path, {"A": A, "B": B}))
+    assert bits(tl.load(tmp_path / "model.mat", names={"C": "B.T"})) == bits(tl.LTI(A, B, B.T))
+    path = write_mat(tmp_path, {"sys": {"A": A.T, "B": B, "C": C.T, "T": E}})
+    names = {"A": "sys.A.T", "C": "sys.C.T", "E": "sys.T"}
+    assert bits(tl.load(path, names=names)) == bits(tl.LTI(A, B, C, E=E))
+
+
+@pytest.mark.parametrize("name", ["B.T", "B.mtx.T"])
+def test_a_transposed_file(tmp_path, name):
+    write_set(tmp_path, "{}.mtx", {"A": A, "B": B})
+    assert bits(tl.load(tmp_path, names={"C": name})) == bits(tl.LTI(A, B, B.T))
+    path = write_mat(tmp_path, {"A": A, "F": B})
+    assert bits(tl.load(path, names={"B": "F", "C": "B.mtx.T"})) == bits(tl.LTI(A, B, B.T))
 
 
 @pytest.mark.parametrize("more", [{"D": DAMPING}, {"E": DAMPING}, {"D": DAMPING, "A": np.eye(6)}])
@@ -125,4 +127,4 @@ def test_doubts_about_the_damping(tmp_path):
     with pytest.raises(ValueError, match="could be the damping or the output"):
         tl.load(write_mat(tmp_path, MECHANICAL | {"C": DAMPING}))
     with pytest.raises(ValueError, match="Both D and E could be the damping"):
-        tl.load(write_mat(tmp_path, MECHANICAL | {"D": D, "E": DAMPING}))
+        tl.load(write_mat(tmp_path, MECHANICAL | {"D": 2 * DAMPING, "E": DAMPING}))

@@ -6,6 +6,7 @@ import scipy.io
 
 import tlmor_jax as tl
 from tests.io.models import dense
+from tlmor_jax.io import formats
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -36,6 +37,12 @@ SIZES = {
     "forms/mcs.mat": (8, 2, 2),
     "forms/tubularReactor_FOM.mat": (600, 3, 3),
     "forms/abcd_mimo.mat": (3, 2, 2),
+    "forms/inlet.mat": (11730, 2, 1),
+    "forms/peec.mat": (480, 1, 1),
+    "practice/bips98_606.mat": (7135, 4, 4),
+    "practice/g600.mat": (1201, 1, 3),
+    "practice/ieee34.mat": (310, 3, 49),
+    "practice/oseen.mat": (3595, 2, 7),
 }
 
 
@@ -43,7 +50,9 @@ SIZES = {
 def test_sizes(data, name):
     system = tl.load(data / name)
     assert (system.order, system.inputs, system.outputs) == SIZES[name]
-    assert (system.E is not None) == any(word in name for word in ("rail", "tline", "LF10"))
+    with_mass = ("rail", "tline", "LF10", "inlet", "peec", "bips", "g600", "oseen")
+    assert (system.E is not None) == any(word in name for word in with_mass)
+    assert system.dt is None
 
 
 @pytest.mark.parametrize("name", ["one_matrix_per_file", "build_mtx"])
@@ -63,6 +72,23 @@ def test_the_second_order_beam_has_its_transfer_function(data):
     np.testing.assert_allclose(response, C @ np.linalg.solve(-2500 * M + 50j * D + K, B), rtol=1e-8)
 
 
+def test_an_ss_object_with_an_unspecified_sample_time(data):
+    assert tl.load(data / "forms/testSys.mat").dt == 1
+
+
+@pytest.mark.parametrize("name", ["heat-disc.mat", "distillation.mat"])
+def test_discrete_models_that_do_not_say_so(data, name):
+    with pytest.warns(UserWarning, match="unit disc.* dt"):
+        tl.load(data / "practice" / name)
+    assert tl.load(data / "practice" / name, dt=0.1).dt == 0.1
+
+
+def test_the_mass_matrix_that_ansys_exports(data):
+    (M,) = formats.read_file(data / "forms/harwell_boeing/MMatrix.matrix").values()
+    reference = scipy.io.loadmat(data / "practice/bridge.mat", spmatrix=False)["M"]
+    assert (abs(M - reference) > 1e-6 * abs(reference)).nnz == 0
+
+
 def test_an_e_that_is_no_mass_matrix(data):
     with pytest.warns(UserWarning, match="E is 40 × 2"):
         assert tl.load(data / "forms/dlr2_3.mat").order == 40
@@ -72,10 +98,8 @@ def test_an_e_that_is_no_mass_matrix(data):
     ("name", "message"),
     [
         ("TripleChain", "B and C are missing"),
-        ("testSys.mat", "discrete-time"),
         ("v73_M.mat", r"holds M \(552 × 552 sparse\)"),
-        ("peec.mat", "E is singular"),
-        ("MNA_1.mat", "C is missing"),
+        ("MNA_1.mat", r"C is missing.*C=B\.T"),
         ("Orr-Som.mat", "B and C are missing"),
     ],
 )

@@ -1,4 +1,5 @@
 import os
+import pickle
 import tempfile
 import zipfile
 from pathlib import Path
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import tlmor_jax as tl
-from tests.io.models import ABC, FULL, PLAIN, SPARSE, A, B, D, bits, dense, write_set
+from tests.io.models import ABC, COMPRESSED, FULL, PLAIN, SAMPLED, SPARSE, A, B, D, bits, dense, write_set
 from tlmor_jax.io import atomic_write, check_output
 
 TARGETS = ["rom.mat", "rom.npz", "rom.mtx", "rom.A", "A.mtx"]
@@ -31,9 +32,10 @@ def models(draw):
     )
     A, B, C, D = (draw(arrays(float, shape, elements=numbers)) for shape in ((n, n), (n, m), (p, n), (p, m)))
     form = draw(st.sampled_from([np.asarray, scipy.sparse.csc_array]))
-    return tl.LTI(
-        form(A), B, C, draw(st.sampled_from([None, D])), draw(st.sampled_from([None, form(np.eye(n) / 3)]))
-    )
+    D, E = draw(st.sampled_from([None, D])), draw(st.sampled_from([None, form(np.eye(n) / 3), form(0 * A)]))
+    dt = draw(st.none() | st.floats(1e-300, 1e300))
+    names = draw(st.none() | st.lists(st.text(), min_size=m, max_size=m))
+    return tl.LTI(form(A), B, C, D, E, dt=dt, input_names=names)
 
 
 @pytest.mark.parametrize("name", TARGETS)
@@ -46,7 +48,7 @@ def test_the_same_bits_come_back(name, system):
 
 @pytest.mark.parametrize("name", TARGETS)
 def test_a_second_save_leaves_nothing_of_the_first(tmp_path, name):
-    tl.save(tmp_path / name, FULL)
+    tl.save(tmp_path / name, SAMPLED)
     tl.save(tmp_path / name, PLAIN)
     loaded = tl.load(tmp_path / name)
     assert bits(loaded) == bits(PLAIN)
@@ -59,12 +61,69 @@ def test_files_of_format_version_1_still_open(name):
     assert bits(tl.load(Path(__file__).with_name("format_1") / name)) == bits(SPARSE)
 
 
+@pytest.mark.parametrize("suffix", [".mat", ".npz", ".mtx"])
+@pytest.mark.parametrize(("stem", "system"), [("sampled", SAMPLED), ("compressed", COMPRESSED)])
+def test_files_of_format_version_2_still_open(stem, system, suffix):
+    assert bits(tl.load(Path(__file__).with_name("format_2") / (stem + suffix))) == bits(system)
+
+
+@pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.parametrize(
+    ("system", "version"),
+    [(SAMPLED, 2), (COMPRESSED, 2), (tl.LTI(A, B, B.T, E=0 * A, input_names=["u", "v"]), 1)],
+)
+def test_version_2_is_written_only_where_version_1_would_be_misread(tmp_path, name, system, version):
+    tl.save(tmp_path / name, system)
+    assert all(b"tlmor_jax format %d" % version in contents for contents in snapshot(tmp_path).values())
+    assert bits(tl.load(tmp_path / name)) == bits(system)
+
+
+def test_a_compressed_model_is_not_used_past_its_horizon(tmp_path):
+    tl.save(tmp_path / "small.mat", COMPRESSED)
+    for copy in (tl.load(tmp_path / "small.mat"), tl.as_lti(pickle.loads(pickle.dumps(COMPRESSED)))):
+        assert bits(copy) == bits(COMPRESSED)
+        with pytest.raises(ValueError, match="compressed for horizons up to 2.5"):
+            tl.h2_norm(copy, 3.0)
+
+
+def test_notes_do_not_outlive_the_matrices_that_they_describe(tmp_path):
+    tl.save(tmp_path / "small.mat", COMPRESSED)
+    with pytest.warns(UserWarning, match="With another C"):
+        assert bits(tl.load(tmp_path / "small.mat", names={"C": "B.T", "D": None})) == bits(tl.LTI(A, B, B.T))
+    scipy.io.savemat(tmp_path / "small.mat", ABC | {"tlmor_jax": '{"input_names": ["u"]}'})
+    with pytest.raises(ValueError, match="notes do not fit"):
+        tl.load(tmp_path / "small.mat")
+
+
+def test_the_sample_time_is_stored_as_ts_and_missed_if_lost(tmp_path):
+    for name in ("rom.mat", "rom.npz", "rom.mtx"):
+        tl.save(tmp_path / name, SAMPLED)
+    with np.load(tmp_path / "rom.npz") as file:
+        assert file["Ts"] == scipy.io.loadmat(tmp_path / "rom.mat", spmatrix=False)["Ts"] == [[0.1]]
+    assert scipy.io.mmread(tmp_path / "rom_Ts.mtx", spmatrix=False) == [[0.1]]
+    (tmp_path / "rom_Ts.mtx").unlink()
+    with pytest.raises(ValueError, match="saved with a file for Ts"):
+        tl.load(tmp_path / "rom.mtx")
+    header = (tmp_path / "rom.mat").read_bytes()[:116]
+    scipy.io.savemat(tmp_path / "rom.mat", ABC | {"D": D, "E": A})
+    (tmp_path / "rom.mat").write_bytes(header + (tmp_path / "rom.mat").read_bytes()[116:])
+    with pytest.raises(ValueError, match="saved with Ts"):
+        tl.load(tmp_path / "rom.mat")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_saved_set_takes_nothing_from_the_files_around_it(tmp_path):
+    write_set(tmp_path, "{}.mtx", {"E": A, "Ts": np.ones((1, 1))})
+    tl.save(tmp_path / "rom.mtx", PLAIN)
+    assert bits(tl.load(tmp_path / "rom.mtx")) == bits(PLAIN)
+
+
 @pytest.mark.parametrize("name", TARGETS)
 def test_a_newer_format_is_refused(tmp_path, name):
     tl.save(tmp_path / name, PLAIN)
     for file in tmp_path.iterdir():
-        file.write_bytes(file.read_bytes().replace(b"tlmor_jax format 1", b"tlmor_jax format 2"))
-    with pytest.raises(ValueError, match="format version 2.*Upgrade"):
+        file.write_bytes(file.read_bytes().replace(b"tlmor_jax format 1", b"tlmor_jax format 3"))
+    with pytest.raises(ValueError, match="format version 3.*Upgrade"):
         tl.load(tmp_path / name)
 
 
@@ -209,6 +268,7 @@ def inputs(tmp_path, monkeypatch):
         ("alias/fom.mtx", "set/fom_C.mtx"),
         ("linked.mtx", "set"),
         ("set/fom_E.mat", "set/fom"),
+        ("set/E.mat", "set/fom"),
         ("dangling.mat", "set/fom"),
         ("set/fom.A", "set/fom"),
         ("set/rom.mtx", "set"),

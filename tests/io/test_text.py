@@ -38,6 +38,7 @@ STYLES = {
     "old Mac": lambda M: table(M).replace("\n", "\r"),
     "Fortran": lambda M: table(M, " ", cell="{:.16E}").replace("E", "D"),
     "typographic minus": lambda M: table(M).replace("-", "−"),
+    "thousands": lambda M: table(M, ",", cell='"{:,.7f}"'),
     "row labels": lambda M: labelled(M, "", "x{}".format),
     "row numbers": lambda M: labelled(M, "", lambda k: f'"{k + 1}"'),
     "index column": lambda M: labelled(M, "index", str),
@@ -94,7 +95,10 @@ def test_the_other_files_settle_what_one_comma_means(tmp_path):
         ("n/a,2,3\n4,5,6", "Line 1 is a row of numbers but for 'n/a'"),
         ("1,2,3\n#DIV/0!,5,6", "'#DIV/0!' is not a number"),
         ("1,2,3\nTotal,5,6", "'Total' is not a number"),
-        ("1.234,5;2", "both points and commas"),
+        ("1.5;2,5", "both points and commas"),
+        ("1.250;2,500", "both points and commas"),
+        ("12,50.75;2", "both points and commas"),
+        ("1,,3\n4,,6", "column 2: the whole column is empty"),
         ("1.234;2", "decimals or thousands"),
         ("1,234\t2", "decimals or thousands"),
         ("Dear colleague,\nhere is the model.", "no rows of numbers"),
@@ -103,6 +107,27 @@ def test_the_other_files_settle_what_one_comma_means(tmp_path):
 def test_doubt_is_refused_with_the_cause(contents, message):
     with pytest.raises(ValueError, match=message):
         text.read(contents)
+
+
+@pytest.mark.parametrize(
+    ("contents", "row"),
+    [
+        ('"1,250.75",2', [1250.75, 2]),
+        ('"-1,250",0.5', [-1250, 0.5]),
+        ("1.250,75;2.000", [1250.75, 2000]),
+        ("1,250,000\t2,500", [1250000, 2500]),
+        ("1’250.75;2", [1250.75, 2]),
+        ("1\xa0250,75;2 000", [1250.75, 2000]),
+        ("1.250 2.5", [1.25, 2.5]),
+    ],
+)
+def test_thousands_separators_that_cannot_be_decimal_marks(contents, row):
+    assert text.read(contents).matrix.tolist() == [row]
+
+
+def test_points_among_files_with_decimal_commas_may_mark_thousands(tmp_path):
+    with pytest.raises(ValueError, match=r"B\.csv: '1\.250' in line 1 is ambiguous"):
+        load_texts(tmp_path, A="-1,5;0\n0;-2", B="1.250\n3", C="1;0")
 
 
 NUMBERS = st.one_of(st.integers(-9, 9).map(float), st.floats(allow_nan=False, allow_infinity=False))

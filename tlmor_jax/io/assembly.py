@@ -6,8 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse
 
-from tlmor_jax.checks import Matrix, as_number
+from tlmor_jax.checks import Matrix, as_matrix, as_number
 from tlmor_jax.io.naming import how_to
+from tlmor_jax.io.time_base import sample_time
 from tlmor_jax.io.variables import Variables, describe, fetch
 from tlmor_jax.second_order import second_order
 from tlmor_jax.system import LTI
@@ -24,9 +25,7 @@ def assemble(variables: Variables, roles: Mapping[str, str], dt: float | None) -
             remedy = f" Leave it out with {how_to(**{role: None})}." * (role in ("D", "E", "Ts"))
             raise ValueError(f"{roles[role]} does not hold numbers: it is stored as {value}.{remedy}")
     _check_sizes(matrices)
-    dt = _sample_time(roles.get("Ts", "Ts"), matrices.pop("Ts", None), dt)
-    if dt and "M" in matrices:
-        raise ValueError("A second-order model is in continuous time, and cannot have a sample time.")
+    dt = sample_time(roles.get("Ts", "Ts"), matrices.pop("Ts", None), dt)
     try:
         return _build(matrices, dt)
     except ValueError as error:
@@ -41,7 +40,7 @@ def _check_sizes(matrices: dict[str, Matrix]) -> None:
     stored = sum(
         value.data.size if scipy.sparse.issparse(value) else value.size for value in matrices.values()
     )
-    stays_sparse = ("M", "D", "K") if "M" in matrices else ("A", "E")
+    stays_sparse = ("M", "D", "K", "G") if "M" in matrices else ("A", "E", "G")
     for role, value in matrices.items():
         numbers = max((*value.shape, 0 if role in stays_sparse else math.prod(value.shape)))
         if numbers > FREE_NUMBERS + NUMBERS_PER_ENTRY * stored:
@@ -51,38 +50,41 @@ def _check_sizes(matrices: dict[str, Matrix]) -> None:
             )
 
 
-def _sample_time(name: str, stored: Matrix | None, dt: float | None) -> float | None:
-    """The file's sample time or the user's. MATLAB writes -1 for one that is not specified."""
-    if stored is None or stored.size == 0:
-        return dt
-    value = as_number(name, _dense(stored))
-    if dt is None:
-        return 1.0 if value == -1 else value
-    if math.isclose(value, dt) or (value == -1 and dt > 0):
-        return dt
-    raise ValueError(
-        f"dt is {dt:g}, but the file has {name} = {value:g}. Leave dt out, or pass {how_to(Ts=None)} if "
-        f"{name} is not this model's sample time."
-    )
-
-
 def _build(matrices: dict[str, Matrix], dt: float | None) -> LTI:
     if "ABCD" in matrices:
-        matrices = _unpack(_dense(matrices["ABCD"]), as_number("nx", _dense(matrices["nx"])))
-    state = matrices["M" if "M" in matrices else "A"]
+        matrices |= _unpack(_dense(matrices["ABCD"]), as_number("nx", _dense(matrices["nx"])))
+    state = matrices["K" if "K" in matrices else "A"]
     order = state.shape[0] if state.ndim else 1
     B, C, Cv = (_flat_if_vector(matrices.get(role), order) for role in ("B", "C", "Cv"))
-    D = matrices.get("D")
-    if "M" in matrices:
+    if "K" in matrices:
         C, Cv = (None if X is None or X.size == 0 else X for X in (C, Cv))
-        return second_order(matrices["M"], D, matrices["K"], B, C, Cv)
+        M = scipy.sparse.eye_array(order) if 0 in matrices["M"].shape else matrices["M"]  # as in MATLAB
+        model, D = second_order(M, matrices.get("D"), state, B, C, Cv), matrices.get("Du")
+    else:
+        model, D = LTI(state, B, C, E=matrices.get("E")), matrices.get("D")
+    if "G" in matrices:
+        model = _constrained(model, matrices["G"], order)
     if D is not None:
-        D, shape = _dense(D), (C.size // max(order, 1), B.size // max(order, 1))
+        D, shape = _dense(D), (model.outputs, model.inputs)
         if D.shape == shape and not D.any() and not np.signbit(D.real).any():
             D = None  # as `save` writes a model with no feedthrough
         elif 1 in shape:
             D = _flat_if_vector(D, max(shape))
-    return LTI(matrices["A"], B, C, D, matrices.get("E"), dt=dt)
+    return model if D is None and not dt else LTI(model.A, model.B, model.C, D, model.E, dt=dt)
+
+
+def _constrained(model: LTI, G: Matrix, order: int) -> LTI:
+    """The model with G x = 0 on its first `order` states, held by forces Gᵀλ in its last equations."""
+    if G.ndim > 2 or max(G.shape, default=1) != order or (G.ndim == 2 and min(G.shape) in (0, order)):
+        raise ValueError(f"G must be k × {order} or {order} × k with k < {order}, but it is {describe(G)}.")
+    G = as_matrix("G", G.reshape(1, -1) if G.ndim < 2 else G, keep_sparse=True)
+    G = scipy.sparse.csc_array(G if G.shape[1] == order else G.T)
+    k, n = G.shape[0], model.order
+    holds, forces = (G @ scipy.sparse.eye_array(order, n, k=start) for start in (0, n - order))
+    A = scipy.sparse.block_array([[scipy.sparse.csc_array(model.A), forces.T], [holds, None]])
+    mass = scipy.sparse.eye_array(n) if model.E is None else model.E
+    E = scipy.sparse.block_diag([scipy.sparse.csc_array(mass), scipy.sparse.csc_array((k, k))])
+    return LTI(A, np.pad(model.B, ((0, k), (0, 0))), np.pad(model.C, ((0, 0), (0, k))), E=E)
 
 
 def _unpack(ABCD: np.ndarray, nx: float) -> dict[str, Matrix]:

@@ -1,11 +1,12 @@
 """Telling a file's format from its first bytes, whatever its name says."""
 
 import gzip
+import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 
-from tlmor_jax.io import matlab, matrix_market, npz, text
+from tlmor_jax.io import harwell_boeing, matlab, matrix_market, npz, text
 from tlmor_jax.io.variables import UNNAMED, Variables, damaged
 
 _HEAD_BYTES = 4096
@@ -33,6 +34,8 @@ def read_file(
         raise ValueError("The file is not a MATLAB, NumPy, Matrix Market or text file, or it is damaged.")
     if matrix_market.BANNER.match(contents):
         return {UNNAMED: matrix_market.read(contents)}
+    if header := harwell_boeing.HEADER.match(contents):
+        return {UNNAMED: harwell_boeing.read(contents, header)}
     if ".mtx" in path.suffixes[-2:]:  # as a table, its sizes and indices would pass for entries
         raise damaged("it does not start with %%MatrixMarket")
     return {UNNAMED: text.read(contents, square, usual_mark).matrix}
@@ -47,6 +50,16 @@ def is_text(path: Path) -> bool:
 def read_text(path: Path) -> str | None:
     """The file's text, or None if it is not text."""
     return text.decode(_read_bytes(path)) if is_text(path) else None
+
+
+def read_comments(path: Path) -> str:
+    """The comments at the top of a Matrix Market file. Any other file, or a damaged one, has none."""
+    try:
+        if not matrix_market.BANNER.match(text.decode(_read_bytes(path, _HEAD_BYTES)) or ""):
+            return ""
+        return re.split(r"\n[ \t]*\d", read_text(path) or "", maxsplit=1)[0]
+    except (ValueError, OSError):  # the fault is reported when the matrix is read
+        return ""
 
 
 def _read_bytes(path: Path, count: int = -1) -> bytes:

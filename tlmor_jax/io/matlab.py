@@ -1,4 +1,4 @@
-"""MATLAB's .mat files. SciPy reads v4 to v7; mat-io, an extra, reads v7.3 and `ss` objects."""
+"""MATLAB's .mat files. SciPy reads v4 to v7; mat-io, an extra, reads v7.3 and model objects."""
 
 import importlib.util
 import io
@@ -18,7 +18,15 @@ import scipy.sparse
 from tlmor_jax.checks import Matrix
 from tlmor_jax.extras import missing
 from tlmor_jax.io import matlab_tags, matlab_values
-from tlmor_jax.io.variables import STAMP, Variables, check_indices, check_version, damaged
+from tlmor_jax.io.variables import (
+    NOTES,
+    SAVED_SET,
+    Variables,
+    check_indices,
+    check_version,
+    damaged,
+    set_mark,
+)
 
 DECODER_SECONDS = 30.0
 """mat-io starts in a few seconds and reads over 1 MB a second. Past this margin it is stuck in a loop."""
@@ -46,7 +54,7 @@ def version(head: bytes) -> str | None:
 
 
 def read(data: bytes) -> Variables:
-    """The variables of a v4 to v7 file. `ss` objects are only named: `decode` opens them."""
+    """The variables of a v4 to v7 file. model objects are only named: `decode` opens them."""
     from scipy.io import loadmat
 
     check_version(data[:_DESCRIPTION_BYTES])
@@ -63,19 +71,20 @@ def read(data: bytes) -> Variables:
             check_indices(value)
     except Exception as error:  # SciPy raises a dozen types on damaged files
         raise damaged(error) from None
-    saved = re.search(rb"tlmor_jax format \d+, set ([A-E]+)", data[:_DESCRIPTION_BYTES])
-    if saved and (lost := [name for name in saved[1].decode() if name not in variables]):
-        raise damaged(f"it was saved with {' and '.join(lost)}, which it no longer holds")
+    if saved := re.search(SAVED_SET, data[:_DESCRIPTION_BYTES].decode("latin-1")):
+        if lost := [name for name in (*saved[1], saved[2]) if name and name not in variables]:
+            raise damaged(f"it was saved with {' and '.join(lost)}, which it no longer holds")
+        variables.setdefault(NOTES, "")
     return variables
 
 
 def decode(path: Path) -> Variables:
-    """The variables of any .mat file, `ss` objects included.
+    """The variables of any .mat file, model objects included.
 
     mat-io runs in a process of its own, since HDF5 can crash or loop for ever on a damaged file.
     """
     if importlib.util.find_spec("matio") is None:
-        raise missing("mat-io", "matlab", f"{path} is a MATLAB v7.3 file or holds an ss object")
+        raise missing("mat-io", "matlab", f"{path} is a MATLAB v7.3 file or holds a model as an object")
     with tempfile.TemporaryDirectory() as folder:
         try:
             process = subprocess.run(
@@ -110,14 +119,13 @@ def _fetch(folder: Path, entry: dict[str, str]) -> Matrix | str:
     return matrix
 
 
-def write(path: Path, matrices: Mapping[str, Matrix]) -> None:
+def write(path: Path, matrices: Mapping[str, Matrix], version: int, notes: str) -> None:
     """Write a compressed v7 file, with the format's version in the header's free text."""
     from scipy.io import savemat
 
+    # The notes come first, so that a cut file lacks a matrix. SciPy sorts sparse indices in place.
+    variables = ({NOTES: notes} if notes else {}) | {name: matrix.copy() for name, matrix in matrices.items()}
     with path.open("wb") as file:
-        # SciPy sorts a sparse matrix's indices in place, hence the copies. Compression adds a checksum.
-        savemat(file, {name: matrix.copy() for name, matrix in matrices.items()}, do_compression=True)
+        savemat(file, variables, do_compression=True)  # compression adds a checksum
         file.seek(0)
-        file.write(
-            f"MATLAB 5.0 MAT-file, {STAMP}, set {''.join(matrices)}".encode().ljust(_DESCRIPTION_BYTES)
-        )
+        file.write(f"MATLAB 5.0 MAT-file, {set_mark(version, matrices)}".encode().ljust(_DESCRIPTION_BYTES))

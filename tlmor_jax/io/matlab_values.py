@@ -14,8 +14,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-CLOSED_SS = "ss object"
-"""What stands for an `ss` object that SciPy has found and only mat-io can open."""
+MODEL_FIELDS = {"ss": "ABCDE", "sparss": "ABCDE", "mechss": "MCKBFGD"}
+"""The classes of MATLAB's Control System Toolbox that are read, and the matrices in their private data."""
+
+CLOSED_MODELS = [f"{class_name} object" for class_name in MODEL_FIELDS]
+"""What stands for such an object that SciPy has found and only mat-io can open."""
 
 CANNOT_IMPORT = 3
 """The script's exit status when mat-io is broken."""
@@ -32,8 +35,8 @@ def flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     class_name = getattr(value, "classname", None)
     if scipy.sparse.issparse(value):
         yield name, value
-    elif class_name == "ss":
-        yield from _state_space(name, value)
+    elif class_name in MODEL_FIELDS:
+        yield from _state_space(name, value, class_name)
     elif class_name:
         yield name, f"{class_name} object"
     elif type(value).__name__ == "MatlabOpaque":  # SciPy's record, which ends with the class and the data
@@ -45,6 +48,8 @@ def flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, type(value).__name__
     elif value.dtype.kind in "biufc":
         yield name, value
+    elif value.dtype.kind == "U" and name == "tlmor_jax":  # the notes of `save`
+        yield name, "".join(value.flat)
     elif value.dtype.kind in "OV" and 0 < value.size <= MAX_MEMBERS:
         for number, member in enumerate(value.ravel(order="F"), 1):
             if value.dtype.names is None:
@@ -55,20 +60,20 @@ def flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, {"O": "cell array", "V": "struct array"}.get(value.dtype.kind, "text")
 
 
-def _state_space(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """An `ss` object's matrices and sample time, whichever level of its private data holds them."""
+def _state_space(name: str, value: Any, class_name: str) -> Iterator[tuple[str, Any]]:
+    """An object's matrices and sample time, whichever level of its private data holds them."""
     found: dict[str, Any] = {}
     delayed = False
     for path, leaf in _leaves(value, ()):
         found.setdefault(path[-1], leaf)
         delayed |= any("delay" in part for part in path) and isinstance(leaf, np.ndarray) and bool(leaf.any())
     found.setdefault("ts", found.get("tsam"))  # Octave's name
+    fields = (*MODEL_FIELDS[class_name], "Ts")
     if delayed:
-        yield name, "ss object with time delays, which no model of finite order has"
-    elif any(found.get(field) is None for field in ("a", "b", "c", "ts")):
-        yield name, "ss object that is an array of models or has an unknown layout"
+        yield name, f"{class_name} object with time delays, which no model of finite order has"
+    elif any(found.get(field.lower()) is None for field in fields if field not in ("D", "E")):
+        yield name, f"{class_name} object that is an array of models or has an unknown layout"
     else:
-        fields = ("A", "B", "C", "D", "E", "Ts")
         yield from ((f"{name}.{field}", found[field.lower()]) for field in fields if field.lower() in found)
 
 

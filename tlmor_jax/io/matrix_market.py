@@ -8,14 +8,13 @@ import hashlib
 import io
 import re
 from collections.abc import Collection, Mapping
-from pathlib import Path
 
 import numpy as np
 import scipy.sparse
 
 from tlmor_jax.checks import Matrix
 from tlmor_jax.io.text import plain_numbers
-from tlmor_jax.io.variables import STAMP, check_version, damaged
+from tlmor_jax.io.variables import NOTES, SAVED_SET, STAMP, check_version, damaged, set_mark
 
 BANNER = re.compile(r"\s*%%?MatrixMarket", re.IGNORECASE)
 
@@ -24,7 +23,8 @@ _HEADER = re.compile(
     r"\s+(general|symmetric|skew-symmetric|hermitian)\b((?:\s*+%[^\n]*+)*+)\s*+([^\n]*)",
     re.IGNORECASE,
 )
-_SET_MARK = re.compile(rb"tlmor_jax format \d+, set ([A-E]+) (\w+)")
+_SET_MARK = re.compile(rf"{SAVED_SET} (\w+)")
+_NOTE = f"% {NOTES}: "
 
 
 def read(text: str) -> Matrix:
@@ -57,7 +57,7 @@ def read(text: str) -> Matrix:
         values = np.ones(count) if field == "pattern" else table[:, -1]
 
     if sparse:
-        return _from_coordinates(table[:, :2], values, (rows, columns), symmetry)
+        return from_coordinates(table[:, :2], values, (rows, columns), symmetry)
     if symmetry == "general":
         return values.reshape(columns, rows).T
     matrix = np.zeros((rows, rows), values.dtype)
@@ -81,9 +81,8 @@ def _entries(body: str, count: int, width: int) -> np.ndarray:
     return table
 
 
-def _from_coordinates(
-    places: np.ndarray, values: np.ndarray, shape: tuple[int, int], symmetry: str
-) -> Matrix:
+def from_coordinates(places: np.ndarray, values: np.ndarray, shape: tuple[int, int], symmetry: str) -> Matrix:
+    """The sparse matrix with `values` at `places`, which count from 1."""
     if not ((places >= 1) & (places <= shape) & (places == np.round(places))).all():
         raise damaged(f"an entry lies outside its {shape[0]} × {shape[1]} matrix, counting from 1")
     i, j = places.T.astype(np.int64) - 1
@@ -103,32 +102,38 @@ def _mirrored(values: np.ndarray, symmetry: str) -> np.ndarray:
     return -values if symmetry == "skew-symmetric" else values.conj() if symmetry == "hermitian" else values
 
 
-def encode_set(matrices: Mapping[str, Matrix]) -> dict[str, bytes]:
-    """Each matrix as a file's bytes, with a comment that ties the files together."""
+def encode_set(matrices: Mapping[str, Matrix], version: int, notes: str) -> dict[str, bytes]:
+    """Each matrix as a file's bytes, with a comment that ties the files together. A has the notes."""
     from scipy.io import mmwrite
 
-    files, digest = {}, hashlib.sha256()
+    files, digest = {}, hashlib.sha256(notes.encode())
     for name, matrix in matrices.items():
         stream = io.BytesIO()
         mmwrite(stream, matrix, symmetry="general")
         files[name] = stream.getvalue()
         digest.update(files[name])
-    mark = f"\n% {STAMP}, set {''.join(matrices)} {digest.hexdigest()[:16]}\n".encode()
-    return {name: re.sub(rb"\n(%\n)?", mark, data, count=1) for name, data in files.items()}
+    mark = f"% {set_mark(version, matrices)} {digest.hexdigest()[:16]}\n"
+    for name, data in files.items():
+        banner, _, body = data.partition(b"\n")
+        comments = mark + "".join(f"{_NOTE}{line}\n" for line in notes.splitlines() if name == "A")
+        files[name] = banner + b"\n" + comments.encode() + body.removeprefix(b"%\n")
+    return files
 
 
-def check_set(paths: Collection[Path], roles: Collection[str]) -> None:
+def notes(comments: str) -> str | None:
+    """The notes among a file's comments, or None if `save` did not write it."""
+    lines = [line.removeprefix(_NOTE) for line in comments.split("\n") if line.startswith(_NOTE)]
+    return "\n".join(lines) if lines or _SET_MARK.search(comments) else None
+
+
+def check_set(comments: Mapping[str, str], roles: Collection[str]) -> None:
     """Refuse files that come from different saves, or that were saved with a matrix not among `roles`."""
-    marks = {}
-    for path in paths:
-        with path.open("rb") as file:
-            if found := _SET_MARK.search(file.read(200)):
-                marks[found.groups()] = path.name
+    marks = {found.groups(): name for name, text in comments.items() if (found := _SET_MARK.search(text))}
     if len(marks) > 1:
         raise ValueError(
             f"{' and '.join(marks.values())} were saved with different models. If they do belong together, "
             "delete the second line of each file of the set."
         )
-    for (saved, _), name in marks.items():
-        if lost := [role for role in saved.decode() if role not in roles]:
+    for (saved, Ts, _), name in marks.items():
+        if lost := [role for role in (*saved, Ts) if role and role not in roles]:
             raise ValueError(f"{name} was saved with a file for {' and '.join(lost)}, which is missing.")

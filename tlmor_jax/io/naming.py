@@ -5,6 +5,8 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
+from tlmor_jax.io.variables import stored_name
+
 Names = Mapping[str, str | None]
 """The user's choice of variable or file for some of the roles. None leaves a role out."""
 
@@ -12,9 +14,12 @@ SPELLINGS = {
     **{role: (role,) for role in ("A", "B", "D", "E", "M", "K", "ABCD", "nx")},
     "C": ("C", "Cp"),
     "Cv": ("Cv",),
-    "Ts": ("Ts", "dt", "sampling_time"),
+    "Ts": ("Ts", "dt", "sampling_time", "sample_time"),
 }
 """Each role that a variable can have, and the names that it goes by."""
+
+ROLES = (*SPELLINGS, "Du", "G")
+"""A second-order model's feedthrough and a block of constraints have no name that tells them."""
 
 FORMS = (("A", "B", "C"), ("M", "K", "B", "C"), ("M", "K", "B", "Cv"), ("ABCD", "nx"))
 """The roles that make a model."""
@@ -31,18 +36,44 @@ class Family(NamedTuple):
 
     def find(self, role: str, available: Collection[str]) -> str | None:
         """The available name for `role`. Capitals win over small letters."""
-        cases = (case for word in SPELLINGS[role] for case in (word, word.lower(), word.upper()))
-        return next((name for case in cases if (name := self.prefix + case + self.suffix) in available), None)
+        words = SPELLINGS.get(role, (role,))
+        cases = (case for word in words for case in (word, word.lower(), word.upper()))
+        # The SuiteSparse collection keeps all matrices but the first in Problem.aux.
+        places = (self.prefix, self.prefix + "aux.")[: 1 + self.prefix.endswith(".")]
+        names = (place + case + self.suffix for case in cases for place in places)
+        return next((name for name in names if name in available), None)
 
     def members(self, available: Collection[str]) -> dict[str, str]:
         """The available name for each role that has one."""
         return {role: name for role in SPELLINGS if (name := self.find(role, available))}
 
+    def has_model(self, available: Collection[str]) -> bool:
+        """Whether the family has a state matrix of its own."""
+        roles = self.members(available).keys()
+        return "A" in roles or "ABCD" in roles or {"M", "K"} <= roles
+
+    def surroundings(self) -> list["Family"]:
+        """The plain names around this family, from the nearest out: those of sys.A, then A, for sys.Ar."""
+        ends = [k + 1 for k, letter in enumerate(self.prefix) if letter in _SEPARATORS]
+        return [Family(self.prefix[:end]) for end in dict.fromkeys([len(self.prefix), *ends[::-1], 0])]
+
+    def neighbours(self, available: Collection[str]) -> dict[str, str]:
+        """The names that may fill the family's gaps: C beside Ad and Bd, or E and Ts beside a struct."""
+        nearest, *outer = self.surroundings()
+        found = {
+            role: name
+            for family in reversed(outer)
+            for role in ("D", "E", "Ts")
+            if (name := family.find(role, available)) and not family.has_model(available)
+            if role == "Ts" or name.endswith(role)
+        }
+        return found | nearest.members(available)
+
 
 def families_of(name: str, roles: Iterable[str] = SPELLINGS) -> list[Family]:
     """Every family in which `name` has one of `roles`."""
     families = []
-    for word in (word for role in roles for word in SPELLINGS[role]):
+    for word in (word for role in roles for word in SPELLINGS.get(role, (role,))):
         for found in re.finditer(word, name, re.IGNORECASE):
             prefix, suffix = name[: found.start()], name[found.end() :]
             camel_case = found[0].isupper() and not prefix[-1:].isupper() and not suffix
@@ -70,20 +101,20 @@ def best_families(families: Iterable[Family], available: Collection[str], names:
 def named_families(names: Names, available: Collection[str]) -> list[Family]:
     """The family that the user picks by naming its A, M or ABCD, if the name has one."""
     for role in ("A", "M", "ABCD"):
-        if (name := names.get(role)) and name in available:
+        if (name := stored_name(names.get(role) or "", available)) in available:
             return best_families(families_of(name, [role]), available, names)[:1]
     return []
 
 
 def checked_names(names: Mapping[str, object] | None) -> Names:
-    """`names` with its roles spelled as in `SPELLINGS`."""
+    """`names` with its roles spelled as in `ROLES`."""
     if not isinstance(names, Mapping | None):
         raise ValueError(f'names must be a dict such as {{"A": "Af", "E": None}}, but it is {names!r}.')
-    roles = {role.lower(): role for role in SPELLINGS}
+    roles = {role.lower(): role for role in ROLES}
     result = {}
     for role, name in (names or {}).items():
         if str(role).lower() not in roles:
-            raise ValueError(f"names has the unknown role {role!r}. The roles are {', '.join(SPELLINGS)}.")
+            raise ValueError(f"names has the unknown role {role!r}. The roles are {', '.join(ROLES)}.")
         if not isinstance(name, str | os.PathLike | None):
             raise ValueError(
                 f"names[{role!r}] must be a variable's name, a file or None, but it is {name!r}."

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from tlmor_jax.checks import Matrix
-from tlmor_jax.io.variables import STAMP, UNNAMED, Variables, check_indices, check_version, damaged
+from tlmor_jax.io.variables import NOTES, STAMP, UNNAMED, Variables, check_indices, check_version, damaged
 
 _SPARSE_PARTS = ("format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets")
 _PICKLED = "pickled object, which is never read"
@@ -42,7 +42,10 @@ def read(data: bytes) -> Variables:
         raise ValueError(
             "The file is a zip archive with no NumPy arrays. Unpack it, or save a workbook's sheets as CSV."
         )
-    return {name: _numeric(array) for name, array in arrays.items()}
+    variables = {name: _numeric(array) for name, array in arrays.items()}
+    if NOTES in arrays or STAMP.encode() in archive.comment:
+        variables[NOTES] = str(arrays.get(NOTES, ""))
+    return variables
 
 
 def _check_directory(archive: zipfile.ZipFile, data: bytes) -> None:
@@ -86,9 +89,9 @@ def _join_sparse(arrays: dict[str, Matrix | str]) -> None:
         arrays[prefix.rstrip("_") or UNNAMED] = matrix
 
 
-def write(path: Path, matrices: Mapping[str, Matrix]) -> None:
+def write(path: Path, matrices: Mapping[str, Matrix], version: int, notes: str) -> None:
     """Write dense matrices as they are and sparse ones as their CSC parts."""
-    arrays: dict[str, Matrix] = {}
+    arrays: dict[str, Matrix] = {NOTES: np.array(notes)} if notes else {}
     for name, matrix in matrices.items():
         if scipy.sparse.issparse(matrix):
             arrays |= {f"{name}_{part}": np.asarray(getattr(matrix, part)) for part in _SPARSE_PARTS[:5]}
@@ -97,4 +100,4 @@ def write(path: Path, matrices: Mapping[str, Matrix]) -> None:
     with path.open("wb") as file:
         np.savez(file, **arrays)
     with zipfile.ZipFile(path, "a") as archive:
-        archive.comment = STAMP.encode()
+        archive.comment = f"{STAMP} {version}".encode()

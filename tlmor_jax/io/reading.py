@@ -2,17 +2,19 @@
 
 import errno
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
 from tlmor_jax.checks import as_sample_time
-from tlmor_jax.io import formats, matlab, matrix_market
+from tlmor_jax.io import formats, matlab, time_base, unused
 from tlmor_jax.io.assembly import assemble
 from tlmor_jax.io.choice import Choice, find_families
-from tlmor_jax.io.matlab_values import CLOSED_SS
+from tlmor_jax.io.matlab_values import CLOSED_MODELS
 from tlmor_jax.io.naming import Family, Names, checked_names, missing_roles
+from tlmor_jax.io.notes import with_notes
 from tlmor_jax.io.sets import FileSet, label, named_file, read_matrix
-from tlmor_jax.io.variables import UNNAMED, Variables
+from tlmor_jax.io.variables import NOTES, UNNAMED, Variables, stored_name
 from tlmor_jax.system import LTI
 
 
@@ -21,20 +23,22 @@ def load(
 ) -> LTI:
     """Read a first- or second-order model from a file, or from one file for each matrix.
 
-    The formats are MATLAB v4 to v7.3, NumPy, Matrix Market, CSV and plain text. Nothing is unpickled.
+    The formats are MATLAB v4 to v7.3, NumPy, Matrix Market, Harwell–Boeing, CSV and plain text. Nothing is
+    unpickled. Whatever could change the model is used, or named in a warning.
 
     Args:
         path: A .mat or .npz file. For a set of files: their folder, their common stem, or any one of them.
         names: The variable or file for a role, where its name does not tell, as in
             `{"A": "Af", "B": "sys.Bf", "C": "outputs.csv", "E": None}`. None leaves a role out. The roles
-            are A, B, C, D, E; M, K, Cv, with D as the damping; ABCD, nx; and Ts, the sample time.
-            "B.T" is the transpose of B, which may have another role too.
+            are A, B, C, D, E; M, K, Cv, with D as the damping and Du as the feedthrough; ABCD, nx; G, a
+            block of constraints; and Ts, the sample time. "B.T" is the transpose of B, which may have
+            another role too.
         dt: The sample time, for a file that does not say. 0 confirms continuous time.
 
     Raises:
         FileNotFoundError: `path` is no file, folder or stem.
         ValueError: The file is damaged or ambiguous, or it contradicts `dt`.
-        ImportError: The model is in a v7.3 file or an `ss` object, and the extra `matlab` is missing.
+        ImportError: The model is in a v7.3 file or a MATLAB object, and the extra `matlab` is missing.
 
     Example:
         >>> import scipy.io, tempfile, tlmor_jax as tl
@@ -46,13 +50,16 @@ def load(
     source, chosen = as_path(path), checked_names(names)
     stated = None if dt is None else as_sample_time(dt) or 0.0
     try:
-        return _load(source, chosen, stated)
+        model, doubts = _interpret(*_choose(source, chosen), stated)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
     except FileNotFoundError:
         raise
     except OSError as error:
         raise ValueError(f"{source}: Cannot read {error.filename or 'it'}: {error.strerror}.") from None
+    for doubt in doubts:
+        warnings.warn(f"{source}: {doubt}", stacklevel=2)
+    return model
 
 
 def as_path(path: object) -> Path:
@@ -62,7 +69,26 @@ def as_path(path: object) -> Path:
     return Path(path).expanduser()
 
 
-def _load(path: Path, names: Names, dt: float | None) -> LTI:
+def _interpret(choice: Choice, notes: str | None, dt: float | None) -> tuple[LTI, list[str]]:
+    """The model, and the warnings that go with it. `notes` is None unless `save` wrote the file."""
+    if dt is None:
+        choice.check_time_base()
+    roles, names = choice.roles, choice.names
+    model = assemble(choice.variables, roles, dt)
+    doubts = [*choice.doubts, *unused.doubts(choice, model, dt)]
+    is_settled = notes is not None or dt is not None or "Ts" in names or ("Ts" in roles and not model.dt)
+    if not is_settled and "M" not in roles and (doubt := time_base.doubt(model, roles.get("Ts"))):
+        doubts.append(doubt)
+    replaced = [role for role, name in names.items() if role != "Ts" and name != choice.own.get(role)]
+    if notes and replaced:
+        doubts.append(f"With another {replaced[0]}, the saved signal names and horizon, if any, are dropped.")
+    elif notes:
+        model = with_notes(model, notes)
+    return model, doubts
+
+
+def _choose(path: Path, names: Names) -> tuple[Choice, str | None]:
+    """The variables of the model at `path`, and its notes."""
     files = FileSet(path, names)
     if not path.exists() and not files.families:
         raise FileNotFoundError(errno.ENOENT, "No such file, folder or set of files", str(path))
@@ -71,37 +97,44 @@ def _load(path: Path, names: Names, dt: float | None) -> LTI:
         if not (in_a_set and formats.is_text(path)):  # text is read with its set, which settles its commas
             variables = formats.read_file(path)
             if not in_a_set or is_self_contained(variables, names):
-                return _load_file(path, variables, names, dt)
-    roles = Choice(files, files.families, files.names, str(path)).roles
-    found = [files.files[name][0] for role, name in roles.items() if role not in names]
-    matrix_market.check_set(found, {*roles, *names})
-    return assemble(files, roles, dt)
+                return _choose_in_file(path, variables, names)
+    choice = Choice(files, files.families, files.names)
+    files.check_saved(choice.roles)
+    return choice, files.notes
 
 
 def is_self_contained(variables: Variables, names: Names) -> bool:
     """Whether a file with these variables holds a model, or most of one, and is not one matrix of a set."""
-    if _has_closed_objects(variables) or any(name in variables for name in names.values() if name):
+    if _has_closed_objects(variables) or any(
+        stored_name(n, variables) in variables for n in names.values() if n
+    ):
         return True
     return any(len(family.members(variables).keys() - {"Ts"}) > 1 for family in find_families(variables, {}))
 
 
 def _has_closed_objects(variables: Variables) -> bool:
-    return any(isinstance(value, str) and value == CLOSED_SS for value in variables.values())
+    return any(isinstance(value, str) and value in CLOSED_MODELS for value in variables.values())
 
 
-def _load_file(path: Path, variables: Variables, names: Names, dt: float | None) -> LTI:
+def _choose_in_file(path: Path, variables: Variables, names: Names) -> tuple[Choice, str | None]:
     if _has_closed_objects(variables) and not _is_plain_model(variables, names):
         variables = matlab.decode(path)
     variables = {label(path) if name == UNNAMED else name: value for name, value in variables.items()}
-    for role, name in names.items():
-        if name and name not in variables and (file := named_file(path.parent, name)):
-            variables[name] = read_matrix(file, role)
-    return assemble(variables, Choice(variables, find_families(variables, names), names, str(path)).roles, dt)
+    notes = variables.pop(NOTES, None)
+    for role, given in names.items():
+        for name in (given, given.removesuffix(".T")) if given else ():
+            if stored_name(given or "", variables) not in variables and (
+                file := named_file(path.parent, name)
+            ):
+                variables[name] = read_matrix(file, role)
+    return Choice(variables, find_families(variables, names), names), notes if isinstance(
+        notes, str
+    ) else None
 
 
 def _is_plain_model(variables: Variables, names: Names) -> bool:
     """Whether the model is settled without opening the file's objects, which is slow and needs an extra."""
-    named = {role: name for role, name in names.items() if name}
+    named = {role: stored_name(name, variables) for role, name in names.items() if name}
     if any(name not in variables for name in named.values()):
         return False
     capitals = {role for role, name in Family().members(variables).items() if name == role}

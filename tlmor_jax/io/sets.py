@@ -6,11 +6,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from tlmor_jax.checks import Matrix
-from tlmor_jax.io import formats, matrix_market, text
+from tlmor_jax.io import formats, harwell_boeing, matrix_market, text
 from tlmor_jax.io.naming import Family, Names, best_families, families_of, named_families
-from tlmor_jax.io.variables import describe
+from tlmor_jax.io.variables import NOTES, describe, stored_name
 
-_EXTENSION = re.compile(r"(\.(mtx|mm|mat|npy|npz|csv|tsv|txt|dat|asc))?(\.gz)?$", re.IGNORECASE)
+_EXTENSION = re.compile(
+    r"(\.(mtx|mm|matrix|hb|rb|r[sur]a|mat|npy|npz|csv|tsv|txt|dat|asc))?(\.gz)?$", re.IGNORECASE
+)
 _SQUARE_ROLES = ("A", "E", "M", "K")
 
 
@@ -39,12 +41,19 @@ class FileSet(Mapping[str, Matrix | str]):
         self.names = {role: name and self._enter(name) for role, name in names.items()}
         self.families = named_families(self.names, self) or best_families(self._seeds(path), self, self.names)
         self._matrices: dict[str, Matrix | str] = {}
+        own = self.families[0].members(self) if len(self.families) == 1 else {}
+        self.notes = (
+            matrix_market.notes(formats.read_comments(self.files[own["A"]][0])) if "A" in own else None
+        )
+        if self.notes is not None:  # `save` wrote the set, so the other files have no part in it
+            kept = {name for _, name in self.members()}
+            self.files = {name: files for name, files in self.files.items() if name in kept}
 
     def _enter(self, name: str) -> str:
         """The label of a file that the user names, which then stands for no other file."""
         file = named_file(self.folder, name)
         if file is None:
-            return name
+            return self._enter(name[:-2]) + ".T" if name.endswith(".T") else name
         key = label(file) if file.parent == self.folder else name
         self.files[key] = [file]
         return key
@@ -62,18 +71,35 @@ class FileSet(Mapping[str, Matrix | str]):
         return [family for family in map(Family, stems) if len(family.members(self)) > 1]
 
     def members(self) -> list[tuple[str, str]]:
-        """The role and label of every file that loading may read."""
+        """The role and label of every file of the set."""
         found = [pair for family in self.families for pair in family.members(self).items()]
-        named = [(role, name) for role, name in self.names.items() if name and name in self]
-        return [pair for pair in found if pair[0] not in self.names] + named
+        named = [(role, stored_name(name, self)) for role, name in self.names.items() if name]
+        return [pair for pair in found if pair[0] not in self.names] + [
+            pair for pair in named if pair[1] in self
+        ]
+
+    def neighbours(self) -> list[tuple[str, str]]:
+        """The role and label of the other files that may become part of the model."""
+        found = [pair for family in self.families for pair in family.neighbours(self).items()]
+        outputs = [(role, family.find(role, self)) for family in self.families for role in "FG"]
+        return found + [(role, name) for role, name in outputs if name]
 
     def is_a_set_with(self, file: Path) -> bool:
         """Whether `file` is named as one matrix, by the user or like other files in the folder."""
         return label(file) in self.names.values() or any(len(f.members(self)) > 1 for f in self.families)
 
-    def paths(self) -> set[Path]:
-        """Every file that loading may read."""
-        return {file for _, name in self.members() for file in self.files[name]}
+    def paths(self, neighbours: bool = True) -> set[Path]:
+        """Every file that the model may be made of."""
+        return {
+            file for _, name in self.members() + self.neighbours() * neighbours for file in self.files[name]
+        }
+
+    def check_saved(self, roles: Mapping[str, str]) -> None:
+        """Refuse files of different saves, or a saved set that has lost one."""
+        files = [self.files[name][0] for role, name in roles.items() if role not in self.names]
+        matrix_market.check_set(
+            {file.name: formats.read_comments(file) for file in files}, {*roles, *self.names}
+        )
 
     def __contains__(self, name: object) -> bool:
         return name in self.files
@@ -91,7 +117,7 @@ class FileSet(Mapping[str, Matrix | str]):
                 raise ValueError(
                     f"Both {file.name} and {others[0].name} could be {name}. Move one, or name one in full."
                 )
-            role = next((role for role, member in self.members() if member == name), name)
+            role = next((role for role, member in self.members() + self.neighbours() if member == name), name)
             self._matrices[name] = read_matrix(file, role, self)
         return self._matrices[name]
 
@@ -100,7 +126,9 @@ class FileSet(Mapping[str, Matrix | str]):
         marks = set()
         for role, name in self.members():
             contents = formats.read_text(self.files[name][0])
-            if contents and not matrix_market.BANNER.match(contents):
+            if contents and not (
+                matrix_market.BANNER.match(contents) or harwell_boeing.HEADER.match(contents)
+            ):
                 try:
                     marks.add(text.read(contents, role in _SQUARE_ROLES).decimal_mark)
                 except ValueError:  # the file in doubt, or one whose fault is reported when it is read
@@ -126,7 +154,8 @@ def read_matrix(path: Path, role: str, siblings: FileSet | None = None) -> Matri
     """The matrix for `role` in a file: its only variable, or the one named after the role or the file."""
     try:
         usual_mark = (lambda: None) if siblings is None else siblings.decimal_mark
-        variables = formats.read_file(path, role in _SQUARE_ROLES, usual_mark)
+        variables = dict(formats.read_file(path, role in _SQUARE_ROLES, usual_mark))
+        variables.pop(NOTES, None)
         name = label(path) if label(path) in variables else Family().find(role, variables)
         if name is None and len(variables) != 1:
             held = ", ".join(f"{name} ({describe(value)})" for name, value in variables.items())

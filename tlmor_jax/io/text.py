@@ -24,6 +24,8 @@ _COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]))")  # #N/A and #DIV/0! ar
 _INDEX_TITLE = re.compile(r"|index|row|id|no\.?|nr\.?|state|unnamed: 0", re.IGNORECASE)
 _ONE_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+_OTHER_MARK = {".": ",", ",": "."}
 
 
 class Table(NamedTuple):
@@ -49,8 +51,8 @@ def decode(data: bytes) -> str | None:
 
 
 def plain_numbers(text: str) -> str:
-    """`text` with typographic minus signs and Fortran's exponents as Python writes them."""
-    text = text.replace("\N{MINUS SIGN}", "-")
+    """`text` with typographic signs and Fortran's exponents as Python writes them."""
+    text = text.replace("\N{MINUS SIGN}", "-").replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
     return re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", text) if "d" in text or "D" in text else text
 
 
@@ -73,6 +75,7 @@ def read(text: str, square: bool = False, usual_mark: Callable[[], str | None] =
     titles, lines = _split_titles(lines[bool(declared) :])
     separator = declared[1] if declared else _separator(lines, square, usual_mark)
     rows = _without_labels(_cells(titles[-1:], separator), _cells(lines, separator))
+    rows = _without_thousands(rows, separator)
     mark = _decimal_mark(rows, separator, usual_mark)
     matrix = _numbers(rows)
     _refuse_numbered_columns(rows, square)
@@ -163,6 +166,18 @@ def _without_labels(header: list[Row], rows: list[Row]) -> list[Row]:
     return [(number, cells[margin:]) for number, cells in rows]
 
 
+def _without_thousands(rows: list[Row], separator: str) -> list[Row]:
+    """`rows` without the thousands separators that cannot be decimal marks."""
+    cells = {cell for _, row in rows for cell in row}
+    grouped = {cell: found[1] for cell in cells if (found := _GROUPED.fullmatch(cell))}
+    decimal = {m for cell in cells for m in ".," if m in cell and grouped.get(cell) != m}
+    decimal |= {_OTHER_MARK[m] for cell, m in grouped.items() if m in ".," and cell.count(m) > 1}
+    sure = {"'"} | (set() if separator == " " else set(" \xa0\u202f"))
+    sure |= {_OTHER_MARK[decimal.pop()]} if len(decimal) == 1 else set()
+    plain = {cell: cell.replace(mark, "") for cell, mark in grouped.items() if mark in sure}
+    return [(number, [plain.get(cell, cell) for cell in row]) for number, row in rows]
+
+
 def _decimal_mark(rows: list[Row], separator: str, usual_mark: Callable[[], str | None]) -> str | None:
     examples = {
         mark: found
@@ -178,12 +193,14 @@ def _decimal_mark(rows: list[Row], separator: str, usual_mark: Callable[[], str 
     for mark, (number, cell) in examples.items():
         unusual = (mark == ",") != (separator == ";")
         marked = (cell for _, cells in rows for cell in cells if mark in cell)
-        if unusual and all(map(_THOUSANDS.fullmatch, marked)) and usual_mark() != mark:
+        if not all(map(_THOUSANDS.fullmatch, marked)):
+            return mark
+        if (usual_mark() or (mark, None)[unusual]) != mark:
             raise ValueError(
                 f"{cell!r} in line {number} is ambiguous: {mark!r} may mark decimals or thousands. Save the "
                 "numbers with no thousands separators, or with more than three decimals."
             )
-    return next(iter(examples), None)
+    return None
 
 
 def _numbers(rows: list[Row]) -> np.ndarray:
@@ -196,6 +213,8 @@ def _numbers(rows: list[Row]) -> np.ndarray:
                 row[column] = float(cell.replace(",", "."))
             except ValueError:
                 cause = f"{cell[:40]!r} is not a number" if cell else "the cell is empty. Write 0 for zero"
+                if len(rows) > 1 and not any(any(other[column : column + 1]) for _, other in rows):
+                    cause = "the whole column is empty. Delete it, or fill it with zeros"
                 raise ValueError(f"Line {number}, column {column + 1}: {cause}.") from None
         if len(cells) != len(first):
             raise ValueError(

@@ -1,7 +1,7 @@
 """What the formats share: named variables, and the mark of the stored layout's version."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import scipy.sparse
@@ -14,8 +14,19 @@ Variables = Mapping[str, Matrix | str]
 UNNAMED = "matrix"
 """The name of the one variable in a format that has no names."""
 
-FORMAT_VERSION = 1
-STAMP = f"tlmor_jax format {FORMAT_VERSION}"
+NOTES = "tlmor_jax"
+"""The variable for the text that `notes` reads. A file of `save` gives one, even if it is empty."""
+
+FORMAT_VERSION = 2
+STAMP = "tlmor_jax format"
+
+SAVED_SET = rf"{STAMP} \d+, set ([A-E]+)(?:\+(Ts))?"
+"""The pattern of `set_mark`."""
+
+
+def set_mark(version: int, roles: Collection[str]) -> str:
+    """The format's version and the matrices saved, so that a lost one is noticed."""
+    return f"{STAMP} {version}, set {''.join(roles).replace('Ts', '+Ts')}"
 
 
 def check_version(comment: bytes) -> None:
@@ -41,12 +52,25 @@ def check_indices(matrix: Matrix) -> None:
             raise ValueError("the index pointers of a sparse matrix decrease")
 
 
+def stored_name(name: str, available: Collection[str]) -> str:
+    """The variable that `name` refers to: B for "B.T", unless there is one of that very name."""
+    return name if name in available else name.removesuffix(".T")
+
+
 def fetch(variables: Variables, name: str) -> Matrix | str:
-    """The variable `name`. If there is none, "B.T" stands for the transpose of B."""
-    if name in variables:
-        return variables[name]
-    value = variables[name.removesuffix(".T")]
-    return value if isinstance(value, str) else value.T
+    """The variable `name`, or the transpose that it stands for."""
+    value = variables[stored_name(name, variables)]
+    return value if name in variables or isinstance(value, str) else value.T
+
+
+def shape_of(value: Matrix | str) -> tuple[int, ...]:
+    """The shape with at least two axes, or () for what is not a matrix."""
+    return () if isinstance(value, str) else value.shape + (1,) * (2 - value.ndim)
+
+
+def is_zero(value: Matrix | str) -> bool:
+    """Whether `value` is a matrix with no entry but zeros."""
+    return not isinstance(value, str) and not np.any(value.data if scipy.sparse.issparse(value) else value)
 
 
 def describe(value: Matrix | str) -> str:

@@ -5,22 +5,28 @@ import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+import numpy as np
+
 from tlmor_jax.checks import is_traced
+from tlmor_jax.compressed import Compressed
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.io import formats, matlab, matrix_market, npz
 from tlmor_jax.io.atomic import atomic_write, replace_set
 from tlmor_jax.io.naming import Names, checked_names
+from tlmor_jax.io.notes import notes_of
 from tlmor_jax.io.reading import as_path, is_self_contained
 from tlmor_jax.io.sets import FileSet
 
 _WRITERS = {".mat": matlab.write, ".npz": npz.write}
+_SAVED = ("A", "B", "C", "D", "E", "Ts")
 
 
 def save(path: str | os.PathLike[str], system: object) -> None:
     """Write a model so that `load` gives back the same bits, and MATLAB, SciPy and pyMOR can read it.
 
-    A, B, C and D are always written, and E if the model has one. Sparse stays sparse. A write that fails
-    leaves what was there before.
+    A, B, C and D are always written, E if the model has one, and Ts in discrete time. The signals' names
+    and a compressed model's horizon are kept. Sparse stays sparse. A write that fails leaves
+    what was there before.
 
     Args:
         path: rom.mat or rom.npz for one file. For a Matrix Market set, rom.mtx writes rom_A.mtx, rom_B.mtx
@@ -41,14 +47,16 @@ def save(path: str | os.PathLike[str], system: object) -> None:
         )
     check_output(target)
     matrices = {role: matrix for role in "ABCDE" if (matrix := getattr(model, role)) is not None}
+    if model.dt:
+        matrices["Ts"] = np.array([[model.dt]])
+    # A reader of version 1 would take these for another model. It only passes over the signals' names.
+    version = 2 if model.dt or isinstance(model, Compressed) else 1
     if write := _WRITERS.get(target.suffix.lower()):
         with atomic_write(target) as draft:
-            write(draft, matrices)
+            write(draft, matrices, version, notes_of(model))
     else:
-        contents = matrix_market.encode_set(matrices)
-        replace_set(
-            {file: contents.get(role) for role, file in zip("ABCDE", _set_files(target), strict=True)}
-        )
+        contents = matrix_market.encode_set(matrices, version, notes_of(model))
+        replace_set({file: contents.get(role) for role, file in zip(_SAVED, _set_files(target), strict=True)})
 
 
 def check_output(
@@ -88,13 +96,13 @@ def check_output(
 
 
 def _set_files(path: Path) -> list[Path]:
-    """The files for A, B, C, D and E."""
+    """The files for A, B, C, D, E and Ts."""
     if path.suffix == ".A":
-        return [path.with_suffix(f".{role}") for role in "ABCDE"]
+        return [path.with_suffix(f".{role}") for role in _SAVED]
     if path.suffix.lower() != ".mtx":
         raise ValueError("its suffix must be .mat, .npz, or .mtx or .A for Matrix Market.")
     prefix = path.stem[:-1] if re.fullmatch(r"(.*[._])?A", path.stem) else f"{path.stem}_"
-    return [path.with_name(f"{prefix}{role}{path.suffix}") for role in "ABCDE"]
+    return [path.with_name(f"{prefix}{role}{path.suffix}") for role in _SAVED]
 
 
 def _check_writable(file: Path) -> None:
@@ -111,7 +119,8 @@ def _check_writable(file: Path) -> None:
 
 def _check_no_strays(path: Path, files: list[Path]) -> None:
     """Refuse a set that would be read back together with files that `save` did not write."""
-    for other in sorted({*FileSet(files[0], {}, files).paths(), *FileSet(path, {}, files).paths(), path}):
+    members = (FileSet(start, {}, files).paths(neighbours=False) for start in (files[0], path))
+    for other in sorted({path}.union(*members)):
         if other.exists() and not _is_among(other, files):
             raise ValueError(
                 f"{other.name} would be read back with the set. Move it, or choose another name."
@@ -123,7 +132,7 @@ def _changes(files: list[Path], source: Path, names: Names) -> bool:
     before = FileSet(source, names)
     if not source.exists() and not before.families:
         return False
-    named = [before.files[name][0] for name in before.names.values() if name and name in before]
+    named = [before.files[name][0] for role, name in before.members() if role in names]
     if any(_is_among(file, files) for file in [source, *named]):
         return True
     places = [place for file in files for place in (file, file.resolve())]

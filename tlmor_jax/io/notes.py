@@ -1,0 +1,33 @@
+"""What `save` keeps beside the matrices and the sample time, as JSON: names, and a compression's validity."""
+
+import dataclasses
+import json
+
+from tlmor_jax.checks import as_horizon, as_number
+from tlmor_jax.compressed import Compressed, Validity, as_compressed
+from tlmor_jax.io.variables import damaged
+from tlmor_jax.system import LTI
+
+_NAMES = ("input_names", "output_names")
+
+
+def notes_of(model: LTI) -> str:
+    """The notes as ASCII with one item a line, or an empty string if there is nothing to note."""
+    notes = {key: getattr(model, key) for key in _NAMES if getattr(model, key)}
+    if isinstance(model, Compressed):
+        notes["compressed"] = {key: float(x) for key, x in dataclasses.asdict(model._validity).items()}
+    return json.dumps(notes, indent=0) if notes else ""
+
+
+def with_notes(model: LTI, text: str) -> LTI:
+    """`model` with what `notes_of` has noted."""
+    try:
+        notes = json.loads(text)
+        names = {key: notes.get(key) for key in _NAMES}
+        model = LTI(model.A, model.B, model.C, model._D, model.E, dt=model.dt, **names)
+        if "compressed" not in notes:
+            return model
+        horizon, error, norm = (as_number(k, notes["compressed"][k]) for k in ("horizon", "error", "norm"))
+        return as_compressed(model, Validity(as_horizon(horizon), error, norm))
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+        raise damaged(f"its notes do not fit the model: {error}") from None
