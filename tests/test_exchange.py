@@ -8,19 +8,14 @@ import scipy.signal
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor.reductors.bt import BTReductor
 
 import tlmor_jax as tl
-from tests.io.models import FULL, PLAIN, SPARSE, A, B, C, D, E, bits, dense
+from tests.io.models import FULL, PLAIN, SAMPLED, SPARSE, A, B, C, D, E, bits, dense, transfer
 
 S = 0.3 + 2j
-
-
-def transfer(system, s=S):
-    mass = np.eye(system.order) if system.E is None else dense(system.E)
-    return system.C @ np.linalg.solve(s * mass - dense(system.A), system.B) + system.D
 
 
 def test_an_lti_is_returned_as_it_is():
@@ -104,14 +99,120 @@ ROOTS = st.lists(st.builds(complex, st.integers(-5, 0), st.integers(0, 2)), max_
 )
 
 
-@settings(max_examples=60)
+@settings(max_examples=80)
 @given(ROOTS, ROOTS)
-def test_zeros_poles_and_gain(some, others):
-    zeros, poles = sorted((some, others), key=len)
-    poles = poles if len(poles) else np.array([-1.0])
-    system = tl.as_lti(scipy.signal.lti(zeros, poles, 2.5))
-    assert system.order == len(poles)
-    np.testing.assert_allclose(transfer(system), 2.5 * np.prod(S - zeros) / np.prod(S - poles), rtol=1e-9)
+def test_zeros_poles_and_gain(zeros, poles):
+    poles = poles if len(poles) + len(zeros) else np.array([-1.0])
+    expected = 2.5 * np.prod(S - zeros) / np.prod(S - poles)
+    for model in (
+        scipy.signal.lti(zeros, poles, 2.5),
+        scipy.signal.lti(2.5 * np.poly(zeros), np.poly(poles)),
+    ):
+        system, excess = tl.as_lti(model), len(zeros) - len(poles)
+        assert system.order == len(poles) + (excess + 1) * (excess > 0)
+        np.testing.assert_allclose(transfer(system), expected, rtol=1e-8)
+
+
+def test_an_improper_transfer_matrix():
+    G = control.tf(
+        [[[2, 3, 1], [1]], [[1, 0, 0, 5], [4, 0]]], [[[1, 0], [1, 2]], [[1, 3], [1]]], inputs=["e", "f"]
+    )
+    system = tl.as_lti(G)
+    np.testing.assert_allclose(transfer(system), G(S), rtol=1e-13)
+    np.testing.assert_allclose(tl.to_pymor(system).transfer_function.eval_tf(S), G(S), rtol=1e-13)
+    assert system.input_names == ("e", "f")
+    for convert in (tl.to_tuple, tl.to_control, tl.to_scipy):
+        with pytest.raises(ValueError, match="improper.*degree 2.*to_pymor"):
+            convert(system)
+
+
+@pytest.mark.parametrize("convert", [tl.to_tuple, tl.to_control, tl.to_scipy, tl.to_pymor])
+@pytest.mark.parametrize("dt", [None, 0.1])
+def test_a_proper_model_with_a_singular_e(convert, dt):
+    system = tl.as_lti(convert(tl.LTI([[-1, 1], [1, -2]], [0, 1], [0, 1], 3, np.diag([1, 0]), dt=dt)))
+    assert (system.order, system.dt) == (2 if convert is tl.to_pymor else 1, dt)
+    np.testing.assert_allclose(transfer(system), 3.5 + 0.25 / (S + 0.5))
+
+
+@pytest.mark.parametrize(
+    ("model", "dt"),
+    [
+        (control.ss(0.5, 1, 1, 0, 0.1), 0.1),
+        (control.ss(0.5, 1, 1, 0, None), None),
+        (control.tf([1], [1, -0.5], True), 1),
+        (scipy.signal.dlti([1], [1, -0.5]), 1),
+        (scipy.signal.dlti([], [0.5], 1, dt=2), 2),
+        (scipy.signal.dlti(0.5, 1, 1, 0, dt=3), 3),
+        (LTIModel.from_matrices(0.5 * np.eye(1), np.eye(1), np.eye(1), sampling_time=0.1), 0.1),
+        ((0.5, 1, 1, 0, 0.1), 0.1),
+    ],
+)
+def test_discrete_models_come_in(model, dt):
+    assert bits(tl.as_lti(model)) == bits(tl.LTI(0.5, 1, 1, dt=dt))
+
+
+def test_discrete_models_go_out():
+    system = tl.LTI(SAMPLED.A, B, C, D, E, dt=0.1)
+    assert tl.to_control(system).dt == tl.to_scipy(system).dt == tl.to_pymor(system).sampling_time == 0.1
+    _, (response, _) = scipy.signal.dimpulse(tl.to_tuple(system), n=3)
+    F, b = np.linalg.solve(E, dense(SAMPLED.A)), np.linalg.solve(E, B[:, 0])
+    np.testing.assert_allclose(response, [D[:, 0], C @ b, C @ F @ b])
+
+
+def test_the_names_of_signals():
+    system = tl.as_lti(control.ss(A, B, C, D, inputs=["force", "heat"]))
+    assert (system.input_names, system.output_names) == (("force", "heat"), None)
+    assert bits(tl.as_lti(tl.to_control(system))) == bits(system)
+    with pytest.warns(UserWarning, match="repeated names"):
+        plant = tl.to_control(tl.LTI(A, B, C, input_names=["u", "u"], output_names=["tip"]))
+    assert (plant.ninputs, plant.output_labels) == (2, ["tip"])
+
+
+def test_sparse_arrays_of_jax():
+    from jax.experimental import sparse
+
+    with jax.enable_x64():
+        padded = sparse.BCOO.fromdense(A, nse=9)
+        for matrix in (padded, sparse.BCSR.fromdense(A, nse=9), sparse.BCSR.fromdense(A)):
+            assert bits(tl.LTI(matrix, sparse.BCOO.fromdense(B), C)) == bits(tl.LTI(SPARSE.A, B, C))
+        assert jax.grad(lambda a: tl.LTI(a * padded, B, C).A[0, 0])(2.0) == A[0, 0]
+    large = sparse.BCOO.from_scipy_sparse(-scipy.sparse.eye_array(100_000))
+    assert tl.LTI(large, np.ones(100_000), np.ones(100_000)).A.nnz == 100_000
+
+
+def test_a_port_hamiltonian_model():
+    J, R, Q = A - A.T, np.eye(3), np.diag([1.0, 2, 3])
+    system = tl.as_lti(PHLTIModel.from_matrices(J, R, B, Q=Q))
+    np.testing.assert_allclose(transfer(system), B.T @ Q @ np.linalg.solve(S * np.eye(3) - (J - R) @ Q, B))
+
+
+@pytest.mark.filterwarnings("error")
+def test_initial_data_is_not_dropped_in_silence():
+    options = {"sampling_time": 1, "T": 5}
+    assert tl.as_lti(LTIModel.from_matrices(A, B, C, **options)).dt == 1
+    with pytest.warns(UserWarning, match="initial_data.*x0"):
+        tl.as_lti(LTIModel.from_matrices(A, B, C, initial_data=np.ones(3), **options))
+
+
+@pytest.mark.parametrize(
+    ("plain", "role"),
+    [
+        (LTIModel.from_matrices(A, B, C, sampling_time=0.1), "A"),
+        (SecondOrderModel.from_matrices(E, 0.1 * E, -A, B, C), "K"),
+        (PHLTIModel.from_matrices(A - A.T, E, B), "R"),
+    ],
+)
+def test_the_hint_for_a_parametric_model_works(plain, role):
+    model = plain.with_(**{role: getattr(plain, role) * ProjectionParameterFunctional("stiffness")})
+    with pytest.raises(ValueError, match="parametric, in stiffness") as refusal:
+        tl.as_lti(model)
+    system = eval(
+        str(refusal.value).partition("as in ")[2][:-1], {"LTI": tl.LTI, "model": model, "values": 2}
+    )
+    assert system.dt == (plain.sampling_time or None)
+    np.testing.assert_allclose(
+        transfer(system), model.transfer_function.eval_tf(S, mu=model.parameters.parse(2))
+    )
 
 
 def test_reduced_and_second_order_models_of_pymor():
@@ -120,26 +221,12 @@ def test_reduced_and_second_order_models_of_pymor():
         np.testing.assert_allclose(transfer(tl.as_lti(model)), model.transfer_function.eval_tf(S), rtol=1e-10)
 
 
-def parametric():
-    model = LTIModel.from_matrices(A, B, C)
-    return model.with_(A=model.A * ProjectionParameterFunctional("stiffness"))
-
-
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (control.ss(A, B, C, D, 0.1), "discrete-time"),
-        (control.tf([1], [1, 0.5], True), "discrete-time"),
-        (scipy.signal.dlti([1], [1, 0.5]), "discrete-time"),
-        (scipy.signal.dlti([], [0.5], 1, dt=2), "discrete-time"),
-        (scipy.signal.dlti(A, B, C, D), "discrete-time"),
-        (LTIModel.from_matrices(A, B, C, sampling_time=0.1), "discrete-time"),
-        (control.tf([1, 0, 0], [1, 1]), "improper"),
-        (scipy.signal.lti([-1, -2], [-3], 1), "improper"),
         (scipy.signal.lti([], [-1 + 1j, -2 - 1j], 1), "conjugate pairs"),
         (control.tf(2, 1), "constant gain"),
-        (parametric(), "parametric, in stiffness"),
-        ((A, B, C, D, 0.1), "tuple of length 5"),
+        ((A, B, C, D, E), "tuple of length 5"),
         ((A, B.T, C), "B must have 3 rows"),
         ("model.mat", r"load\(path\)"),
         (control.frd([1, 2], [1, 2]), "FrequencyResponseData"),

@@ -43,6 +43,8 @@ def require_x64() -> None:
 
 def as_matrix(name: str, value: object, keep_sparse: bool = False) -> Matrix:
     """A real, finite, read-only float64 copy of `value`. Traced values keep their tracer."""
+    if type(value).__module__.startswith("jax.experimental.sparse"):
+        value = _from_jax_sparse(value)
     if scipy.sparse.issparse(value):
         return _from_sparse(name, value, keep_sparse)
     if not isinstance(value, np.ndarray) and is_traced(value):
@@ -66,6 +68,19 @@ def as_matrix(name: str, value: object, keep_sparse: bool = False) -> Matrix:
     array = _real_values(name, array)
     array.flags.writeable = False
     return array
+
+
+def _from_jax_sparse(value: Matrix) -> Matrix:
+    """A BCOO or BCSR matrix as SciPy's. One that is traced, or has dense or batch axes, becomes dense."""
+    if is_traced(value) or value.ndim != 2 or getattr(value, "n_sparse", None) != 2:
+        return value.todense()
+    indices = np.asarray(value.indices)
+    if hasattr(value, "indptr"):
+        indices = np.c_[
+            np.searchsorted(np.asarray(value.indptr), np.arange(len(indices)), "right") - 1, indices
+        ]
+    kept = (indices < value.shape).all(axis=1)  # JAX pads with indices past the end
+    return scipy.sparse.coo_array((np.asarray(value.data)[kept], tuple(indices[kept].T)), shape=value.shape)
 
 
 def _from_sparse(name: str, value: Matrix, keep_sparse: bool) -> Matrix:

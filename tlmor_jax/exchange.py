@@ -3,42 +3,32 @@
 A foreign model is recognised by the names of its classes, so taking one imports nothing.
 """
 
-from itertools import zip_longest
+import numbers
+import warnings
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from tlmor_jax.checks import MAX_DENSE_ORDER, Matrix, as_matrix
+from tlmor_jax.checks import MAX_DENSE_ORDER, Matrix
+from tlmor_jax.descriptor import finite_part, polynomial_part, with_polynomial
 from tlmor_jax.extras import require
-from tlmor_jax.system import LTI, checked
-
-Realization = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-
-CONJUGATE_TOLERANCE = 1e-12
-"""Computed roots of a real polynomial miss being real, or conjugate, by less than this fraction."""
-
-DISCRETE_TIME = (
-    "Only continuous-time models can be reduced: x[k+1] = A x[k] + B u[k] has another response than "
-    "x' = A x + B u. Convert it to continuous time first."
-)
-IMPROPER = (
-    "The transfer function is improper: it has more zeros than poles, so no state-space model has its "
-    "response. Split off its polynomial part first."
-)
+from tlmor_jax.system import LTI, checked, is_descriptor
+from tlmor_jax.transfer_functions import Realization, realize_cascade, realize_column, realize_matrix
 
 
 def as_lti(model: object, name: str = "model") -> LTI:
     """`model` as a validated `LTI`. Every function that takes a model calls this.
 
     Args:
-        model: An `LTI`; a tuple or list (A, B, C) or (A, B, C, D); a python-control `StateSpace` or
-            `TransferFunction`; a `scipy.signal.lti`; or a pyMOR `LTIModel` or `SecondOrderModel`.
+        model: An `LTI`; a tuple or list (A, B, C), (A, B, C, D) or (A, B, C, D, dt); a python-control
+            `StateSpace` or `TransferFunction`; a `scipy.signal.lti` or `dlti`; or a pyMOR `LTIModel`,
+            `PHLTIModel` or `SecondOrderModel`. A sample time that is not specified becomes 1.
         name: What to call the model in error messages.
 
     Raises:
-        ValueError: The model is discrete-time, improper, parametric or of none of these types.
+        ValueError: The model is parametric, a constant gain, or of none of these types.
 
     Example:
         >>> import scipy.signal, tlmor_jax as tl
@@ -55,7 +45,7 @@ def as_lti(model: object, name: str = "model") -> LTI:
             " Read a file with load(path)." if isinstance(model, str) or hasattr(model, "__fspath__") else ""
         )
         raise ValueError(
-            f"{name} must be an LTI, a tuple (A, B, C[, D]), or a linear model of python-control, "
+            f"{name} must be an LTI, a tuple (A, B, C[, D[, dt]]), or a linear model of python-control, "
             f"scipy.signal or pyMOR, but it is a {type(model).__name__}{length}.{hint}"
         )
     return system
@@ -65,124 +55,65 @@ def _convert(model: Any) -> LTI | None:
     if isinstance(model, LTI):
         return checked(model)
     if isinstance(model, tuple | list):
+        if len(model) == 5 and isinstance(model[4], numbers.Real):  # a matrix there could be meant as E
+            return LTI(*model[:4], dt=model[4])
         return LTI(*model) if len(model) in (3, 4) else None
     classes = {f"{cls.__module__.partition('.')[0]}.{cls.__name__}" for cls in type(model).__mro__}
     if classes & {"pymor.LTIModel", "pymor.SecondOrderModel"}:
         return _from_pymor(model)
     if classes & {"control.StateSpace", "scipy.StateSpace"}:
-        _require_continuous(model.dt)
-        return _from_realization(model.A, model.B, model.C, model.D)
+        return _from_realization(model, (model.A, model.B, model.C, model.D[None]))
     if "control.TransferFunction" in classes:
-        _require_continuous(model.dt)
-        return _from_realization(*_realize_matrix(model.num, model.den))
+        return _from_realization(model, realize_matrix(model.num, model.den))
     if "scipy.TransferFunction" in classes:
-        _require_continuous(model.dt)
-        return _from_realization(*_realize_column(list(np.atleast_2d(model.num)), model.den))
+        return _from_realization(model, realize_column(list(np.atleast_2d(model.num)), model.den))
     if "scipy.ZerosPolesGain" in classes:
-        _require_continuous(model.dt)
-        return _from_realization(*_realize_cascade(model.zeros, model.poles, model.gain))
+        return _from_realization(model, realize_cascade(model.zeros, model.poles, model.gain))
     return None
 
 
-def _require_continuous(sample_time: object) -> None:
-    if sample_time:
-        raise ValueError(f"The model is discrete-time, with sample time {sample_time}. {DISCRETE_TIME}")
-
-
-def _from_realization(A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> LTI:
+def _from_realization(model: Any, realization: Realization) -> LTI:
+    """A model of python-control or SciPy, from its matrices."""
+    A, B, C, polynomial = realization
+    labels: dict[str, Any] = {"dt": model.dt or None}
+    for kind, letter in (("input", "u"), ("output", "y")):
+        names = getattr(model, f"{kind}_labels", [])
+        if names != [f"{letter}[{k}]" for k in range(len(names))]:  # what python-control makes up
+            labels[f"{kind}_names"] = names
+    if polynomial[1:].any():
+        return with_polynomial(A, B, C, list(polynomial), **labels)
     if np.size(A) == 0:
         raise ValueError("The model is a constant gain: it has no states to reduce.")
-    return LTI(A, B, C, D if np.any(D) else None)
+    return LTI(A, B, C, polynomial[0] if polynomial.any() else None, **labels)
 
 
 def _from_pymor(model: Any) -> LTI:
-    _require_continuous(model.sampling_time)
+    to_lti = hasattr(model, "to_lti")
     if model.parametric:
         raise ValueError(
             f"The model is parametric, in {', '.join(model.parameters)}. Fix the values first, as in "
-            "LTI(*model.to_matrices(mu=mu))."
+            f"LTI(*model{'.to_lti()' * to_lti}.to_abcde_matrices(mu=model.parameters.parse(values))"
+            f"{', dt=model.sampling_time' * bool(model.sampling_time)})."
         )
-    first_order = model.to_lti() if hasattr(model, "to_lti") else model
+    first_order = model.to_lti() if to_lti else model
     try:
-        matrices = first_order.to_matrices()
+        matrices = first_order.to_abcde_matrices()
     except NotImplementedError as error:
         raise ValueError(f"pyMOR cannot give this model's operators as matrices: {error}") from None
-    return LTI(*matrices)
+    if first_order.initial_data is not None and first_order.initial_data.as_range_array().norm().any():
+        message = "The model's initial_data is left out. Pass it as x0 to reduce or simulate."
+        warnings.warn(message, stacklevel=4)
+    return LTI(*matrices, dt=model.sampling_time)
 
 
-def _coefficients(name: str, polynomial: Matrix) -> np.ndarray:
-    """Only exact zeros are trimmed: in small units of time, a leading 1e-20 can be the largest term."""
-    return np.trim_zeros(as_matrix(name, polynomial).ravel(), "f")
-
-
-def _realize_column(numerators: list[Matrix], denominator: Matrix) -> Realization:
-    """The controllable companion form of one input's transfer functions, which share a denominator."""
-    denominator = _coefficients("The denominator", denominator)
-    order = len(denominator) - 1
-    if order < 0:
-        raise ValueError("The denominator of the transfer function is zero.")
-    padded = np.zeros((len(numerators), order + 1))
-    for row, given in zip(padded, numerators, strict=True):
-        numerator = _coefficients("The numerator", given)
-        if len(numerator) > order + 1:
-            raise ValueError(IMPROPER)
-        row[order + 1 - len(numerator) :] = numerator / denominator[0]
-    monic, D = denominator[1:] / denominator[0], padded[:, :1]
-    A = np.eye(order, k=-1)
-    A[:1] = -monic
-    return A, np.eye(order, 1), padded[:, 1:] - D * monic, D
-
-
-def _realize_matrix(numerators: Any, denominators: Any) -> Realization:
-    """One companion block for each input and each distinct denominator of that input."""
-    outputs, inputs = len(numerators), len(numerators[0])
-    blocks = []
-    for j in range(inputs):
-        column = [tuple(denominators[i][j]) for i in range(outputs)]
-        for denominator in dict.fromkeys(column):
-            shared = [numerators[i][j] if column[i] == denominator else [0] for i in range(outputs)]
-            A, B, C, D = _realize_column(shared, denominator)
-            selector = np.eye(1, inputs, j)
-            blocks.append((A, B @ selector, C, D @ selector))
-    As, Bs, Cs, Ds = zip(*blocks, strict=True)
-    return scipy.linalg.block_diag(*As), np.vstack(Bs), np.hstack(Cs), np.sum(Ds, axis=0)
-
-
-def _realize_cascade(zeros: np.ndarray, poles: np.ndarray, gain: Matrix) -> Realization:
-    """Sections of order 1 and 2 in series. Multiplying out the polynomials would move the poles."""
-    if zeros.ndim > 1 or np.size(gain) > 1:
-        raise ValueError("A zeros-poles-gain model must have one output. Pass it in state-space form.")
-    if len(zeros) > len(poles):
-        raise ValueError(IMPROPER)
-    A, B, C = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0))
-    D = as_matrix("The gain", gain).reshape(1, 1)
-    for numerator, denominator in zip_longest(_real_factors(zeros), _real_factors(poles), fillvalue=[1.0]):
-        a, b, c, d = _realize_column([numerator], denominator)
-        A = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
-        B, C, D = np.vstack([B, b @ D]), np.hstack([d @ C, c]), d @ D
-    return A, B, C, D
-
-
-def _real_factors(roots: np.ndarray) -> list[list[float]]:
-    """Quadratics from slow to fast, then at most one linear factor: so no section comes out improper."""
-    if not np.isfinite(roots).all():
-        raise ValueError("The zeros and poles must be finite.")
-    is_real = abs(roots.imag) <= CONJUGATE_TOLERANCE * abs(roots)
-    upper, lower = (roots[~is_real & (side * roots.imag > 0)] for side in (1, -1))
-    if len(upper) != len(lower) or any(
-        abs(lower.conj() - z).min() > CONJUGATE_TOLERANCE * abs(z) for z in upper
-    ):
-        raise ValueError("Complex zeros and poles must come in conjugate pairs, as in a real model.")
-    real = sorted(roots[is_real].real.astype(float), key=abs)
-    pairs = [*zip(upper, upper.conj(), strict=True), *zip(real[::2], real[1::2], strict=False)]
-    quadratics = sorted(([1.0, -(x + y).real, (x * y).real] for x, y in pairs), key=lambda q: abs(q[2]))
-    return quadratics + [[1.0, -x] for x in real[len(real) // 2 * 2 :]]
-
-
-def to_tuple(system: object) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+def to_tuple(system: object) -> tuple[Any, ...]:
     """Writable copies (A, B, C, D) of the matrices of x' = A x + B u, y = C x + D u.
 
-    A model with E gives the dense E⁻¹A and E⁻¹B. Without E, a sparse A stays sparse.
+    A discrete-time model gives (A, B, C, D, dt), as SciPy and python-control take it. A model with E gives
+    the dense E⁻¹A and E⁻¹B, and one with a singular E its finite part. Without E, a sparse A stays sparse.
+
+    Raises:
+        ValueError: The model is improper, or has E and is too large to be made dense.
 
     Example:
         >>> import tlmor_jax as tl
@@ -191,6 +122,17 @@ def to_tuple(system: object) -> tuple[Matrix, Matrix, Matrix, Matrix]:
         array([[-0.5]])
     """
     model = as_lti(system, "system")
+    return _explicit(model) + ((model.dt,) if model.dt else ())
+
+
+def _explicit(model: LTI) -> tuple[Matrix, ...]:
+    if is_descriptor(model):
+        if degree := len(polynomial_part(model)) - 1:
+            raise ValueError(
+                f"system is improper: its transfer function has a polynomial part of degree {degree}, which "
+                "A, B, C and D alone cannot hold. Use to_pymor or save, which keep E."
+            )
+        model = finite_part(model)
     A, B = model.A.copy(), model.B.copy()
     if model.E is not None:
         factors = scipy.linalg.lu_factor(_dense(model.E))
@@ -210,7 +152,7 @@ def _dense(matrix: Matrix) -> np.ndarray:
 
 
 def to_control(system: object) -> Any:
-    """The model as a continuous-time `control.StateSpace`: dense, and with E⁻¹ applied.
+    """The model as a `control.StateSpace` with its sample time and names: dense, and as in `to_tuple`.
 
     Example:
         >>> import tlmor_jax as tl
@@ -218,11 +160,20 @@ def to_control(system: object) -> Any:
         array([-2.+0.j])
     """
     control = require("control", "control")
-    return control.StateSpace(*map(_dense, to_tuple(system)), dt=0, remove_useless_states=False)
+    model = as_lti(system, "system")
+    signals = {"inputs": model.input_names, "outputs": model.output_names}
+    options = {kind: list(names) for kind, names in signals.items() if names}
+    for kind, names in list(options.items()):
+        if len(set(names)) < len(names) or any("." in name for name in names):
+            message = f"python-control takes no repeated names and none with a dot, so {names} are left out."
+            warnings.warn(message, stacklevel=2)
+            del options[kind]
+    matrices = map(_dense, _explicit(model))
+    return control.StateSpace(*matrices, dt=model.dt or 0, remove_useless_states=False, **options)
 
 
 def to_scipy(system: object) -> Any:
-    """The model as a continuous-time `scipy.signal.StateSpace`: dense, and with E⁻¹ applied.
+    """The model as a `scipy.signal.StateSpace` with its sample time: dense, and as in `to_tuple`.
 
     Example:
         >>> import tlmor_jax as tl
@@ -231,11 +182,12 @@ def to_scipy(system: object) -> Any:
     """
     from scipy.signal import StateSpace
 
-    return StateSpace(*map(_dense, to_tuple(system)))
+    model = as_lti(system, "system")
+    return StateSpace(*map(_dense, _explicit(model)), **({"dt": model.dt} if model.dt else {}))
 
 
 def to_pymor(system: object) -> Any:
-    """The model as a pyMOR `LTIModel`. E is kept, and sparse stays sparse.
+    """The model as a pyMOR `LTIModel`. E and the sample time are kept, and sparse stays sparse.
 
     Example:
         >>> import tlmor_jax as tl
@@ -246,5 +198,6 @@ def to_pymor(system: object) -> Any:
     model = as_lti(system, "system")
     D = model.D if model.D.any() else None  # pyMOR tells "no feedthrough" by the operator's type
     return iosys.LTIModel.from_matrices(
-        *(None if M is None else M.copy() for M in (model.A, model.B, model.C, D, model.E))
+        *(None if M is None else M.copy() for M in (model.A, model.B, model.C, D, model.E)),
+        sampling_time=model.dt or 0,
     )
