@@ -13,10 +13,10 @@ from tlmor_jax.exchange import as_lti
 from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.kernel.balancing import balance, truncate
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.response.dense import dense_form, finite
+from tlmor_jax.response.dense import constant_term, dense_form, finite, proper_model, with_higher_terms
 from tlmor_jax.response.response import Response, ResponseOverflow
 from tlmor_jax.runtime import ConvergenceWarning, numerics
-from tlmor_jax.system import LTI, is_sparse, with_dynamics
+from tlmor_jax.system import LTI, is_sparse
 
 SMALL_ORDER = 512
 """A model of up to this order is used as it is: compressing it would leave about as many states."""
@@ -63,7 +63,7 @@ class DenseModel:
                 f"{name} is being traced by jit, grad or vmap, and this function needs its values. "
                 "Call it outside the transformation."
             )
-        self.time, self.D, self._name = TimeBase.of(system, horizon), system._D, name
+        self.time, self._system, self._name = TimeBase.of(system, horizon), system, name
         self._source: KrylovSpace | Dense
         self.is_compressed = system.order > SMALL_ORDER
         if system.order > (SMALL_ORDER if is_sparse(system) else DIRECT_ORDER):
@@ -74,6 +74,11 @@ class DenseModel:
         self._tol = math.inf
         if self.is_compressed:
             self._compress(tol)
+
+    @property
+    def D(self) -> np.ndarray | None:
+        """The feedthrough that goes with `model`."""
+        return constant_term(self._system)
 
     def _compress(self, tol: float) -> None:
         source = self._source
@@ -124,8 +129,7 @@ def compressed(fom: LTI, horizon: float, tol: float) -> Compressed:
             model, lost = shrink(model, dense.time, tol, "fom")
             error += lost
         norm = Response(model, finite(dense.time, fom=model[0]), "fom").norm
-    A, B, C = model
-    small = with_dynamics(fom, A if fom.dt is None else A + np.eye(len(A)), B, C)
+        small = with_higher_terms(proper_model(fom, model, dense.D), fom)
     return as_compressed(small, Validity(horizon, error, norm))
 
 

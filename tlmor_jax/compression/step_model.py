@@ -7,13 +7,14 @@ import scipy.sparse
 
 from tlmor_jax.compression.dense_model import SMALL_ORDER, DenseModel
 from tlmor_jax.compression.solvers import Resolvent
+from tlmor_jax.descriptor import polynomial_part
 from tlmor_jax.kernel.models import behind_integrators
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.response.response import Response
 from tlmor_jax.system import LTI, labels
 
 CORNER = 0.7316
-"""The filter's shift σ, in 1/T: slow, so that it acts as an integrator, and no round number that a pole has."""
+"""The filter's shift σ, in 1/T: slow enough to act as an integrator, and no round number that a pole has."""
 
 MATCHES = "impulse", "step"
 
@@ -35,16 +36,18 @@ def step_time(time: TimeBase) -> TimeBase:
 
 
 def filtered(system: LTI, shift: float) -> tuple[LTI, np.ndarray]:
-    """The model (G(s) − G(σ)) / (σ − s), and G(σ). In discrete time, s and σ stand for z − 1."""
+    """The model (G(s) − G(σ)) / (σ − s), and the proper part of G(σ). In discrete time, s is z − 1."""
     A, E = system.A, system.E
     if E is not None and scipy.sparse.issparse(A) != scipy.sparse.issparse(E):
         A, E = scipy.sparse.csc_array(A), scipy.sparse.csc_array(E)
     resolvent = Resolvent(A, E)
-    factors = resolvent.exactly_at(shift + (system.dt is not None))
+    point, polynomial = shift + (system.dt is not None), polynomial_part(system)
+    factors = resolvent.exactly_at(point)
     if factors is None:
         raise ValueError(f"The model has a pole at exactly {shift:g}. Choose a slightly different horizon.")
     F = factors.solve(system.B)
-    return LTI(system.A, resolvent.E @ F, system.C, None, system.E, **labels(system)), system.C @ F + system.D
+    value = system.C @ F + system.D - sum(D * point**k for k, D in enumerate(polynomial) if k)
+    return LTI(system.A, resolvent.E @ F, system.C, None, system.E, **labels(system)), value
 
 
 class StepModel:
@@ -60,7 +63,7 @@ class StepModel:
     def __init__(self, system: LTI, horizon: float, name: str) -> None:
         self.time = step_time(TimeBase.of(system, horizon))
         self._name, self._shift = name, None
-        self._value = system.D
+        self._value = polynomial_part(system)[0]
         if system.order > SMALL_ORDER:
             self._shift = CORNER / self.time.horizon
             system, self._value = filtered(system, self._shift)

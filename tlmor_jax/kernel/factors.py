@@ -1,7 +1,7 @@
 """The Gramian recursion in square-root form, P = Z Zᵀ, for errors, balancing and the Newton step.
 
-The rows of Z are the states' responses in an orthonormal basis of functions of time. The error is a difference
-of such rows, so nothing of the size of the response is ever squared.
+The rows of Z are the states' responses in an orthonormal basis of functions of time. The error is a
+difference of such rows, so nothing of the size of the response is ever squared.
 """
 
 from collections.abc import Callable, Sequence

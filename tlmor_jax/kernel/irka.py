@@ -1,7 +1,7 @@
 """The paper's Algorithm 1, for a full model with horizon 1 and norm 1.
 
-Its V and W span the columns of P₂ and Q₂ᵀ, so the Gramians give both with no eigenvectors. The safeguards move
-no fixed point.
+Its V and W span the columns of P₂ and Q₂ᵀ, so the Gramians give both with no eigenvectors. The safeguards
+move no fixed point.
 """
 
 from typing import NamedTuple

@@ -22,7 +22,7 @@ def evenly_scaled(model: Dense, gain: Matrix = 1.0) -> Dense:
 
 
 def behind_integrators(model: Dense, D: Matrix = None) -> Dense:
-    """The model whose impulse response is the step response of (A, B, C, D): a further state holds the step."""
+    """The model whose impulse response is the step response of (A, B, C, D)."""
     A, B, C = model
     xp, (n, m) = namespace(A, B, C, D), B.shape
     size = largest(B) / largest(A)  # so that the new states do not make A look faster than it is

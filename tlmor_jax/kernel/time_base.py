@@ -147,7 +147,7 @@ class TimeBase:
         return self.exponents(poles).real
 
     def damped(self, A: Matrix, rate: Matrix, I: Matrix = 1.0) -> Matrix:
-        """Poles, or with the identity I a matrix, changed so that the response gains a factor exp(−rate · t)."""
+        """Poles, or with the identity I a matrix, with the response times exp(−rate · t)."""
         shift = self.poles(-rate)
         return A * (1 + self.dt * shift if self.discrete else 1) + shift * I
 

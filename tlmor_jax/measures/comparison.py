@@ -1,5 +1,6 @@
 """Two models side by side on one horizon, ready to be measured against each other."""
 
+import itertools
 import math
 import warnings
 from typing import NamedTuple
@@ -9,16 +10,20 @@ import numpy as np
 from tlmor_jax.checks import is_traced
 from tlmor_jax.compressed import Compressed
 from tlmor_jax.compression.step_model import StepModel, dense_model
+from tlmor_jax.descriptor import polynomial_part
 from tlmor_jax.exchange import as_lti
-from tlmor_jax.kernel.arrays import Dense
+from tlmor_jax.kernel.arrays import Dense, Matrix
 from tlmor_jax.kernel.time_base import WHOLE_STEP
 from tlmor_jax.response.dense import finite
 from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import ConvergenceWarning
-from tlmor_jax.system import LTI, labels
+from tlmor_jax.system import LTI, is_descriptor, labels
 
 SAME_FEEDTHROUGH = 1e-13
 """Two D that differ by less than this, relative to their size, differ by rounding."""
+
+SAME_POLYNOMIAL = 1e-8
+"""The same for terms that were found by eliminating algebraic states."""
 
 
 class Comparison(NamedTuple):
@@ -44,6 +49,11 @@ def matching_models(fom: object, rom: object, match: str | None = "impulse") -> 
     if isinstance(reduced, Compressed):  # it is measured as it is, and stands for no other model
         reduced = LTI(reduced.A, reduced.B, reduced.C, reduced._D, reduced.E, **labels(reduced))
     require_same_kind(full, reduced, "rom")
+    if match and not is_traced(full, reduced) and _polynomials_differ(full, reduced, slice(1, None)):
+        raise ValueError(
+            "fom and rom have different terms in s or z, so their responses differ by impulses and the error "
+            "is not finite. The methods here keep those terms."
+        )
     if match == "impulse" and not is_traced(full._D, reduced._D) and feedthroughs_differ(full, reduced):
         raise ValueError(
             "fom and rom have different D, so their impulse responses differ by a Dirac impulse and the H2 "
@@ -69,9 +79,16 @@ def require_same_kind(fom: LTI, other: LTI, name: str) -> None:
         )
 
 
-def feedthroughs_differ(fom: LTI, rom: LTI) -> np.bool_:
-    """Whether the two D differ by more than rounding. It can be traced."""
-    return abs(fom.D - rom.D).max() > SAME_FEEDTHROUGH * abs(fom.D).max()
+def _polynomials_differ(fom: LTI, rom: LTI, powers: slice) -> Matrix:
+    tolerance = SAME_POLYNOMIAL if is_descriptor(fom) or is_descriptor(rom) else SAME_FEEDTHROUGH
+    terms = ([system.D] if is_traced(system) else polynomial_part(system) for system in (fom, rom))
+    pairs = list(itertools.zip_longest(*terms, fillvalue=np.zeros(())))[powers]
+    return sum(abs(full - reduced).max() > tolerance * abs(full).max() for full, reduced in pairs) > 0
+
+
+def feedthroughs_differ(fom: LTI, rom: LTI) -> Matrix:
+    """Whether the two D, or the polynomial parts, differ by more than rounding. It can be traced."""
+    return _polynomials_differ(fom, rom, slice(None))
 
 
 def require_in_range(what: str, *values: float | np.ndarray) -> None:

@@ -9,6 +9,7 @@ from tlmor_jax.checks import MAX_DENSE_ORDER, SINGULAR_CONDITION, as_horizon, is
 from tlmor_jax.compressed import Compressed
 from tlmor_jax.compression.dense_model import SHARE, SMALL_ORDER, DenseModel
 from tlmor_jax.compression.step_model import StepModel, step_time
+from tlmor_jax.descriptor import polynomial_part
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.arrays import Dense, Matrix, frozen
 from tlmor_jax.kernel.models import behind_integrators
@@ -16,7 +17,7 @@ from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.response.dense import dense_form, finite
 from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import ConvergenceWarning
-from tlmor_jax.system import LTI, is_sparse
+from tlmor_jax.system import LTI, is_descriptor, is_sparse
 
 TOLERANCE = 1e-10
 """How closely a large model is compressed where there is no error to aim at."""
@@ -63,6 +64,10 @@ def _compressed(system: LTI, horizon: float, name: str, match: str) -> Dense:
 
 def traced_form(system: LTI) -> Dense:
     """`dense_form` for a traced model. It is NaN if E is singular."""
+    if is_descriptor(system):
+        raise ValueError(
+            "A model with a singular E cannot be traced. Trace compress(model, horizon) instead."
+        )
     A, B, C, E, n = system.A, system.B, system.C, system.E, system.order
     if E is not None:
         rows = abs(frozen(E)).max(axis=1, keepdims=True)
@@ -97,4 +102,4 @@ def kernel_form(
         model = dense_form(system)
         if not is_traced(horizon):
             finite(TimeBase.of(system, horizon), **{name: model[0]})
-    return behind_integrators(model, system.D) if match == "step" else model
+    return behind_integrators(model, polynomial_part(system)[0]) if match == "step" else model

@@ -143,8 +143,8 @@ def h2_error(
         rom: The reduced model, from any tool.
         horizon: T, or `math.inf` if both models are stable.
         relative: Divide by the norm of the response of `fom`.
-        match: Compare the "impulse" responses, or the "step" responses with their D, which may differ. A step's
-            error bounds the outputs with u′ in place of u, if u(0) = 0.
+        match: Compare the "impulse" responses, or the "step" responses with their D, which may differ. A
+            step's error bounds the outputs with u′ in place of u, if u(0) = 0.
 
     Example:
         >>> import tlmor_jax as tl

@@ -90,7 +90,7 @@ def _first_guess(problem: Problem, goal: float, limit: int) -> int:
 
 
 def least_order(problem: Problem, tol: float, limit: int, settings: Settings) -> Outcome:
-    """The model of the least order, up to `limit`, that is found to meet `tol`, and whether that is proven."""
+    """The model of the least order, up to `limit`, found to meet `tol`, and whether that is proven."""
     limit, bounds = min(limit, len(problem.proxy.response.A)), _bounds(problem, settings)
     impossible = min(int((bounds[1:] > tol).sum()), limit - 1)
     outcome = _least_found(problem, tol, impossible, limit, settings)

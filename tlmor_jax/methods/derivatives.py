@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from tlmor_jax.checks import is_traced
+from tlmor_jax.descriptor import polynomial_part
 from tlmor_jax.kernel import irka, linalg
 from tlmor_jax.kernel.arrays import Dense, frozen
 from tlmor_jax.kernel.factors import error_and_norm, in_basis_of
@@ -22,6 +23,7 @@ from tlmor_jax.methods.driver import Request
 from tlmor_jax.methods.problem import DECAY_TIMES, max_growth
 from tlmor_jax.methods.result import Result, raw, replaced
 from tlmor_jax.newton.sensitivity import STATIONARY, moved_minimum
+from tlmor_jax.response.dense import proper_model
 from tlmor_jax.tracing import with_derivative
 
 Rule = Callable[[Dense, Dense, TimeBase, jax.Array, bool], tuple[Dense, jax.Array]]
@@ -105,11 +107,11 @@ def differentiable(result: Result, request: Request, rule: Rule) -> Result:
         rom, D, error, relative = _followed(
             model, traced_form(values["rom"]), time, request.decay, values["converged"], rule, step
         )
-        D = None if values["rom"]._D is None else D if step else jnp.asarray(fom.D)
+        D = None if values["rom"]._D is None else D if step else jnp.asarray(polynomial_part(fom)[0])
         unknown = jax.tree.map(
             lambda x: x + jnp.nan * error, (values["lower_bound"], values["singular_values"])
         )
-        new = {"rom": request.as_rom(rom, D), "error": error, "relative_error": relative}
+        new = {"rom": proper_model(request.fom, rom, D), "error": error, "relative_error": relative}
         return values | new | dict(zip(("lower_bound", "singular_values"), unknown, strict=True))
 
     given = request.fom, request.horizon

@@ -13,13 +13,14 @@ from tlmor_jax.checks import as_number, is_traced
 from tlmor_jax.compression.dense_model import DenseModel
 from tlmor_jax.compression.step_model import StepModel, dense_model
 from tlmor_jax.conditions.wilson import Optimality
-from tlmor_jax.kernel.arrays import Dense, Matrix
+from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.methods.problem import Outcome, Problem, StepProblem
 from tlmor_jax.methods.progress import Progress
-from tlmor_jax.methods.result import Interrupted, Result, Status
+from tlmor_jax.methods.result import Interrupted, Result, Status, raw, replaced
 from tlmor_jax.methods.truncations import EXACT_ERROR, USUAL_GAIN, truncation
+from tlmor_jax.response.dense import proper_model, with_higher_terms
 from tlmor_jax.runtime import ConvergenceWarning, numerics
-from tlmor_jax.system import LTI, labels
+from tlmor_jax.system import LTI
 
 batch_progress: contextvars.ContextVar[Progress | None] = contextvars.ContextVar(
     "batch_progress", default=None
@@ -46,11 +47,6 @@ class Request(NamedTuple):
     def decay(self) -> float | None:
         """`margin` in the kernel's unit of time."""
         return None if self.margin is None else self.margin * (self.fom.dt or 1.0)
-
-    def as_rom(self, rom: Dense, D: Matrix) -> LTI:
-        """The kernel's matrices as a model on the time base of `fom`."""
-        A, B, C = rom
-        return LTI(A if self.fom.dt is None else A + np.eye(len(A)), B, C, D, **labels(self.fom))
 
 
 def checked_margin(stable: bool, margin: float) -> float | None:
@@ -108,8 +104,8 @@ def solve(request: Request, algorithm: Callable[[Problem], Outcome]) -> Result:
 def _constant_result(request: Request, problem: Problem, dense: DenseModel | StepModel) -> Result:
     """For a model that is no more than its feedthrough."""
     fom, pole = request.fom, problem.time.poles(-(problem.margin or 0) - 1) / problem.time_unit
-    rom = request.as_rom(
-        (np.full((1, 1), pole), np.zeros((1, fom.inputs)), np.zeros((fom.outputs, 1))), dense.D
+    rom = proper_model(
+        request.fom, (np.full((1, 1), pole), np.zeros((1, fom.inputs)), np.zeros((fom.outputs, 1))), dense.D
     )
     doubt = dense.doubt(0.0)
     measured = rom, request.horizon, 0.0, 0.0, Optimality(0.0, 0.0, 0.0), problem.compression_error
@@ -134,7 +130,7 @@ def _result(request: Request, problem: Problem, outcome: Outcome, dense: DenseMo
         sigma = None if sigma is None else sigma * problem.gain * problem.time_unit
     D = problem.feedthrough(rom) * problem.gain if isinstance(problem, StepProblem) else dense.D
     return Result(
-        rom=request.as_rom(problem.to_user(rom), D),
+        rom=proper_model(request.fom, problem.to_user(rom), D),
         error=relative * float(problem.gain) * math.sqrt(problem.time_unit),
         relative_error=relative,
         lower_bound=outcome.lower_bound,
@@ -168,7 +164,8 @@ def delivered(
     """What a public method returns: the result of `compute`, in the user's terms and with its warnings."""
 
     def finished(result: Result) -> Result:
-        return restore(result) if restore else result
+        result = restore(result) if restore else result
+        return replaced(result, rom=with_higher_terms(raw(result)["rom"], fom))
 
     with numerics():
         try:

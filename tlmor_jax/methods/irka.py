@@ -77,7 +77,7 @@ def iterate(problem: Problem, start: Dense, tol: float = TOLERANCE, max_steps: i
 def _traced_iterate(
     problem: TracedProblem, init: Dense | None, order: int, tol: float, max_steps: int, seed: int | None
 ) -> Found:
-    """The same in one program, from `init`, or from a random start if there is a `seed`, or else from TL-BT."""
+    """The same in one program, from `init`, from a random start if there is a `seed`, or else from TL-BT."""
     full, truncated = problem.full, traced_truncation(problem, order)
     start = truncated.rom if seed is None else _random_start(full, truncated.rom, seed)
     state = kernel.start(full, start if init is None else problem.from_user(init), max_steps)

@@ -37,8 +37,8 @@ def minimize(
     units of the horizon, so one learning rate suits any units. It stops when the gradient is flat, or after
     300 steps without a gain.
 
-    Both work under `jit` and `vmap`, an optimizer with no call to the host. A minimum has derivatives in `fom`
-    and `horizon`.
+    Both work under `jit` and `vmap`, an optimizer with no call to the host. A minimum has derivatives in
+    `fom` and `horizon`.
 
     Args:
         fom: The full model.

@@ -3,18 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import scipy.sparse
 
 from tlmor_jax.checks import as_matrix, is_singular, is_traced, require_x64
-from tlmor_jax.compression.step_model import filtered, step_time
+from tlmor_jax.compression.step_model import dense_model, filtered, step_time
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.arrays import Matrix, namespace
+from tlmor_jax.kernel.gramians import norm
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.measures.dense_forms import state_form
-from tlmor_jax.measures.norms import h2_error
+from tlmor_jax.measures.dense_forms import kernel_form, state_form, time_base
 from tlmor_jax.methods.driver import Request
 from tlmor_jax.methods.result import Result, raw, replaced
+from tlmor_jax.response.dense import proper_model
+from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import numerics
 from tlmor_jax.system import LTI, labels
 
@@ -69,14 +70,22 @@ def _steady_state(fom: LTI) -> tuple[LTI, Matrix]:
     if is_traced(fom):
         A, B, C = state_form(fom)
         F = linalg.solve(-A, B)
-        return LTI(A if fom.dt is None else A + np.eye(len(A)), F, C, dt=fom.dt), C @ F + fom.D
+        return proper_model(fom, (A, F, C), None), C @ F + fom.D
     E = scipy.sparse.eye_array(fom.order) if fom.E is None else fom.E
     if is_singular(fom.A if fom.dt is None else fom.A - E):
         raise ValueError(
-            f"fom has a pole at {'s = 0' if fom.dt is None else 'z = 1'}, as an integrator or a free structure has, "
-            'and so no finite DC gain to keep. Use match="step" without dc_gain.'
+            f"fom has a pole at {'s = 0' if fom.dt is None else 'z = 1'}, as an integrator or a free "
+            'structure has, and so no finite DC gain to keep. Use match="step" without dc_gain.'
         )
     return filtered(fom, 0.0)
+
+
+def _norm(system: LTI, horizon: Matrix, match: str) -> Matrix:
+    """The norm of this response, to the few digits that a relative error needs."""
+    if is_traced(system, horizon):
+        return norm(kernel_form(system, horizon, "fom", match), time_base(system, horizon, match))
+    dense = dense_model(system, horizon, "fom", match)
+    return Response(dense.model, dense.time, "fom").norm
 
 
 def _transient(request: Request) -> tuple[Request, Restore]:
@@ -84,10 +93,8 @@ def _transient(request: Request) -> tuple[Request, Restore]:
     fom, horizon = request.fom, request.horizon
     step_time(TimeBase.of(fom, horizon))
     transient, gain = _steady_state(fom)
-    silent = request.as_rom((-np.ones((1, 1)), np.zeros((1, fom.inputs)), np.zeros((fom.outputs, 1))), None)
-    norm = h2_error(fom, silent, horizon, match="step")
-    longer = horizon + (fom.dt or 0)
-    share = h2_error(transient, silent, longer) / (norm + (norm == 0))
+    longer, size = horizon + (fom.dt or 0), _norm(fom, horizon, "step")
+    share = _norm(transient, longer, "impulse") / (size + (size == 0))
 
     def restore(result: Result) -> Result:
         fields = raw(result)
@@ -95,7 +102,7 @@ def _transient(request: Request) -> tuple[Request, Restore]:
         B = -A @ F
         relative = {name: fields[name] * share for name in ("relative_error", "history", "compression_error")}
         bound = None if fields["lower_bound"] is None else fields["lower_bound"] * share
-        rom = request.as_rom((A, B, C), gain + C @ linalg.solve(A, B))
+        rom = proper_model(request.fom, (A, B, C), gain + C @ linalg.solve(A, B))
         return replaced(result, rom=rom, horizon=horizon, match="step", lower_bound=bound, **relative)
 
     tol = request.tol and request.tol / (share or 1.0)

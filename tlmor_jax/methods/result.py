@@ -128,7 +128,7 @@ def raw(result: Result, **changes: Any) -> dict[str, Any]:
 
 
 def from_leaves(**fields: Any) -> Result:
-    """A result whose fields are JAX's arrays. It hands them out as NumPy's and Python's once they have values."""
+    """A result whose fields are JAX's arrays. Once they have values, it gives NumPy's and Python's."""
     result = Result(**fields)
     vars(result)["_from_leaves"] = True
     return result

@@ -1,4 +1,4 @@
-"""What happens around every method under JAX's transformations, where shapes are fixed and nothing can raise."""
+"""What happens around every method under JAX's transformations: shapes are fixed, and nothing can raise."""
 
 import functools
 import logging
@@ -11,6 +11,7 @@ import numpy as np
 
 from tlmor_jax.checks import as_horizon, is_traced, require_x64
 from tlmor_jax.conditions.wilson import Optimality, traced_conditions
+from tlmor_jax.descriptor import polynomial_part
 from tlmor_jax.kernel.arrays import Dense, Matrix, frozen, select
 from tlmor_jax.kernel.factors import error_and_norm, joint_factor, length
 from tlmor_jax.kernel.models import behind_integrators, evenly_scaled, largest, padded
@@ -22,7 +23,7 @@ from tlmor_jax.methods.driver import Request
 from tlmor_jax.methods.problem import DECAY_TIMES
 from tlmor_jax.methods.result import Result, Status, from_leaves, raw
 from tlmor_jax.methods.truncations import EXACT_ERROR
-from tlmor_jax.response.dense import dense_form
+from tlmor_jax.response.dense import constant_term, dense_form, proper_model
 from tlmor_jax.system import LTI, checked
 from tlmor_jax.tracing import on_host
 
@@ -50,6 +51,15 @@ class Found(NamedTuple):
     steps: Matrix = 0
     history: jax.Array | None = None
     singular_values: jax.Array | None = None
+
+
+def require_proper(fom: LTI) -> None:
+    """Refuse a model whose reduction has further states for a polynomial."""
+    if not is_traced(fom) and len(polynomial_part(fom)) > 1:
+        raise ValueError(
+            "fom is improper, so rom needs more states than its order, and cannot be traced. "
+            "Reduce it outside jit, grad and vmap."
+        )
 
 
 @jax.jit
@@ -95,13 +105,14 @@ def _measured(problem: TracedProblem, found: Found, step: bool) -> tuple[Dense, 
 
 
 def solve(request: Request, algorithm: Callable[..., Found], *arguments: Any) -> Result:
-    """Run an algorithm of pure JAX on the request's problem and these further arguments, with no derivative."""
+    """Run an algorithm of pure JAX on the request's problem and further arguments, with no derivative."""
     require_x64()
+    require_proper(request.fom)
     fom, horizon, step = request.fom, request.horizon, request.match == "step"
     model = kernel_form(fom, horizon, "fom", request.match)
     problem = _problem(*frozen((model, time_base(fom, horizon, request.match))))
     rom, D, fields = _measured(problem, algorithm(problem, *frozen(arguments)), step)
-    rom = request.as_rom(rom, D if step else frozen(fom._D))
+    rom = proper_model(request.fom, rom, D if step else frozen(constant_term(fom)))
     return from_leaves(
         rom=rom, horizon=jnp.asarray(horizon), method=request.method, match=request.match, **fields
     )
@@ -110,6 +121,7 @@ def solve(request: Request, algorithm: Callable[..., Found], *arguments: Any) ->
 def solve_on_host(request: Request, call: Callable[..., Result], *arguments: Any) -> Result:
     """The ordinary `call(request, *arguments)`, from traced code, with no derivative."""
     require_x64()
+    require_proper(request.fom)
     given, fom, order = (request.fom, request.horizon, *arguments), request.fom, request.order
     nan = np.float64(np.nan)
     shapes = (order, order), (order, fom.inputs), (fom.outputs, order), (fom.outputs, fom.inputs)
@@ -128,6 +140,7 @@ def solve_on_host(request: Request, call: Callable[..., Result], *arguments: Any
                 known if value is None else checked(value) if isinstance(value, LTI) else value
                 for known, value in zip(given, values, strict=True)
             )
+            require_proper(fom)
             result = call(request._replace(fom=fom, horizon=as_horizon(horizon)), *others)
         except ValueError as error:
             logging.getLogger("tlmor_jax").warning("%s failed, and returns NaN: %s", request.method, error)
@@ -150,5 +163,5 @@ def solve_on_host(request: Request, call: Callable[..., Result], *arguments: Any
     D = None if request.match == "impulse" and fom._D is None and fom.E is None else D
     static = {"method": request.method, "match": request.match, "singular_values": None}
     return from_leaves(
-        rom=request.as_rom(tuple(rom), D), horizon=jnp.asarray(request.horizon), **static, **fields
+        rom=proper_model(request.fom, tuple(rom), D), horizon=jnp.asarray(request.horizon), **static, **fields
     )

@@ -32,7 +32,7 @@ RIDGE = 1e-12
 
 
 class Linear(NamedTuple):
-    """The best Ĉ for a reduced pair, and the cost to first order, relative to the full model's squared norm."""
+    """The best Ĉ for a reduced pair, and the cost to first order, for a full response of norm one."""
 
     blocks: Blocks
     metric: jax.Array  # blocks × 2 × 2, from `normalise`

@@ -1,8 +1,8 @@
 """How a minimum moves with the full model, by the implicit function theorem.
 
-The gradient in the blocks' coordinates stays zero along the free directions, so dθ = −H⁻¹ d(gradient). That is
-the derivative of one Newton step from the minimum. H is the square-root Hessian of the descent, which keeps
-its digits when the error is small. Poles that the cost pushes against their bound stay on it.
+The gradient in the blocks' coordinates stays zero along the free directions, so dθ = −H⁻¹ d(gradient). That
+is the derivative of one Newton step from the minimum. H is the square-root Hessian of the descent, which
+keeps its digits when the error is small. Poles that the cost pushes against their bound stay on it.
 """
 
 import dataclasses

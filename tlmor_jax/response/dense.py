@@ -6,9 +6,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from tlmor_jax.checks import is_traced
+from tlmor_jax.descriptor import finite_part, polynomial_part, with_polynomial
 from tlmor_jax.kernel.arrays import Dense, Matrix
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.system import LTI
+from tlmor_jax.system import LTI, is_descriptor, labels
 
 MAX_STIFFNESS = 1e15
 """A pole whose decay rate is this far below ‖A‖ cannot be told from an undamped one."""
@@ -29,9 +31,28 @@ def standard_form(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix = None) -> 
 
 
 def dense_form(system: LTI) -> Dense:
-    """The kernel's matrices for a model whose E is not singular: in discrete time, the delta form."""
+    """The kernel's matrices for the strictly proper part of a model: in discrete time, the delta form."""
+    system = finite_part(system) if is_descriptor(system) else system
     A, B, C = standard_form(system.A, system.B, system.C, system.E)
     return A if system.dt is None else A - np.eye(len(A)), B, C
+
+
+def constant_term(system: LTI) -> Matrix | None:
+    """The D that goes with `dense_form`, with what a singular E adds to it. None if there is none."""
+    return polynomial_part(system)[0] if is_descriptor(system) else system._D
+
+
+def proper_model(like: LTI, model: Dense, D: Matrix | None) -> LTI:
+    """The inverse of both: a model with the sample time and the names of `like`."""
+    A, B, C = model
+    return LTI(A if like.dt is None else A + np.eye(len(A)), B, C, D, **labels(like))
+
+
+def with_higher_terms(proper: LTI, source: LTI) -> LTI:
+    """`proper`, with the terms in s, s², … that `source` has."""
+    if is_traced(proper, source) or not (higher := polynomial_part(source)[1:]):
+        return proper
+    return with_polynomial(proper.A, proper.B, proper.C, [proper.D, *higher], **labels(proper))
 
 
 def balanced(model: Dense) -> Dense:

@@ -1,4 +1,4 @@
-"""The impulse response of a dense model on [0, T]: the kernel's square-root form, with ranks found on the way."""
+"""The impulse response of a dense model on [0, T]: the square-root form, with ranks found on the way."""
 
 import copy
 import math
@@ -52,7 +52,7 @@ class _Stored(dict[int, np.ndarray]):
         return self[index]
 
     def lose_digits(self) -> bool:
-        """Whether the squarings cost more digits than a Schur form, which blurs a stiff model's slow poles."""
+        """Whether the squarings cost more digits than a Schur form, which blurs slow poles among fast ones."""
         sizes = np.array([max(F.max(), -F.min(), 1) for F in self.values()])
         with np.errstate(all="ignore"):
             cancellation = sizes[:-1] / sizes[1:] * sizes[:-1]
