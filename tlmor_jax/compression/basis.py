@@ -17,6 +17,9 @@ BASIS_MEMORY = 2 * 2**30
 DEPENDENT = 50 * EPSILON
 """A vector that orthogonalisation shrinks by this much lay in the space already."""
 
+CONSISTENT = 1e-3
+"""A new direction of which less than this meets the constraints was made by rounding."""
+
 MINOR = 1e-3
 """Directions of a residual this far below its largest wait for a later shift."""
 
@@ -44,7 +47,7 @@ class Basis:
     def __init__(self, pencil: Pencil) -> None:
         self.pencil = pencil
         order = len(pencil.B)
-        self.capacity = max(1, min(order, MAX_DIMENSION, int(BASIS_MEMORY / (8 * order))))
+        self.capacity = max(1, min(pencil.order, MAX_DIMENSION, int(BASIS_MEMORY / (8 * order))))
         self.size = self._projected = 0
         self.width = 1
         self._rng, self._dither = np.random.default_rng(0), 1.0
@@ -139,7 +142,9 @@ class Basis:
         V = self._vectors
         new = X.T / np.maximum(abs(X).max(axis=0), np.finfo(float).tiny)[:, None]
         new /= np.maximum(np.linalg.norm(new, axis=1, keepdims=True), 1)
-        for least in (DEPENDENT, 0.1):
+        for least in (DEPENDENT, *[CONSISTENT] * self.pencil.has_constraints, 0.1):
+            if least == CONSISTENT:  # the first pass has magnified what rounding left outside the constraints
+                new = self.pencil.consistent(new.T).T
             new -= (new @ V.T) @ V
             Q, R, _ = scipy.linalg.qr(new.T, mode="economic", pivoting=True, check_finite=False)
             new = Q.T[: min(np.count_nonzero(abs(R.diagonal()) > least), self.capacity - self.size)]

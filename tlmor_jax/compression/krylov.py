@@ -15,6 +15,8 @@ error of that earlier one, and so overstates the error of the latest. Rounding e
 are measured apart by projecting a second time. A model that may be unstable must also bring its residual
 down, as a mode that grows shows there first; one that starts below rounding cannot be found.
 
+A discrete model is projected in delta form, and one with a singular E without its polynomial part.
+
 The space stops growing at the level of rounding, at `basis.MAX_DIMENSION` vectors, or at
 `basis.BASIS_MEMORY` bytes. Only poles that the response shows can be found: an unstable part that no input
 reaches or no output sees is left out, on an infinite horizon too.
@@ -23,12 +25,15 @@ reaches or no output sees is left out, on an infinite horizon too.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from tlmor_jax.compression.basis import Basis
-from tlmor_jax.compression.pencil import Pencil
+from tlmor_jax.compression.pencil import SOLVE_NOISE, Pencil
 from tlmor_jax.compression.ritz import Ritz, zero_model
 from tlmor_jax.compression.shifts import Move, next_moves, survey
 from tlmor_jax.kernel.arrays import EPSILON, Dense
-from tlmor_jax.response.dense import decay_time
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.response.dense import finite, norm
 from tlmor_jax.response.response import Response
 from tlmor_jax.system import LTI
 
@@ -49,7 +54,7 @@ class Projection(NamedTuple):
     """A dense model with nearly the impulse response of a large one.
 
     Attributes:
-        model: (A, B, C), with no E.
+        model: (A, B, C) of the strictly proper part, with no E. In discrete time, the delta form.
         error: The estimated relative H2 error: the larger of those on [0, T] and on [0, 2T].
         converged: Whether `error` is within the tolerance asked for.
     """
@@ -76,14 +81,15 @@ class KrylovSpace:
         name: What error messages call the model.
 
     Raises:
-        ValueError: Here or in `refine`, if the horizon is infinite and the model is not stable.
+        ValueError: Here or in `refine`, if the horizon is infinite and the model is not stable. Here, if
+            E is singular and the polynomial part cannot be split off.
         ResponseOverflow: Here or in `refine`, if the response overflows on [0, 2T].
     """
 
     def __init__(self, system: LTI, horizon: float, name: str = "fom") -> None:
-        self._horizon, self._name = horizon, name
-        self._pencil = pencil = Pencil(system, horizon, name)
-        self._model = zero_model(pencil.B, pencil.C, 1 / horizon or 1.0)
+        self._time, self._name = TimeBase.of(system, horizon), name
+        self._pencil = pencil = Pencil(system, self._time, name)
+        self._model = self._zero = zero_model(pencil.B, pencil.C, 1 / self._time.horizon or 1.0, self._time)
         self._error, self._finished = 0.0 if pencil.zero else math.inf, pencil.zero
         self._rounds: list[_Round] = []
         self._noise, self._noise_size = 0.0, 0
@@ -130,11 +136,15 @@ class KrylovSpace:
         ritz = Ritz(basis.galerkin(), pencil, self._name)
         last = self._rounds[-1] if self._rounds else _Round(self._model, 0, math.inf, math.inf, False)
         self._model = ritz.model
-        if basis.size in (last.size, len(pencil.B)):  # the space is invariant, so only rounding is left
+        invariant = basis.size in (last.size, pencil.order)
+        samples = survey(ritz, pencil)
+        if (invariant or samples.at_rounding) and self._is_zero():
+            self._model, self._error, self._finished = self._zero, 0.0, True
+            return
+        if invariant:  # only rounding is left
             self._measure_noise()
             self._error, self._finished = self._noise, True
             return
-        samples = survey(ritz, pencil)
         residual = 0.0 if samples.at_rounding else float(samples.residuals.max())
         change = self._change(residual)
         self._rounds.append(_Round(ritz.model, basis.size, residual, change, ritz.suspect is not None))
@@ -148,6 +158,14 @@ class KrylovSpace:
             at_floor and self._suspects_cleared(NOISE_SPREAD * change)
         ) or basis.size == basis.capacity
 
+    def _is_zero(self) -> bool:
+        """Whether the outputs see only rounding of the states, once those have converged."""
+        if not self._pencil.cancels:
+            return False
+        response = self._response()
+        states = Response((*self._model[:2], np.eye(len(self._model[0]))), response.time, self._name)
+        return response.norm <= SOLVE_NOISE * norm(self._pencil.C) * states.norm
+
     def _change(self, residual: float) -> float:
         """The distance from the latest projection that was clearly worse."""
         for earlier in reversed(self._rounds):
@@ -160,10 +178,12 @@ class KrylovSpace:
         self._noise, self._noise_size = self._distance(again.model), self._basis.size
         self._error = max(self._error, self._noise)
 
+    def _response(self, *others: Dense) -> Response:
+        """That of the latest projection on [0, 2T], or until it and `others` have died out."""
+        times = [finite(self._time, **{self._name: model[0]}) for model in (self._model, *others)]
+        return Response(self._model, self._time.until(2 * max(time.horizon for time in times)), self._name)
+
     def _distance(self, other: Dense) -> float:
         """How far `other` is from the latest projection, relative to its norm."""
-        horizon = self._horizon
-        if horizon == math.inf:
-            horizon = max(decay_time(model[0], self._name) for model in (self._model, other))
-        pairs = Response(self._model, 2 * horizon, self._name).compare(other)
+        pairs = self._response(other).compare(other)
         return max(max(error / size, EPSILON) if size else math.inf for error, size in pairs)

@@ -5,18 +5,23 @@ other model is projected as E⁻¹A, with each state scaled so that it is as eas
 scaling does not depend on the units of the states, and it shows a weakly excited mode at the size of its
 share in the output. A symmetric model whose outputs see only a faint trace of the state is treated in the
 same way, as rounding would otherwise drown the response.
+
+In discrete time A stands for A − E, and a shift for z − 1. With a singular E, the inverse of E stands for the
+coefficient Φ of 1/s in (sE − A)⁻¹. Then ΦE projects on the states that meet the constraints, ΦA moves them,
+and only those states are kept whose derivatives occur.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
 from tlmor_jax.checks import Matrix
+from tlmor_jax.compression.resonances import bands, ritz_values
 from tlmor_jax.compression.solvers import (
-    Factors,
     Resolvent,
     factorise_regular,
     is_definite,
@@ -24,11 +29,14 @@ from tlmor_jax.compression.solvers import (
     power_of_two,
     scaled,
 )
+from tlmor_jax.descriptor.expansion import Expansion
+from tlmor_jax.descriptor.parts import differential_states, expansion
 from tlmor_jax.kernel.arrays import EPSILON, Dense
 from tlmor_jax.kernel.models import transposed
+from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.response.dense import norm, not_stable
 from tlmor_jax.response.response import ResponseOverflow
-from tlmor_jax.system import LTI
+from tlmor_jax.system import LTI, is_descriptor
 
 DENSE_SHARE = 0.05
 """A matrix that is stored dense is factorised dense if more than this share of it is not zero."""
@@ -46,6 +54,9 @@ exp(−4t/T): a smaller margin spends states on times past 2T, and a larger one 
 MAX_MARGIN = 2000.0
 """A response that needs a larger margin changes by more than the range of float64 within the horizon."""
 
+MAX_RADIUS = 1e4
+"""In discrete time, shifts that lay further out would lose too many digits of each new vector."""
+
 PROBE_RATIO = 16.0
 """The ratio of neighbouring shifts in the survey of the states, which needs only orders of magnitude."""
 
@@ -59,15 +70,21 @@ class Pencil:
     """The operators of `mass(x)' = force(x) + B u`, `y = C x`, which has the response of `system`.
 
     Attributes:
-        zero: Whether the response is zero. If so, only `restored` may be used.
+        zero: Whether the response is zero for certain. If so, only `restored` may be used.
+        cancels: Whether it is lost in rounding at every shift that was tried, and so may be zero.
+        order: The number of finite poles.
         symmetric: Whether `force` is symmetric and `mass` definite, so that all poles are real.
         may_grow: False if no pole can lie far enough to the right to grow much within the horizon.
-        margin: How far to the right of the poles the shifts should lie: 0 if T is infinite.
-        slow: The slowest rate that matters: `margin`, or the size of the smallest pole if T is infinite.
+        margin: How much faster than the poles the shifts should grow: 0 if T is infinite.
+        slow: The slowest shift that matters: that of `margin`, or the smallest pole's size if T is infinite.
         fast: About the size of the largest pole.
+        rounding: The error of a computed pole.
     """
 
-    def __init__(self, system: LTI, horizon: float, name: str) -> None:
+    def __init__(self, system: LTI, time: TimeBase, name: str) -> None:
+        self.time = time
+        if singular := is_descriptor(system):
+            expansion(system)  # refuses a singular pencil, a high index or a doubtful split
         A, E = _same_storage(system.A, system.E)
         B, C = np.asarray(system.B), np.asarray(system.C)
         self._dual = np.count_nonzero(C.any(axis=1)) < np.count_nonzero(B.any(axis=0))
@@ -76,34 +93,53 @@ class Pencil:
         self._units = float(power_of_two(abs(B).max())), float(power_of_two(abs(C).max()))
         B, C = B / self._units[0], C / self._units[1]
         if scipy.sparse.issparse(A):
-            A, B, C, E = _connected_part(A, B, C, E)
-        self.B, self.C = B, C
-        self.zero = not (B.any() and C.any())
+            A, B, C, E = _connected_part(A, B, C, E, 2 * time.horizon if time.discrete else math.inf)
+        self.B, self.C, self.order = B, C, len(B)
+        self.zero, self.cancels = not (B.any() and C.any()), False
         if self.zero:
             return
-        self.symmetric = is_symmetric(A) and (
-            E is None or (is_symmetric(E) and is_definite(E * np.sign(E.diagonal()[0])))
+        if time.discrete:
+            A = A - (scipy.sparse.eye_array(len(B), format="csc") if E is None else E)
+        self.symmetric = (
+            not singular
+            and is_symmetric(A)
+            and (E is None or (is_symmetric(E) and is_definite(E * np.sign(E.diagonal()[0]))))
         )
-        self.may_grow = not (self.symmetric and _decays(A, E, 1 / horizon))
-        if self.may_grow and self.symmetric and horizon == math.inf:
-            raise not_stable(name, 0.0)
+        self.may_grow = not (self.symmetric and _decays(A, E, time))
+        if self.may_grow and self.symmetric and time.infinite:
+            raise not_stable(name, 0.0, time.dt)
         if self.symmetric and E is not None:
             A, self.B, self.C, E = _unit_mass(A, B, C, E)
         self._A, self._E = A, E
         self._scale: np.ndarray | None = None
-        self._mass_factors: Factors | None = None
+        self._states: np.ndarray | None = None
+        self._mass_inverse: Callable[[np.ndarray, bool], np.ndarray] | None = None
         self.resolvent = Resolvent(A, E)
-        self.margin = self._margin(horizon, name) if horizon < math.inf else 0.0
-        self.slow = self.margin or self._smallest_pole(name)
+        if singular:
+            self._drop_polynomial(Expansion(A, E))
+        if not self.zero:
+            self._survey(name)
+
+    def _drop_polynomial(self, series: Expansion) -> None:
+        """Leave of B and C what belongs to the finite poles."""
+        E, self.order = self.resolvent.E, series.finite_order
+        self._mass_inverse = lambda R, dual: series.term(R, 1, dual)
+        self._states = differential_states(E)
+        self.B, self.C = E @ self._mass_solve(self.B), (E.T @ self._mass_solve(self.C.T, True)).T
+        self.zero = not (self.order and self.B.any() and self.C.any())
+
+    def _survey(self, name: str) -> None:
+        """Find the time scales, and choose the coordinates."""
+        self.margin = 0.0 if self.time.infinite else self._margin(name)
+        self.slow = float(self.time.poles(self.margin)) or self._smallest_pole(name)
         X = self.resolvent.at(self.slow).solve(self.B)
         self.symmetric &= norm(self.C @ X) > FAINT * norm(self.C) * norm(X)
-        if not self.symmetric and E is not None:
-            self._mass_factors = factorise_regular(E, f"E of {name}")
-        self.fast = max(_spectral_radius(self.force, len(B)), self.slow)
+        if not self.symmetric and self._E is not None and self._mass_inverse is None:
+            self._mass_inverse = factorise_regular(self._E, f"E of {name}").solve
+        self.fast = max(_spectral_radius(self.force, len(self._divide(X))), self.slow)
+        self.rounding = 4 * EPSILON * (self.fast + self.time.discrete)
         if not self.symmetric:
-            self.zero = all(map(self._cancels, self._probes()))
-            if not self.zero:
-                self._balance()
+            self._balance()
 
     def restored(self, model: Dense) -> Dense:
         """A projection of this pencil as a model with the inputs and outputs of the system."""
@@ -126,81 +162,115 @@ class Pencil:
 
     def force_transposed(self, X: np.ndarray) -> np.ndarray:
         """The transposed state matrix times X."""
-        return self._multiply(self._A.T @ self._mass_solve(self._divide(X), True))
+        scale = 1.0 if self._scale is None else self._scale
+        return self._keep(self._A.T @ self._mass_solve(self._embed(X / scale), True)) * scale
 
     def solve(self, shift: complex, R: np.ndarray) -> np.ndarray:
         """(shift · mass − force)⁻¹ R."""
-        R = self._multiply(R) if self._mass_factors is None else self.resolvent.E @ self._multiply(R)
+        R = self._multiply(R) if self._mass_inverse is None else self.resolvent.E @ self._multiply(R)
         return self._divide(self.resolvent.at(shift).solve(R))
 
+    @property
+    def has_constraints(self) -> bool:
+        """Whether the states that are kept are bound to each other, as with an index above 1."""
+        return self.order < len(self.B)
+
+    def consistent(self, X: np.ndarray) -> np.ndarray:
+        """The part of X that meets the constraints."""
+        return self._divide(self._mass_solve(self.resolvent.E @ self._multiply(X)))
+
     def _multiply(self, X: np.ndarray) -> np.ndarray:
-        return X if self._scale is None else X * self._scale
+        return self._embed(X if self._scale is None else X * self._scale)
 
     def _divide(self, X: np.ndarray) -> np.ndarray:
-        return X if self._scale is None else X / self._scale
+        return self._keep(X) if self._scale is None else self._keep(X) / self._scale
+
+    def _keep(self, X: np.ndarray) -> np.ndarray:
+        return X if self._states is None else X[self._states]
+
+    def _embed(self, X: np.ndarray) -> np.ndarray:
+        if self._states is None:
+            return X
+        whole = np.zeros((self._A.shape[0], X.shape[1]), X.dtype)
+        whole[self._states] = X
+        return whole
 
     def _mass_solve(self, R: np.ndarray, dual: bool = False) -> np.ndarray:
-        if self._mass_factors is None:
+        if self._mass_inverse is None:
             return R
         if np.iscomplexobj(R):
             return self._mass_solve(R.real, dual) + 1j * self._mass_solve(R.imag, dual)
-        return self._mass_factors.solve(R, dual)
+        return self._mass_inverse(R, dual)
 
-    def _margin(self, horizon: float, name: str) -> float:
+    def _margin(self, name: str) -> float:
         """MARGIN / T, or more if the response, weighted by exp(−margin · t), has its bulk after 2T."""
-        shift = MARGIN / horizon
+        horizon, discrete = self.time.horizon, self.time.discrete
+        margin = MARGIN / horizon
         while True:
+            shift = float(self.time.poles(margin))
             solve = self.resolvent.at(shift).solve
             with np.errstate(all="ignore"):
                 X = solve(self.B)
                 size, moment = (norm(abs(self.C) @ abs(Y)) for Y in (X, solve(self.resolvent.E @ X)))
-            last = 2 * shift * horizon > MAX_MARGIN
+            moment *= 1 + discrete * shift
+            last = 2 * margin * horizon > MAX_MARGIN or (discrete and shift**2 > MAX_RADIUS)
             if math.isfinite(size + moment) and (last or moment <= 2 * horizon * size):
-                return shift
+                return margin
             if last:
                 raise ResponseOverflow(
                     f"The states of {name} grow past the range of float64. Choose a shorter horizon."
                 )
             self.resolvent.kept.clear()
-            shift *= 2
+            margin *= 2
 
     def _smallest_pole(self, name: str) -> float:
         factors = self.resolvent.exactly_at(0.0)
         if factors is None:
-            raise not_stable(name, 0.0)
+            raise not_stable(name, 0.0, self.time.dt)
         with np.errstate(all="ignore"):
             inverse = _spectral_radius(lambda X: factors.solve(self.resolvent.E @ X), len(self.B))
         if not 0 < inverse < math.inf:
-            raise not_stable(name, 0.0)
+            raise not_stable(name, 0.0, self.time.dt)
         return 1 / inverse
 
-    def _probes(self) -> list[float]:
-        """Real shifts that span the time scales of the model."""
+    def _probes(self, B: np.ndarray) -> Iterator[complex]:
+        """Real shifts that span the time scales of the model, and then complex ones where it rings.
+
+        A wave in a narrow band crosses the model, while at real shifts it dies out within a few states.
+        """
         span = min(max(self.fast / self.slow, PROBE_RATIO), 1 / EPSILON)
         shifts = self.slow * np.geomspace(1, span, 1 + round(math.log(span, PROBE_RATIO)))
-        return [self.margin, *shifts[1:]]
-
-    def _cancels(self, shift: float) -> bool:
-        X = self.resolvent.at(shift).solve(self.B)
-        return bool((abs(self.C @ X) <= SOLVE_NOISE * (abs(self.C) @ abs(X))).all())
+        start, poles = (
+            self._keep(self._mass_solve(B[:, :1] + B[:, 1:].sum(axis=1, keepdims=True) / math.e)),
+            [],
+        )
+        for shift in [self.slow if self.margin else 0.0, *shifts[1:]]:
+            yield shift
+            poles.append(ritz_values(partial(self.solve, shift), shift, start))
+        for frequency in bands(self.time.exponents(np.concatenate(poles)), self.margin):
+            yield complex(self.time.poles(self.margin + 1j * frequency))
 
     def _balance(self) -> None:
-        """Scale the states by the diagonals of the two Gramians, summed roughly over a few real shifts."""
+        """Scale the states by the diagonals of the two Gramians, summed roughly over a few shifts."""
         rng = np.random.default_rng(0)
         B, C = (M @ rng.standard_normal((M.shape[1], 3)) if M.shape[1] > 3 else M for M in (self.B, self.C.T))
         reached = observed = np.zeros(len(B))
-        for shift in self._probes():
-            solve, weight = self.resolvent.at(shift).solve, math.sqrt(max(shift, self.slow))
-            reached = np.maximum(reached, weight * abs(solve(B)).max(axis=1))
-            observed = np.maximum(observed, weight * abs(self.resolvent.E.T @ solve(C, True)).max(axis=1))
-        if self._E is None or self._E.diagonal().all():  # a state that is zero by symmetry takes after others
-            size, E = abs(self._A) / self.fast, abs(self.resolvent.E)
-            mass = np.sqrt(E * E.T).sum(axis=1)  # not the diagonal alone, which may be tiny in a regular E
-            reached = np.maximum(reached, size @ reached / mass)
-            observed = np.maximum(observed, size.T @ (observed / mass))
-        reached, observed = (np.maximum(x / x.max(), NEGLIGIBLE) for x in (reached, observed))
-        self._scale = power_of_two(np.sqrt(reached / observed))[:, None]
-        self.B, self.C = self._divide(self._mass_solve(self.B)), self.C * self._scale.T
+        self.cancels = True
+        for shift in self._probes(B):
+            solve = self.resolvent.at(shift).solve
+            X, Y = solve(B), self.resolvent.E.T @ solve(C, True)
+            self.cancels &= bool((abs(self.C @ X) <= SOLVE_NOISE * (abs(self.C) @ abs(X))).all())
+            rate = abs(1 + shift) ** 2 - 1 if self.time.discrete else shift.real
+            reached = np.maximum(reached, math.sqrt(max(rate, self.slow)) * abs(X).max(axis=1))
+            observed = np.maximum(observed, math.sqrt(max(rate, self.slow)) * abs(Y).max(axis=1))
+        sizes = []
+        for size, force in ((reached, self.force), (observed, self.force_transposed)):
+            size = self._keep(size)[:, None]  # a state that is zero by symmetry takes after its neighbours
+            moved = abs(force(size * rng.standard_normal((len(size), 4)))).mean(axis=1, keepdims=True)
+            size = np.maximum(size, moved / self.fast)
+            sizes.append(np.maximum(size / size.max(), NEGLIGIBLE))
+        self._scale = power_of_two(np.sqrt(sizes[0] / sizes[1]))
+        self.B, self.C = self._divide(self._mass_solve(self.B)), (self._keep(self.C.T) * self._scale).T
 
 
 def _same_storage(A: Matrix, E: Matrix | None) -> tuple[Matrix, Matrix | None]:
@@ -212,13 +282,19 @@ def _same_storage(A: Matrix, E: Matrix | None) -> tuple[Matrix, Matrix | None]:
     return given[0], None if E is None else given[1]
 
 
-def _connected_part(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None) -> tuple[Matrix, ...]:
-    """Drop the states on no path from an input to an output, and give B and C one size in each part left."""
+def _connected_part(
+    A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None, steps: float
+) -> tuple[Matrix, ...]:
+    """Drop the states on no path from an input to an output, and give B and C one size in each part left.
+
+    With no E, a signal passes one link in each step. Nothing is left if it needs more than `steps`.
+    """
     links = (abs(A) if E is None else abs(A) + abs(E)).astype(bool).tocsr()
-    keep = np.ones(len(B), bool)
-    for graph, ports in ((links.T, B), (links, C.T)):
-        starts = np.flatnonzero(ports.any(axis=1))
-        keep &= np.isfinite(scipy.sparse.csgraph.dijkstra(graph, indices=starts, min_only=True))
+    lengths = sum(
+        scipy.sparse.csgraph.dijkstra(graph, indices=np.flatnonzero(ports.any(axis=1)), min_only=True)
+        for graph, ports in ((links.T, B), (links, C.T))
+    )
+    keep = np.isfinite(lengths) & (E is not None or np.min(lengths) < steps)
     if not keep.all():
         A, E, links = (None if M is None else M[keep][:, keep] for M in (A, E, links))
         B, C = B[keep], C[:, keep]
@@ -230,10 +306,13 @@ def _connected_part(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None) -
     return A, B, C, E
 
 
-def _decays(A: Matrix, E: Matrix | None, rate: float) -> bool:
-    """Whether no pole of a symmetric definite pencil lies to the right of `rate`."""
+def _decays(A: Matrix, E: Matrix | None, time: TimeBase) -> bool:
+    """Whether no pole of a symmetric definite pencil grows faster than 1/T."""
     E = scipy.sparse.eye_array(A.shape[0]) if E is None else E
-    return is_definite((rate * E - A) * np.sign(E.diagonal()[0]))
+    edge, sign = float(time.poles(1 / time.horizon)), np.sign(E.diagonal()[0])
+    return is_definite((edge * E - A) * sign) and (
+        not time.discrete or is_definite(((2 + edge) * E + A) * sign)
+    )
 
 
 def _unit_mass(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> tuple[Matrix, ...]:

@@ -2,7 +2,7 @@
 
 Projecting a matrix that is not dissipative can create unstable poles. The model's transfer function is
 analytic to the right of its own poles, so on a vertical line there it is orthogonal to the terms of such
-spurious poles: dropping those terms can only lower the error.
+spurious poles: dropping those terms can only lower the error. In discrete time the line is a circle.
 """
 
 import math
@@ -11,8 +11,10 @@ import numpy as np
 import scipy.linalg
 
 from tlmor_jax.compression.basis import Galerkin
+from tlmor_jax.compression.half_plane import HalfPlane
 from tlmor_jax.compression.pencil import Pencil
 from tlmor_jax.kernel.arrays import EPSILON, Dense
+from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.response.dense import norm, not_stable
 
 GENUINE = 1e-7
@@ -28,20 +30,21 @@ class Ritz:
     Attributes:
         model: The projection without its spurious poles.
         poles: All Ritz values, the spurious ones too.
-        growth: The largest real part of a pole known to be the model's own, or 0.
-        line: The real part, to the right of the model's poles, at which the error is to be made small.
+        growth: The largest growth rate of a pole known to be the model's own, or 0.
+        line: The growth rate, above those of the model's poles, at which the error is to be made small.
+        plane: The plane in which that is a vertical line.
         suspect: The dropped pole that is most likely to be the model's own, or None.
     """
 
     def __init__(self, small: Galerkin, pencil: Pencil, name: str) -> None:
         self._pencil, self._name = pencil, name
-        self._rounding = 4 * EPSILON * pencil.fast
+        self._rounding = pencil.rounding
         self._T: np.ndarray | None = None
         self.suspect: complex | None = None
         if pencil.symmetric:
             self.poles, X = _real_poles(small, math.sqrt(pencil.slow) * math.sqrt(pencil.fast))
             self._change_basis(small, X)
-            self._accept(self.poles[self.poles > -self._rounding])
+            self._accept(self.poles[pencil.time.growth(self.poles) > -self._rounding])
             self.model: Dense = np.diag(self.poles), self._B, small.C @ X
         else:
             T, Q = scipy.linalg.schur(small.A)
@@ -51,7 +54,7 @@ class Ritz:
             spurious = self._find_spurious(triangle)
             self.model = small.A.copy(), small.B.copy(), small.C.copy()
             if spurious.all():
-                self.model = zero_model(small.B, small.C, pencil.slow)
+                self.model = zero_model(small.B, small.C, pencil.slow, pencil.time)
             elif spurious.any():
                 self.model = _without(spurious, T, Q.T @ small.B, small.C @ Q)
 
@@ -61,22 +64,25 @@ class Ritz:
 
     def _accept(self, unstable: np.ndarray) -> None:
         """Take these poles, on the imaginary axis or to its right, for the model's own."""
-        self.growth = float(unstable.real.max(initial=0))
+        time = self._pencil.time
+        self.growth = float(time.growth(unstable).max(initial=0))
         self.line = self.growth + self._pencil.margin
+        self.plane = HalfPlane(self.line, time.discrete)
         if unstable.size and not self._pencil.margin:
-            raise not_stable(self._name, self.growth)
+            raise not_stable(self._name, self.growth, time.dt)
 
     def _find_spurious(self, T: np.ndarray) -> np.ndarray:
         """Mark the poles to the right of the line that the converged unstable poles set."""
         margin, (A, _, E) = self._pencil.margin, self._random
         edge = margin / 8 if margin else -self._rounding - UNDAMPED * abs(self.poles)
-        indices = np.flatnonzero(self.poles.real > edge)
-        poles, X = self.poles[indices], _eigenvectors(T, indices)
+        rates = self._pencil.time.growth(self.poles)
+        indices = np.flatnonzero(rates > edge)
+        poles, rates, X = self.poles[indices], rates[indices], _eigenvectors(T, indices)
         misfit = np.linalg.norm(A @ X - E @ X * poles, axis=0)
         self._accept(poles[misfit <= GENUINE * abs(poles) + 8 * self._rounding])
-        beyond = poles.real > (self.line if margin else -math.inf)
+        beyond = rates > (self.line if margin else -math.inf)
         if beyond.any():
-            self.suspect = complex(poles[beyond][(abs(poles.real[beyond]) / misfit[beyond]).argmax()])
+            self.suspect = complex(poles[beyond][(abs(rates[beyond]) / misfit[beyond]).argmax()])
         return np.isin(np.arange(len(T)), indices[beyond])
 
     def residuals(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -137,6 +143,6 @@ def _without(dropped: np.ndarray, T: np.ndarray, B: np.ndarray, C: np.ndarray) -
     return T[:kept, :kept], B[:kept] + X @ B[kept:] / scale, C[:, :kept]
 
 
-def zero_model(B: np.ndarray, C: np.ndarray, rate: float) -> Dense:
+def zero_model(B: np.ndarray, C: np.ndarray, rate: float, time: TimeBase) -> Dense:
     """A stable model of one state with no response, and with the inputs of B and the outputs of C."""
-    return np.array([[-rate]]), np.zeros((1, B.shape[1])), np.zeros((len(C), 1))
+    return np.array([[time.poles(-rate)]]), np.zeros((1, B.shape[1])), np.zeros((len(C), 1))

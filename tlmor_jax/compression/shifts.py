@@ -39,7 +39,7 @@ AT_ROUNDING = 30.0
 
 
 class Samples(NamedTuple):
-    """The relative residual at points to the right of the poles, and whether its peak is mere rounding."""
+    """The relative residual at points on the line of `Ritz.plane`, and whether its peak is mere rounding."""
 
     points: np.ndarray
     residuals: np.ndarray
@@ -56,18 +56,20 @@ class Move(NamedTuple):
 
 def survey(ritz: Ritz, pencil: Pencil) -> Samples:
     """Sample the residual at two frequencies to an octave, and between the resonances of the projection."""
-    offsets = ritz.poles - ritz.line
-    low, high = max(abs(offsets).min(), pencil.slow) / 4, 4 * max(abs(offsets).max(), pencil.fast)
+    offsets = ritz.plane.image(ritz.poles) - ritz.line
+    slow, fast = (min(pencil.slow, 1.0), 2.0) if pencil.time.discrete else (pencil.slow, pencil.fast)
+    low, high = max(abs(offsets).min(), slow) / 4, 4 * max(abs(offsets).max(), fast)
     frequencies = np.geomspace(low, high, 2 + int(2 * math.log2(high / low)))
     resonances = np.unique(offsets.imag[offsets.imag > abs(offsets.real)])
     between = (resonances[1:] + resonances[:-1]) / 2
     stride = 1 + len(between) // RESONANCES
     points = ritz.line + 1j * np.r_[0, frequencies, between[len(offsets) % stride :: stride]]
-    residuals, rounding = ritz.residuals(points)
+    shifts = ritz.plane.origin(points)
+    residuals, rounding = ritz.residuals(shifts)
     is_rounding = residuals <= AT_ROUNDING * rounding
     residuals /= norm(pencil.B)
     if pencil.symmetric:  # no resonance can hide, so an octave's share in the H2 error is known
-        residuals *= np.sqrt(pencil.slow / abs(points[:, None] - ritz.poles).min(axis=1))
+        residuals *= np.sqrt(pencil.slow / abs(shifts[:, None] - ritz.poles).min(axis=1))
     return Samples(points, residuals, bool(is_rounding[residuals.argmax()]))
 
 
@@ -76,12 +78,15 @@ def next_moves(ritz: Ritz, samples: Samples, resolvent: Resolvent, size: int, wi
 
     The choice is greedy. After each, the residuals are lowered as that shift may be expected to lower them.
     """
-    points, residuals, _ = samples
+    (points, residuals, _), plane = samples, ritz.plane
     blocks = max(MIN_BLOCKS, round(GROWTH * size / width))
     repeats = math.ceil(blocks / (2 * COMPLEX_SHIFTS))
-    distances = np.sort(abs(points[:, None] - ritz.poles), axis=1)
+    distances = np.sort(abs(points[:, None] - plane.image(ritz.poles)), axis=1)
     rates = np.maximum(distances[:, 0], abs(points - ritz.growth))
-    real = [shift.real for shift in resolvent.kept if not shift.imag and shift.real > ritz.growth]
+    known: dict[complex, float] = {
+        float(plane.image(shift.real)): shift.real for shift in resolvent.kept if not shift.imag
+    }
+    real = [shift.real for shift in known if shift.real > ritz.growth]
     reuse = CROWDED_REUSE if resolvent.is_full() else np.clip(FACTOR_PRICE / size, *REUSE)
     moves: dict[complex, Move] = {}
     while blocks > 0:
@@ -99,10 +104,14 @@ def next_moves(ritz: Ritz, samples: Samples, resolvent: Resolvent, size: int, wi
             blocks -= 2 * repeats
             reach = distances[worst, min(repeats * width, size - 1)]
             residuals = residuals * (abs(points - point) / abs(points - point + reach)) ** (2 * repeats)
+    planned = [
+        Move(known.get(shift) or plane.origin(np.array(shift)).item(), steps, complex(plane.origin(point)))
+        for shift, steps, point in moves.values()
+    ]
     if ritz.suspect is not None:  # a pole of the model converges there, and a spurious one moves away
         beside = ritz.suspect + NUDGE * abs(ritz.suspect)
-        moves[beside] = Move(beside, 2, beside)
-    return list(moves.values())
+        planned.append(Move(beside, 2, beside))
+    return planned
 
 
 def _real_shift(known: list[float], growth: float, rate: float, reuse: float) -> float:
