@@ -1,7 +1,6 @@
 import math
 import tracemalloc
 
-import jax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -10,7 +9,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import tlmor_jax as tl
-from tlmor_jax import simulation
+from tlmor_jax.simulation import on_host
 
 EVEN = np.linspace(0, 2, 41)
 UNEVEN = np.r_[0, 1e-13, 3e-9, 1e-4, np.sort(np.random.default_rng(0).uniform(0.01, 2, 30))]
@@ -120,7 +119,7 @@ def test_a_single_time():
 
 
 def test_a_long_grid_goes_in_batches(monkeypatch):
-    monkeypatch.setattr(simulation, "CHUNK", 1)
+    monkeypatch.setattr(on_host, "CHUNK", 1)
     system, impulse, *_ = CLOSED_FORMS["defective"]
     assert_close(tl.impulse(system, UNEVEN).ravel(), impulse(UNEVEN))
 
@@ -227,16 +226,3 @@ def test_bad_times(function, times, message):
 def test_bad_inputs(u, message):
     with pytest.raises(ValueError, match=message):
         tl.simulate(tl.LTI(-1, [[1, 1]], 1), [0, 1, 2], u)
-
-
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda x: tl.step(tl.LTI(x, 1, 1), [0, 1]),
-        lambda x: tl.impulse(tl.LTI(-1, 1, 1), [0, x]),
-        lambda x: tl.simulate(tl.LTI(-1, 1, 1), [0, 1], lambda t: x * t),
-    ],
-)
-def test_tracing_is_refused(function):
-    with jax.enable_x64(True), pytest.raises(ValueError, match="simulation needs values"):
-        jax.jit(function)(1.0)

@@ -1,0 +1,106 @@
+"""The dense model that is simulated in place of the one the user gave."""
+
+import math
+import warnings
+
+import numpy as np
+
+from tlmor_jax.checks import as_matrix, is_traced
+from tlmor_jax.compressed import Compressed
+from tlmor_jax.compression.dense_model import SHARE, SMALL_ORDER, DenseModel
+from tlmor_jax.compression.step_model import StepModel
+from tlmor_jax.descriptor import finite_part, polynomial_part
+from tlmor_jax.kernel.arrays import Dense, Matrix, namespace
+from tlmor_jax.kernel.time_base import WHOLE_STEP
+from tlmor_jax.measures.dense_forms import TOLERANCE, state_form
+from tlmor_jax.runtime import ConvergenceWarning
+from tlmor_jax.system import LTI, is_descriptor, is_sparse
+
+SOUGHT = 10 * TOLERANCE / SHARE
+"""Compression draws a warning if it misses its tolerance ten times over."""
+
+
+def polynomial(system: LTI) -> list[Matrix]:
+    """The coefficients of the polynomial part: D alone, unless E is singular."""
+    if is_traced(system) and is_descriptor(system):
+        raise ValueError(
+            "system has a singular E, and its algebraic part cannot be split off while it is being traced. "
+            "Eliminate the algebraic states, or trace only the times and the input."
+        )
+    return polynomial_part(system)
+
+
+def holds_for(system: LTI, span: Matrix) -> Matrix:
+    """Whether a model that may have been compressed, for T, is within the [0, 2T] on which it holds."""
+    if not isinstance(system, Compressed):
+        return True
+    holds = span <= 2 * system.horizon * (1 + WHOLE_STEP)
+    if not is_traced(span) and not holds:
+        raise ValueError(
+            f"times cover {span:g}, but system was compressed for the horizon {system.horizon:g} and "
+            "holds for twice that at most. Use the original model."
+        )
+    return holds
+
+
+def _is_large(system: LTI, **needed: Matrix) -> bool:
+    """Whether the model is to be compressed, which takes the values of the `needed` arguments."""
+    if system.order <= SMALL_ORDER or isinstance(system, Compressed) or is_traced(system):
+        return False
+    traced = [name for name, value in needed.items() if is_traced(value)]
+    if traced and is_sparse(system):
+        remedy = "compress(system, horizon)" if traced == ["times"] else "a reduced model"
+        raise ValueError(
+            f"system is sparse with {system.order} states, and cannot be compressed for traced "
+            f"{' and '.join(traced)}. Simulate {remedy} instead."
+        )
+    return not traced
+
+
+def _small(system: LTI) -> Dense:
+    return state_form(finite_part(system) if is_descriptor(system) else system)
+
+
+def _horizon(system: LTI, span: float) -> float:
+    """The horizon T for which a compression, which holds on [0, 2T], covers the span."""
+    if system.dt is not None:
+        return system.dt * math.ceil(span / system.dt / 2 + 1)
+    if not span:  # only h(0) is wanted: any horizon will do that is too short to overflow
+        span = (1.0 if system.E is None else abs(system.E).max() or 1.0) / (abs(system.A).max() or 1.0)
+    return span / 2
+
+
+def _warn_if_in_doubt(dense: DenseModel | StepModel) -> None:
+    if doubt := dense.doubt(SOUGHT):
+        warnings.warn(doubt, ConvergenceWarning, stacklevel=4)
+
+
+def for_impulse(system: LTI, span: Matrix, x0: Matrix | None = None) -> Dense:
+    """A model whose impulse response on [0, span] is that of `system`, or its free response from `x0`."""
+    large = _is_large(system, times=span, x0=x0)
+    if x0 is not None and not (large or is_descriptor(system)):
+        A, _, C = state_form(system)
+        return A, x0, C
+    if x0 is not None and not large:  # the inputs E project a state on the constraints
+        A, projector, C = _small(LTI(system.A, as_matrix("E", system.E), system.C, E=system.E, dt=system.dt))
+        return A, namespace(x0).asarray(projector) @ x0, C
+    if not large:
+        return _small(system)
+    if x0 is not None:
+        system = LTI(system.A, x0 if system.E is None else system.E @ x0, system.C, E=system.E, dt=system.dt)
+    dense = DenseModel(system, _horizon(system, span), "system", TOLERANCE)
+    _warn_if_in_doubt(dense)
+    return dense.model
+
+
+def for_step(system: LTI, span: Matrix, D: Matrix) -> tuple[Dense, Matrix]:
+    """A model and a feedthrough with the step response of `system`, whose own feedthrough is `D`.
+
+    The feedthrough of a large model takes in the modes that are too fast to matter.
+    """
+    if not _is_large(system, times=span):
+        return _small(system), D
+    dense = StepModel(system, _horizon(system, span), "system")
+    dense.tighten(SOUGHT / 10)
+    _warn_if_in_doubt(dense)
+    return dense.plain, np.asarray(dense.D)
