@@ -57,11 +57,40 @@ def test_heat_2d_of_one_cell_loses_heat_through_four_walls():
     assert examples.heat_2d(1).A.toarray().item() == pytest.approx(-0.8)
 
 
+@pytest.mark.parametrize("sections", [1, 7])
+def test_the_circuit_has_the_admittance_of_its_ladder(sections):
+    system, s = examples.circuit(sections), 0.3 + 0.8j
+    voltage, current = 1.0, 1.0
+    for _ in range(sections):
+        current += s * voltage
+        voltage += current * (0.02 + 1 / (1 / s + 1 / 20))
+    found = system.C @ np.linalg.solve((s * system.E - system.A).toarray(), system.B)
+    np.testing.assert_allclose(found[:, 0], [s + current / voltage, 1 / voltage])
+
+
+def test_the_flow_tends_to_the_slowest_stokes_mode_of_the_square():
+    system = examples.flow(40)
+    inverse = scipy.sparse.linalg.splu(scipy.sparse.csc_array(system.A))
+    operator = scipy.sparse.linalg.LinearOperator(system.A.shape, lambda x: inverse.solve(system.E @ x))
+    slowest = 1 / scipy.sparse.linalg.eigs(operator, 1, v0=system.B[:, 0])[0].item()
+    assert slowest == pytest.approx(-0.1 * 52.3447, rel=5e-3)
+
+
+def test_the_flow_converges_as_the_grid_is_refined():
+    coarse, fine = (
+        system.C @ scipy.sparse.linalg.spsolve(scipy.sparse.csc_array(system.A), system.B)
+        for system in map(examples.flow, (20, 40))
+    )
+    assert abs(fine - coarse).max() < 0.05 * abs(fine).max()
+
+
 @pytest.mark.parametrize(
     ("build", "arguments", "message"),
     [
         (examples.heat_2d, (0,), "points must be at least 1"),
         (examples.heat_2d, (2.5,), "points must be an integer"),
+        (examples.flow, (1,), "Choose at least 2"),
+        (examples.circuit, (0,), "sections must be at least 1"),
         (examples.mass_spring, (3, 4), "inputs is 4"),
         (examples.mass_spring, (3, 0), "inputs must be at least 1"),
         (examples.mass_spring, (10**6,), "masses is 1000000"),

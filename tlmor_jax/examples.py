@@ -1,12 +1,13 @@
 """Models built from formulas, so that nothing needs a download."""
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from tlmor_jax.checks import MAX_DENSE_ORDER, as_count
 from tlmor_jax.system import LTI
 
-__all__ = ["heat", "heat_2d", "mass_spring", "penzl"]
+__all__ = ["circuit", "flow", "heat", "heat_2d", "mass_spring", "penzl"]
 
 _Patch = tuple[tuple[float, float], tuple[float, float]]
 
@@ -98,11 +99,96 @@ def heat_2d(points: int = 100) -> LTI:
         LTI(order=900, inputs=2, outputs=2, sparse)
     """
     points = as_count("points", points)
-    walls = np.bincount([0, points - 1]).astype(float)  # a wall is only half a cell away
-    line = 0.1 * points**2 * (_second_difference(points) - scipy.sparse.diags_array(walls))
+    line = 0.1 * points**2 * _between_walls(points)
     B = np.column_stack([_coverage(patch, points) for patch in _HEATERS])
     C = np.vstack([_coverage(patch, points) for patch in _SENSORS])
     return LTI(scipy.sparse.kronsum(line, line), B, C / C.sum(axis=1, keepdims=True))
+
+
+def circuit(sections: int = 50) -> LTI:
+    """A lossy transmission line that a voltage source drives, in modified nodal analysis.
+
+    Each section has a resistor of 0.02 in series with a unit inductor, which a resistor of 20 bridges, and
+    then a unit capacitor to ground. A unit resistor ends the line. The input is the voltage of the source,
+    which has a unit capacitor across it. The outputs are its current and the voltage at the far end. The
+    states are the voltages of the nodes and the currents of the inductors and the source.
+
+    The model is sparse and has index 2. It has 2 · `sections` finite poles, and the current has the
+    polynomial part 1 / 20.02 + s. A wave passes one section in unit time.
+
+    Args:
+        sections: The length of the line. The order is 3 · `sections` + 2.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> tl.examples.circuit(sections=10)
+        LTI(order=32, inputs=1, outputs=2, sparse, with E)
+    """
+    nodes = 2 * as_count("sections", sections) + 1
+    branches = scipy.sparse.csc_array(-_difference(nodes).T)
+    resistors, inductors = branches[:, ::2], branches[:, 1::2]
+    source, load = (scipy.sparse.eye_array(nodes, 1, k=-node) for node in (0, nodes - 1))
+    conductance = resistors @ resistors.T / 0.02 + inductors @ inductors.T / 20 + load @ load.T
+    currents = scipy.sparse.hstack([-inductors, source])
+    A = scipy.sparse.block_array([[-conductance, currents], [-currents.T, None]])
+    E = scipy.sparse.diags_array(np.r_[np.arange(1, nodes + 1) % 2, np.ones(nodes // 2), 0])
+    C = np.zeros((2, A.shape[0]))
+    C[0, -1] = C[1, nodes - 1] = 1
+    return LTI(A, C[0], C, E=E)
+
+
+def flow(points: int = 30) -> LTI:
+    """Stokes flow in the unit square, with two stirrers and two sensors.
+
+    The equations ∂v/∂t = 0.1 Δv − ∇p + f and ∇·v = 0, with no slip at the walls, on a staggered grid of
+    `points` × `points` cells. The patches are those of `heat_2d`. The first input pushes along the first
+    axis and the second along the second, and the outputs are the mean velocities in those directions. The
+    states are the velocities across the inner faces, and the pressures but for the last, which is zero.
+
+    The model is sparse and has index 2, with (`points` − 1)² finite poles. Horizons from 0.1 to 1 are of
+    interest.
+
+    Args:
+        points: The number of cells along a side, at least 2. The order is about three times its square.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> tl.examples.flow(points=10)
+        LTI(order=279, inputs=2, outputs=2, sparse, with E)
+    """
+    points = as_count("points", points)
+    if points < 2:
+        raise ValueError("points is 1, but nothing can flow in one cell. Choose at least 2.")
+    along, across, unit = (
+        _second_difference(points - 1),
+        _between_walls(points),
+        scipy.sparse.eye_array(points),
+    )
+    laplacians = scipy.sparse.kronsum(across, along), scipy.sparse.kronsum(along, across)
+    viscous = 0.1 * points**2 * scipy.sparse.block_diag(laplacians)
+    slopes = scipy.sparse.kron(_difference(points), unit), scipy.sparse.kron(unit, _difference(points))
+    gradient = points * scipy.sparse.vstack(slopes, format="csc")[:, :-1]
+    A = scipy.sparse.block_array([[viscous, -gradient], [-gradient.T, None]])
+    E = scipy.sparse.diags_array(1.0 * (np.arange(A.shape[0]) < viscous.shape[0]))
+
+    def on_faces(patches: tuple[_Patch, ...]) -> np.ndarray:
+        columns = (
+            abs(slope) @ _coverage(patch, points) / 2 for slope, patch in zip(slopes, patches, strict=True)
+        )
+        return np.pad(scipy.linalg.block_diag(*columns), ((0, 0), (0, gradient.shape[1])))
+
+    C = on_faces(_SENSORS)
+    return LTI(A, on_faces(_HEATERS).T, C / C.sum(axis=1, keepdims=True), E=E)
+
+
+def _difference(size: int) -> scipy.sparse.csr_array:
+    """From values at `size` points to their differences."""
+    return scipy.sparse.eye_array(size - 1, size, k=1) - scipy.sparse.eye_array(size - 1, size)
+
+
+def _between_walls(cells: int) -> scipy.sparse.csr_array:
+    """The second difference of values in cells, for which a wall is only half a cell away."""
+    return _second_difference(cells) - scipy.sparse.diags_array(np.bincount([0, cells - 1]).astype(float))
 
 
 def _second_difference(size: int) -> scipy.sparse.csr_array:
