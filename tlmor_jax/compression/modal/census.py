@@ -1,0 +1,119 @@
+"""How many states a model's resonances would take to compress, from a few solves at each frequency.
+
+A few steps of Arnoldi's method at a point beside the imaginary axis find the poles around it, or where the
+horizon cannot tell them apart, as many as it can. Their spacing says how many states that band needs, and
+their residues how much of the response is in it.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse
+
+from tlmor_jax.checks import Matrix
+from tlmor_jax.compression.solvers import Factors, Resolvent, is_symmetric
+from tlmor_jax.kernel.arrays import TINY
+from tlmor_jax.kernel.models import largest
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.system import LTI
+
+MANY_STATES = 500
+"""A Krylov space that needs more states than this costs more than all of the modes, or never converges."""
+
+LEFT_OUT = 2e-4
+"""The share of the response's norm that the count may leave out. A compression must do as well."""
+
+LIGHT_DAMPING = 0.05
+"""Poles with a larger damping ratio overlap so much that a few states stand for a whole octave."""
+
+STEPS = 20
+"""Arnoldi steps at each frequency. The nearer half of their poles are about right."""
+
+FIRST_OCTAVE, OCTAVES = 64, 40
+"""Below the first, in 1/T, there is no time for many resonances. So far above, rounding hides the phase."""
+
+INVARIANT = 1e-12
+"""An Arnoldi step that adds less than this share of a vector adds rounding."""
+
+
+def pencil(system: LTI) -> tuple[Matrix, Matrix]:
+    """Sparse A and E, which in discrete time are those of the delta form."""
+    A = scipy.sparse.csr_array(system.A)
+    E = scipy.sparse.csr_array(scipy.sparse.eye_array(system.order) if system.E is None else system.E)
+    return A if system.dt is None else A - E, E
+
+
+def resolvent_of(A: Matrix, E: Matrix) -> Resolvent:
+    """For sparse matrices that may be full."""
+    return Resolvent(*(M.toarray() if A.nnz > A.shape[0] ** 2 / 20 else M for M in (A, E)))
+
+
+def has_many_modes(system: LTI, time: TimeBase) -> bool:
+    """Whether the response is spread over more lightly damped modes than a Krylov space can take."""
+    A, E = pencil(system)
+    if system.order <= MANY_STATES or (is_symmetric(A) and is_symmetric(E) and (E.diagonal() > 0).all()):
+        return False
+    bands, needed = [], 0.0
+    for band in _octaves(A, np.asarray(system.B), np.asarray(system.C), E, time):
+        bands.append(band)
+        states, energies = np.array(sorted(bands, key=lambda band: band[1] / max(band[0], 1))).T
+        needed = states[np.cumsum(energies) > LEFT_OUT**2 * energies.sum()].sum()
+        if needed > MANY_STATES and band[1] < LEFT_OUT * energies.sum():  # the response is tailing off
+            break
+    return bool(needed > MANY_STATES)
+
+
+def _octaves(
+    A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix, time: TimeBase
+) -> Iterator[tuple[float, float]]:
+    """The states and the energy of each octave, up to the highest pole."""
+    resolvent, line = resolvent_of(A, E), 1 / time.horizon
+    b, C = B @ np.random.default_rng(0).standard_normal((B.shape[1], 1)) / largest(B), C / largest(C)
+    frequency = FIRST_OCTAVE * line
+    if not line:
+        if (factors := resolvent.exactly_at(0.0)) is None:
+            return
+        real = Factors(lambda R: factors.solve(R.real), 0)
+        frequency = float(abs(_nearby(real, E, b, C)[0]).min(initial=math.inf))
+    top = math.pi / math.sqrt(2) if time.discrete else frequency * 2.0**OCTAVES
+    while frequency < math.inf:
+        point = time.poles(line + 1j * min(frequency, top))
+        offsets, residues = _nearby(resolvent.at(point), E, b, C)
+        rates = time.exponents(point + offsets)
+        yield _band(rates, residues, min(frequency, top), line)
+        highest = abs(rates[np.argsort(abs(offsets))[: STEPS // 2]].imag).max(initial=0)
+        if highest < frequency / 2 or frequency >= top:
+            return
+        frequency *= 2
+
+
+def _nearby(factors: Factors, E: Matrix, b: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The poles that Arnoldi's method finds, less the factors' shift, and the sizes of their residues."""
+    V, H = np.zeros((STEPS + 1, len(b)), complex), np.zeros((STEPS + 1, STEPS + 1), complex)
+    for j in range(STEPS + 1):
+        x = factors.solve(E @ V[j - 1, :, None] if j else b + 0j)[:, 0]
+        for _ in range(2):
+            parts = V[:j].conj() @ x
+            x, H[:j, j] = x - parts @ V[:j], H[:j, j] + parts
+        H[j, j] = np.linalg.norm(x)
+        if not H[j, j].real > INVARIANT * np.linalg.norm(H[:, j]):
+            break
+        V[j] = x / H[j, j]
+    values, X = np.linalg.eig(H[:j, 1 : j + 1])
+    weights = np.linalg.lstsq(X, H[:j, 0])[0] * np.linalg.norm(C @ V[:j].T @ X, axis=0)
+    finite = values != 0
+    return -1 / values[finite], abs(weights[finite] / values[finite])
+
+
+def _band(rates: np.ndarray, residues: np.ndarray, frequency: float, line: float) -> tuple[float, float]:
+    """The states and the energy of the octave around `frequency`."""
+    distances = abs(rates - 1j * frequency)
+    near = np.argsort(distances)[: STEPS // 2]
+    near = near[distances[near] < frequency / 2]
+    if not len(near):
+        return 0.0, 0.0
+    decay = abs(rates[near].real)
+    share = min(2 * distances[near].max() / (frequency / math.sqrt(2)), 1) if len(near) == STEPS // 2 else 1
+    light = np.count_nonzero(decay < LIGHT_DAMPING * frequency)
+    return 2 * light / share, float((residues[near] ** 2 / np.maximum(decay + line, TINY)).sum()) / share

@@ -1,0 +1,195 @@
+"""The modes of a structure with a few dampers, from those that it has without them.
+
+In the latter's coordinates the poles are the roots of det(d(s) + s U diag(signs) Uᵀ), where d(s) is diagonal
+and U has a column for each damper. That is det d(s) times a determinant of the order of the dampers, so the
+Ehrlich–Aberth iteration finds all n roots for about n² operations a sweep, where an eigenproblem takes n³.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmor_jax.compression.modal.terms import SLOW, Terms, separable, split
+from tlmor_jax.compression.threads import in_parallel
+from tlmor_jax.kernel.arrays import Dense
+
+SETTLED = 1e-5
+"""Convergence is cubic, so a step this far below the distance to the next root leaves only rounding."""
+
+ROUNDING = 1e-13
+"""A step of this share of a root is rounding. A repeated root, which converges slowly, stops there."""
+
+REAL = 1e-10
+"""A root that lies this share of its size from the real axis is real."""
+
+MIRRORED_SWEEPS, MAX_SWEEPS = 12, 200
+"""Roots move in conjugate pairs at first, for half the work. Those left then part, as they may be real."""
+
+_CHUNK = 64
+
+
+class Oscillators(NamedTuple):
+    """q'' + diag(damping) q' + diag(stiffness) q = B u, y = C q + Cv q'."""
+
+    damping: np.ndarray
+    stiffness: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    Cv: np.ndarray
+
+    def roots(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two poles of each: the upper or the faster one first."""
+        half = self.damping / 2
+        first = -half + np.sqrt(half**2 - self.stiffness + 0j) * np.where(half**2 > self.stiffness, -1, 1)
+        slower = np.divide(self.stiffness, first, out=np.zeros_like(first), where=first != 0)
+        return first, np.where(first.imag, first.conj(), slower)
+
+    def only(self, chosen: np.ndarray) -> "Oscillators":
+        """Some of them."""
+        return Oscillators(*(x[chosen] for x in self[:3]), *(x[:, chosen] for x in self[3:]))
+
+    def first_order(self, horizon: float, more_damping: np.ndarray | float = 0.0) -> Dense:
+        """(A, B, C) for the state (w q, q'), where w is about the frequency."""
+        w = self.weights(horizon)
+        A = np.block(
+            [
+                [np.diag(0 * w), np.diag(w)],
+                [np.diag(-self.stiffness / w), -np.diag(self.damping) - more_damping],
+            ]
+        )
+        return A, *self.ports(w)
+
+    def weights(self, horizon: float) -> np.ndarray:
+        """The frequencies, or 1/T where that is more."""
+        return np.maximum(np.sqrt(abs(self.stiffness)), 1 / horizon) + (self.stiffness == 0) * (
+            horizon == np.inf
+        )
+
+    def ports(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """B and C for the state (weights · q, q')."""
+        return np.vstack([0 * self.B, self.B]), np.hstack([self.C / weights, self.Cv])
+
+
+def with_dampers(free: Oscillators, U: np.ndarray, signs: np.ndarray, horizon: float) -> Terms:
+    """The terms of `free` with the further damping U diag(signs) Uᵀ."""
+    quadratic, w = _Quadratic(free, U, signs), free.weights(horizon)
+    poles = quadratic.all_roots(horizon)
+    poles = np.where(abs(poles.imag) <= REAL * abs(poles), poles.real, poles)
+    poles = poles[(poles.imag >= 0) & (abs(poles) * horizon > SLOW / 2)]
+    Q = _in_chunks(quadratic.shapes, poles)
+    # The left eigenvector is ((s + D) q / w, q), as the matrices are symmetric.
+    left = (poles[:, None] + free.damping) * Q + _times(_times(Q, U) * signs, U.T)
+    X = np.hstack([Q * w, Q * poles[:, None]])
+    sizes = np.linalg.norm(X, axis=1)
+    products = np.einsum("ij,ij->i", left + poles[:, None] * Q, Q)
+    kept = separable(poles, abs(products) / sizes / np.hypot(np.linalg.norm(left / w, axis=1), 1), horizon)
+    del left, Q
+    X = X[kept] / sizes[kept, None]
+
+    def times_A(Z: np.ndarray) -> np.ndarray:
+        q, v = Z[: len(w)].T / w, Z[len(w) :].T
+        return np.hstack([v * w, -q * free.stiffness - v * free.damping - (v @ U * signs) @ U.T]).T
+
+    return split(times_A, *free.ports(w), poles[kept], X.T)
+
+
+def _times(complex_matrix: np.ndarray, real_matrix: np.ndarray) -> np.ndarray:
+    real, imaginary = np.split(np.vstack([complex_matrix.real, complex_matrix.imag]) @ real_matrix, 2)
+    return real + 1j * imaginary
+
+
+def _in_chunks(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    return np.concatenate(in_parallel(function, np.array_split(values, 1 + len(values) // _CHUNK)))
+
+
+class _Quadratic:
+    """d(s) + s U diag(signs) Uᵀ."""
+
+    def __init__(self, free: Oscillators, U: np.ndarray, signs: np.ndarray) -> None:
+        self.free, self.U, self.signs = free, U, signs
+        self.first, self.second = free.roots()
+        rows, columns = np.triu_indices(len(signs))
+        self.products = U[:, rows] * U[:, columns]
+        self.place = np.empty((len(signs),) * 2, int)
+        self.place[rows, columns] = self.place[columns, rows] = np.arange(len(rows))
+
+    def _inverse_diagonal(self, s: np.ndarray) -> np.ndarray:
+        d = (s - self.first) * (s - self.second)
+        return 1 / np.where(d, d, ROUNDING * s * s)
+
+    def _between_dampers(self, diagonals: np.ndarray) -> np.ndarray:
+        """Uᵀ diag(x) U for each row x."""
+        return _times(diagonals, self.products)[:, self.place]
+
+    def _inverse_core(self, s: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        """(diag(signs) + s Uᵀ d⁻¹ U)⁻¹, which is huge at a root."""
+        core = self._between_dampers(s * inverse)
+        try:
+            return np.linalg.inv(core + np.diag(self.signs))
+        except np.linalg.LinAlgError:
+            return np.linalg.inv(core * (1 + ROUNDING) + np.diag(self.signs) + ROUNDING * abs(core))
+
+    def _slope(self, points: np.ndarray) -> np.ndarray:
+        """The derivative of the determinant's logarithm."""
+        s = points[:, None]
+        inverse = self._inverse_diagonal(s)
+        own = (2 * s + self.free.damping) * inverse
+        change = self._between_dampers(inverse * (1 - s * own))
+        return own.sum(axis=1) + np.einsum("kij,kij->k", self._inverse_core(s, inverse), change)
+
+    def _guesses(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+        """Roots above the real axis and near it. The modes that are damped the most are solved together."""
+        w, rng = self.free.weights(horizon), np.random.default_rng(0)
+        rates = self.U**2 @ self.signs / 2
+        strong = np.zeros(len(w), bool)
+        strong[np.argsort(-abs(rates) / w)[: max(len(w) // 4, _CHUNK)]] = True
+        coupling = self.U[strong] * self.signs @ self.U[strong].T
+        together = np.linalg.eigvals(self.free.only(strong).first_order(horizon, coupling)[0])
+        alone = self.free._replace(damping=self.free.damping + 2 * rates).only(~strong).roots()
+        roots = np.concatenate([together, *alone]) + 0j
+        jitter = np.r_[np.tile(rates[strong].min(), len(together)), np.tile(rates[~strong], 2)]
+        sizes = np.maximum(abs(roots), SLOW / horizon)
+        moved = roots + (abs(jitter) / 100 + ROUNDING * sizes) * np.exp(7j * rng.random(len(roots)))
+        return moved[roots.imag > 0], moved[roots.imag == 0]
+
+    def all_roots(self, horizon: float) -> np.ndarray:
+        """The roots, but for any that did not settle. Those far too slow for the horizon are rough."""
+        upper, real = self._guesses(horizon)
+        n, rng = len(upper), np.random.default_rng(0)
+        roots = np.r_[upper.conj(), upper, real]
+        moving = np.arange(n, len(roots))
+
+        def steps_and_gaps(chosen: np.ndarray) -> np.ndarray:
+            gaps = roots[chosen, None] - roots
+            gaps[gaps == 0] = np.inf
+            steps = 1 / (self._slope(roots[chosen]) - (1 / gaps).sum(axis=1))
+            return np.c_[steps, abs(gaps).min(axis=1)]
+
+        for sweep in range(MAX_SWEEPS):
+            if sweep == MIRRORED_SWEEPS:
+                twins = moving[moving < 2 * n] - n
+                roots[twins] += abs(roots[twins].imag) * rng.random(len(twins)) / 100
+                moving = np.r_[twins, moving]
+            steps, gaps = _in_chunks(steps_and_gaps, moving).T
+            roots[moving] -= steps
+            if sweep < MIRRORED_SWEEPS:
+                roots[:n] = roots[n : 2 * n].conj()
+            sizes, steps = abs(roots[moving]), abs(steps)
+            settled = steps <= np.maximum(SETTLED * np.minimum(gaps.real, sizes), ROUNDING * sizes)
+            moving = moving[~settled & (sizes + steps > SETTLED * SLOW / horizon)]
+            if not len(moving):
+                break
+        return np.delete(roots, moving)
+
+    def shapes(self, poles: np.ndarray) -> np.ndarray:
+        """A null vector at each pole, as a row. Random starts give a repeated pole independent ones."""
+        s = poles[:, None] * (1 + ROUNDING)
+        inverse = self._inverse_diagonal(s)
+        core = self._inverse_core(s, inverse)
+        Q = np.random.default_rng(poles.view(np.uint64)).standard_normal(inverse.shape)
+        for _ in range(3):
+            forces = np.einsum("kij,kj->ki", core, _times(inverse * Q, self.U))
+            Q = inverse * (Q - s * _times(forces, self.U.T))
+            Q /= np.linalg.norm(Q, axis=1, keepdims=True)
+        return Q

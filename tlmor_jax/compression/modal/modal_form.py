@@ -1,0 +1,119 @@
+"""All the modes of a model, by the cheapest way that its structure allows, checked against direct solves."""
+
+import math
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+
+from tlmor_jax.checks import Matrix, is_singular
+from tlmor_jax.compression.modal.census import pencil, resolvent_of
+from tlmor_jax.compression.modal.modes import Modes
+from tlmor_jax.compression.modal.recognition import as_structure
+from tlmor_jax.compression.modal.structures import structure_terms
+from tlmor_jax.compression.modal.terms import (
+    MAX_STATES,
+    NoModalForm,
+    Terms,
+    diagonalise,
+    joined,
+    require_order,
+)
+from tlmor_jax.kernel.arrays import EPSILON, TINY
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.response.dense import norm, standard_form
+from tlmor_jax.system import LTI
+
+MAX_REST = 500
+"""A model with more states than this that are slow or nearly defective is not one of modes."""
+
+MAX_MODES = 20_000
+"""The norm takes the square of this many integrals, which is about a minute."""
+
+SMALL_BLOCK = 64
+"""Up to this order a general eigenproblem is quicker than a look for structure."""
+
+WORST_ACCURACY = 1e-3
+"""Modes that are less accurate than this cannot give any error to three digits, and are refused."""
+
+CHECKS = 6
+"""The resonances at which the modes are compared with a direct solve. Their errors are alike in size."""
+
+
+def modal_form(system: LTI, time: TimeBase, name: str = "the model") -> Modes:
+    """The response of `system` without its D.
+
+    Raises:
+        NoModalForm: If that would cost too much, or be inaccurate.
+    """
+    try:
+        return _checked_modes(system, time, name)
+    except NoModalForm as cause:
+        raise NoModalForm(
+            f"{name} has too many lightly damped modes to compress, and they cannot all be found: {cause}. "
+            'It would help to use match="step", a shorter horizon, more damping or a coarser mesh, or to '
+            "pass the modes of the band that matters as a block-diagonal model."
+        ) from None
+
+
+def _checked_modes(system: LTI, time: TimeBase, name: str) -> Modes:
+    (A, E), B, C = pencil(system), np.asarray(system.B), np.asarray(system.C)
+    count, block = scipy.sparse.csgraph.connected_components(abs(A) + abs(E), directed=False)
+    live = [np.bincount(block, M.any(axis=1), count) > 0 for M in (B, C.T)]
+    states = np.flatnonzero((live[0] & live[1])[block])
+    if not len(states):
+        return Modes(
+            Terms(np.zeros(0, complex), B[:0], C[:, :0], (np.zeros((0, 0)), B[:0], C[:, :0])), time, name
+        )
+    require_order(len(states), 2 * MAX_MODES, "states")
+    states = states[np.argsort(block[states], kind="stable")]
+    A, B, C, E = A[states][:, states], B[states], C[:, states], E[states][:, states]
+    ends = np.r_[0, np.flatnonzero(np.diff(block[states])) + 1, len(states)]
+    largest_first = sorted(map(slice, ends[:-1], ends[1:]), key=lambda part: part.start - part.stop)
+    parts = [_block_terms(A[i, i], B[i], C[:, i], E[i, i], time.horizon) for i in largest_first]
+    if (rest := sum(len(terms.rest[0]) for terms in parts)) > MAX_REST:
+        raise NoModalForm(f"{rest} of its poles are slow or nearly defective")
+    modes = Modes(joined(parts), time, name)
+    modes.accuracy = _accuracy(modes, A, B, C, E)
+    if not (error := max(modes.accuracy, modes.resolution)) <= WORST_ACCURACY:
+        raise NoModalForm(f"their sum is uncertain by {error:.0e} of the response")
+    return modes
+
+
+def _block_terms(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix, horizon: float) -> Terms:
+    if len(B) > SMALL_BLOCK and (structure := as_structure(A, B, C, E)):
+        return structure_terms(structure, horizon)
+    require_order(len(B), MAX_STATES, "coupled states that are not those of symmetric M, D and K")
+    mass = E.toarray()
+    if np.array_equal(mass, np.eye(len(B))):
+        return diagonalise((A.toarray(), B, C), horizon)
+    if is_singular(mass):
+        raise NoModalForm("E is singular, and not through coordinates with no mass")
+    return diagonalise(standard_form(A, B, C, mass), horizon)
+
+
+def _accuracy(modes: Modes, A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> float:
+    """The relative error of the transfer function, 1/T to the right of the poles and where the energy is.
+
+    By Parseval's theorem that is the error of the response times exp(−t/T), which is at least 1/e of it.
+    """
+    time, count = modes.time, len(modes.terms.poles)
+    rates, energies = time.exponents(modes.terms.poles), modes.energies[:count]
+    line = 1 / time.horizon + max(rates.real.max(initial=0), 0)
+    order = np.argsort(abs(rates))
+    shares = np.cumsum(energies[order])
+    picked = (
+        order[np.searchsorted(shares, shares[-1] * (np.arange(CHECKS) + 0.5) / CHECKS)] if count else order
+    )
+    frequencies = np.unique(np.where(rates.imag, abs(rates.imag), abs(rates))[picked])
+    resolvent = resolvent_of(A, E)
+    inputs = np.random.default_rng(0).standard_normal((B.shape[1], min(B.shape[1], 3)))
+    sizes = np.linalg.norm(modes.B, axis=1) * np.linalg.norm(modes.C, axis=0)
+    errors, values, weights = np.zeros((3, 1 + len(frequencies)))
+    for i, point in enumerate(time.poles(line + 1j * np.r_[line, frequencies])):
+        direct = C @ resolvent.at(point).solve(B @ inputs + 0j)
+        errors[i], values[i] = norm(direct - modes.transfer(point) @ inputs), norm(direct)
+        weights[i] = 1 / max(norm(sizes / abs(point - modes.poles)), TINY)  # as the points were drawn
+    at_resonances = norm((errors * weights)[1:]) / max(norm((values * weights)[1:]), TINY)
+    at_rest = errors[0] * math.sqrt(line / inputs.shape[1]) / max(modes.norm, TINY)
+    return max(math.e * math.hypot(at_resonances, at_rest), EPSILON)

@@ -1,0 +1,120 @@
+"""The modes of a structure, from its symmetric eigenproblem and as cheaply as its damping allows."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from tlmor_jax.checks import Matrix
+from tlmor_jax.compression.modal.dampers import Oscillators, with_dampers
+from tlmor_jax.compression.modal.recognition import MISMATCH, Structure, unequal_rows
+from tlmor_jax.compression.modal.terms import (
+    MAX_CONDITION,
+    MAX_STATES,
+    SLOW,
+    NoModalForm,
+    Terms,
+    diagonalise,
+    require_order,
+)
+from tlmor_jax.compression.solvers import factorise
+
+MAX_COORDINATES = 8000
+"""The symmetric eigenproblem of this order takes a few minutes and 3 GiB."""
+
+MAX_DAMPED_COORDINATES = 4000
+"""With dampers the eigenvectors are complex and twice as long, and take as much memory at this order."""
+
+DAMPER_SHARE = 4.0
+"""Past this many times the square root of the coordinates, dampers cost more than a general eigenproblem."""
+
+UNCOUPLED = 1e-9
+"""Damping between two modes this far below their own, or below 1/T, changes the response as little."""
+
+
+def structure_terms(structure: Structure, horizon: float) -> Terms:
+    """The terms of its response."""
+    M, D, K, B, C, Cv = structure
+    heavy = abs(M).sum(axis=1) > 0
+    count = int(heavy.sum())
+    alpha, beta = _rayleigh(M, D, K)
+    proportional = alpha * M + beta * K
+    damped = np.flatnonzero(unequal_rows(D, proportional))
+    few = len(damped) <= DAMPER_SHARE * math.sqrt(count)
+    require_order(count, MAX_COORDINATES, "coordinates with mass")
+    require_order(len(B), MAX_COORDINATES**2 // max(count, 1), f"coordinates, {count} of them with mass")
+    if len(damped):
+        require_order(count, MAX_DAMPED_COORDINATES, "coordinates and other than Rayleigh damping")
+    if not count or not heavy[damped].all():
+        raise NoModalForm("a coordinate with no mass has a damper")
+    if B[~heavy].any() and (C[:, ~heavy].any() or Cv[:, ~heavy].any()):
+        raise NoModalForm("both an input and an output are at coordinates with no mass")
+    shapes = _mode_shapes(M, K, heavy)
+    stiffness = np.einsum(
+        "ij,ij->j", shapes, K @ shapes
+    )  # more accurate than the eigenvalues, if they are low
+    free = Oscillators(alpha + beta * stiffness, stiffness, shapes.T @ B, C @ shapes, Cv @ shapes)
+    if not len(damped):
+        return _uncoupled(free, horizon)
+    dampers, shapes = scipy.sparse.csr_array(D - proportional)[damped][:, damped], shapes[damped]
+    if few:
+        values, vectors = np.linalg.eigh(dampers.toarray())
+        kept = abs(values) > MISMATCH * abs(values).max()
+        if not kept.any():
+            return _uncoupled(free, horizon)
+        U = shapes.T @ (vectors[:, kept] * np.sqrt(abs(values[kept])))
+        return with_dampers(free, U, np.sign(values[kept]), horizon)
+    coupling = shapes.T @ (dampers @ shapes)
+    own = free.damping + coupling.diagonal()
+    rates = np.sqrt(abs(own) + 1 / horizon)
+    if (abs(coupling - np.diag(coupling.diagonal())) <= UNCOUPLED * np.outer(rates, rates)).all():
+        return _uncoupled(free._replace(damping=own), horizon)
+    require_order(count, MAX_STATES // 2, "coordinates and damping that couples all of its modes")
+    return diagonalise(free.first_order(horizon, coupling), horizon)
+
+
+def _rayleigh(M: Matrix, D: Matrix, K: Matrix) -> tuple[float, float]:
+    """α and β for which most rows of D are those of αM + βK, if there are such."""
+    probes = np.random.default_rng(0).standard_normal((M.shape[0], 2))
+    (m, n), (d, e), (k, l) = ((X @ probes).T for X in (M, D, K))
+    determinant = m * l - n * k
+    usable = abs(determinant) > 0.1 * (abs(m * l) + abs(n * k))
+    if not usable.any():
+        return 0.0, 0.0
+    alpha, beta = (float(np.median(x[usable] / determinant[usable])) for x in (d * l - e * k, m * e - n * d))
+    return alpha, beta
+
+
+def _mode_shapes(M: Matrix, K: Matrix, heavy: np.ndarray) -> np.ndarray:
+    """The undamped modes, with unit modal mass. Coordinates with no mass follow the others statically."""
+    stiffness, mass = K[heavy][:, heavy].toarray(), M[heavy][:, heavy]
+    following = np.empty((0, len(stiffness)))
+    if not heavy.all():
+        factors = factorise(K[~heavy][:, ~heavy].tocsc())
+        if factors is None:
+            raise NoModalForm("the stiffness does not determine the coordinates with no mass")
+        following = -factors.solve(K[~heavy][:, heavy].toarray())
+        stiffness += K[heavy][:, ~heavy] @ following
+    if mass.count_nonzero() == (mass.diagonal() > 0).sum():
+        scale = 1 / np.sqrt(mass.diagonal())[:, None]
+        vectors = scale * scipy.linalg.eigh(scale * stiffness * scale.T, overwrite_a=True, driver="evd")[1]
+    else:
+        try:
+            vectors = scipy.linalg.eigh(stiffness, mass.toarray(), overwrite_a=True, overwrite_b=True)[1]
+        except np.linalg.LinAlgError:
+            raise NoModalForm("its mass matrix is not positive definite, zero rows aside") from None
+    shapes = np.empty((len(heavy), len(vectors)))
+    shapes[heavy], shapes[~heavy] = vectors, following @ vectors
+    return shapes
+
+
+def _uncoupled(free: Oscillators, horizon: float) -> Terms:
+    """Two poles for each oscillator, unless it is slow or close to critically damped."""
+    first, second = free.roots()
+    good = (abs(first - second) * MAX_CONDITION > abs(first)) & (abs(second) > SLOW / horizon)
+    real = good & (first.imag == 0)
+    modes = np.r_[np.flatnonzero(good), np.flatnonzero(real)]
+    poles, others = np.r_[first[good], second[real]], np.r_[second[good], first[real]]
+    C = (free.C[:, modes] + free.Cv[:, modes] * poles) * (np.where(poles.imag, 2, 1) / (poles - others))
+    return Terms(poles, free.B[modes] + 0j, C, free.only(~good).first_order(horizon))
