@@ -1,5 +1,6 @@
 """No model gets below the bound, and the best ones come close to it."""
 
+import itertools
 import math
 import warnings
 
@@ -14,11 +15,20 @@ from hypothesis import strategies as st
 import tlmor_jax as tl
 from tests.measures.families import jordan, rescaled
 from tests.oracles import random_model, relative_error
+from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.measures.bounds import peak_of_convolution, quick_bounds, tight_bound
 from tlmor_jax.measures.hankel import gram_factor, proven_distance
+from tlmor_jax.response.dense import dense_form
 from tlmor_jax.response.response import Response
+from tlmor_jax.runtime import numerics
 
 seeds = st.integers(0, 2**32 - 1)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def as_in_a_public_call():
+    with numerics():
+        yield
 
 
 def response_of(model, horizon=1.0):
@@ -94,6 +104,87 @@ def test_it_is_close_to_the_optimum_of_order_one(horizon):
     assert best / 1.3 < tl.lower_bound(tl.LTI(-np.diag(rates), [1, 1, 1], [1, 1, 1]), 1, horizon) <= best
 
 
+def sampled(model, dt=0.1):
+    return tl.LTI(scipy.linalg.expm(dt * model.A), model.B, model.C, dt=dt)
+
+
+def markov(model, steps):
+    """C B, C A B, …, one step at a time."""
+    states = itertools.accumulate(range(steps - 1), lambda X, _: model.A @ X, initial=model.B)
+    return model.C @ np.array(list(states))
+
+
+def discrete_error(fom, rom, steps):
+    return np.linalg.norm(markov(fom, steps) - markov(rom, steps)) / np.linalg.norm(markov(fom, steps))
+
+
+def quick(model, horizon):
+    return quick_bounds(Response(dense_form(model), TimeBase.of(model, horizon)), 0.0)
+
+
+@settings(max_examples=4)
+@given(seeds, st.sampled_from([4, 7, 30, 700, math.inf]))
+def test_no_method_gets_below_the_bound_in_discrete_time(seed, steps):
+    fom, horizon = sampled(random_model(np.random.default_rng(seed), 5, 2, 3)), 0.1 * steps
+    with warnings.catch_warnings(action="ignore", category=tl.ConvergenceWarning):
+        truncated = tl.tl_bt(fom, 3, horizon)
+        results = [truncated, tl.tl_irka(fom, 3, horizon), tl.minimize(fom, truncated.rom, horizon)]
+        results.append(tl.reduce(fom, 3, horizon=horizon, effort=0.1))
+    least = min(discrete_error(fom, result.rom, min(steps, 700)) for result in results)
+    assert least / 3 < tl.lower_bound(fom, 3, horizon) <= least
+    assert least / 10 < results[-1].lower_bound <= least
+
+
+@given(seeds, st.integers(1, 40) | st.integers(500, 1100), st.floats(-10, -1))
+def test_a_planted_discrete_model_is_never_ruled_out(seed, steps, exponent):
+    rng = np.random.default_rng(seed)
+    poles = np.append([0, -1.002], rng.uniform(-1, 1, 4))
+    B, C = rng.standard_normal((6, 2)), rng.standard_normal((3, 6))
+    rom = tl.LTI(np.diag(poles[:2]), B[:2], C[:, :2], dt=1)
+    fom = tl.LTI(np.diag(poles), B, C * np.repeat([1, 10**exponent], [2, 4]), dt=1)
+    error = discrete_error(fom, rom, steps)
+    assert quick(fom, steps)[2] <= tl.lower_bound(fom, 2, steps) * (1 + 1e-6) + 1e-13 <= error + 1e-13
+
+
+@pytest.mark.parametrize("steps", [1, 2, 3, 6, 13, 37])
+def test_the_quick_discrete_bound_is_that_of_the_weighted_hankel_matrix(steps):
+    fom = sampled(random_model(np.random.default_rng(2), 5, 2, 3))
+    lengths = {(steps + 1) // 2, *(steps >> level for level in range(2, 9))}
+    weight = np.array([(min(a for a in lengths if a > k) - 0.5) ** -0.5 for k in range(max(lengths))])
+    h = markov(fom, steps)
+    hankel = np.block(
+        [[h[s + t] * (a * b) ** 0.5 for t, b in enumerate(weight)] for s, a in enumerate(weight)]
+    )
+    sigma = np.linalg.svd(hankel)[1] / np.linalg.norm(h) / np.convolve(weight, weight).max() ** 0.5
+    assert quick(fom, 0.1 * steps) == pytest.approx([np.linalg.norm(sigma[r:]) for r in range(6)], abs=1e-10)
+
+
+def test_one_step_has_the_bound_of_a_matrix_of_low_rank():
+    fom = tl.LTI(np.eye(3) / 2, np.eye(3), np.diag([12, 4, 3]), dt=1)
+    assert tl.lower_bound(fom, 1, 1) == pytest.approx(5 / 13)
+
+
+@pytest.mark.parametrize("steps", [9, 10**6, math.inf])
+def test_a_dead_time_needs_all_its_states(steps):
+    delay = tl.LTI(np.eye(5, k=-1), np.eye(5)[0], np.eye(5)[4], dt=1)
+    assert 0.3 < tl.lower_bound(delay, 4, steps) < 1 and tl.lower_bound(delay, 5, steps) == 0
+
+
+def test_a_million_steps_have_the_bound_of_continuous_time():
+    fom = random_model(np.random.default_rng(3), 5, 2, 1)
+    assert tl.lower_bound(sampled(fom, 1e-6), 2, 1) == pytest.approx(tl.lower_bound(fom, 2, 1), rel=0.05)
+
+
+@pytest.mark.parametrize("dt", [None, 0.05])
+def test_the_bound_of_a_step_response(dt):
+    fom = random_model(np.random.default_rng(4), 5, 2, 3)
+    fom = sampled(fom, dt) if dt else fom
+    rom = tl.tl_bt(fom, 3, 1).rom
+    error = tl.h2_error(fom, rom, 1, relative=True, match="step")
+    assert error / 30 < tl.lower_bound(fom, 3, 1, match="step") < error
+    assert tl.lower_bound(tl.LTI(fom.A, fom.B, fom.C, np.ones((3, 2)), dt=dt), 5, 1, match="step") == 0
+
+
 def test_a_free_constant_is_projected_out():
     t, weights = np.polynomial.legendre.leggauss(40)
     t, roots = (t + 1) / 2, np.sqrt(weights)
@@ -113,6 +204,11 @@ def test_the_quick_bounds_rule_out_order_four_of_heat(heat):
     bounds = quick_bounds(response_of(heat), 0.0)
     assert len(bounds) == 201 and (np.diff(bounds) <= 0).all() and bounds[0] <= 1 and bounds[-1] == 0
     assert 3e-4 < bounds[4] < 1.15e-3 and bounds[5] < 2.3e-4
+
+
+def test_reduce_says_that_heat_needs_five_states(heat):
+    result = tl.reduce(heat, horizon=1, tol=3e-4)
+    assert result.least_order and "order 5 is the least possible" in str(result)
 
 
 def test_compression_is_taken_off(heat):

@@ -1,17 +1,19 @@
-"""Lower bounds on the error of every model of an order, from a `Response`. docs/bound.md has the proofs."""
+"""Lower bounds on the error of every model of an order. docs/mathematics.md has the proofs."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from tlmor_jax.kernel.arrays import EPSILON
 from tlmor_jax.kernel.exponential import advance
+from tlmor_jax.kernel.propagators import integrate
+from tlmor_jax.kernel.time_base import WHOLE_STEP, TimeBase
 from tlmor_jax.measures.hankel import proven_distance
 from tlmor_jax.measures.weights import Weights, first_weights, tuned
 from tlmor_jax.response.dense import norm
-from tlmor_jax.response.response import Response, narrow
+from tlmor_jax.response.response import RANK_TOLERANCE, Response
 
 CELL_LEVELS = 9
 """The tight bound cuts its span into 2⁹ cells. Twice as many gain about one per cent."""
@@ -37,32 +39,27 @@ class Stretch(NamedTuple):
     factor: np.ndarray
 
 
-def quick_bounds(response: Response, compression_error: float) -> np.ndarray:
+def quick_bounds(response: Response, compression_error: float, free_constant: bool = False) -> np.ndarray:
     """The relative errors that no model of order 0, 1, …, n gets below, for the n states of `response`.
 
     They are the tails of the singular values of the Hankel operator, with weights close to t^(−½).
+    With `free_constant`, any constant may be added to the model's response, as D is to a step response.
     """
-    if response.is_zero or response.time.discrete:
+    if response.is_zero:
         return np.zeros(len(response.A) + 1)
-    reached, observed = _stretches(response), _stretches(response.dual)
-    doubt = SAFETY * compression_error + _rounding(response, reached[0], observed[0])
-    return _less(_tails(reached, observed, response.norm), doubt)
+    _, tails, doubt = _quick(response, compression_error, free_constant)
+    return _less(tails, doubt)
 
 
 def tight_bound(
     response: Response, order: int, compression_error: float, free_constant: bool = False
 ) -> float:
-    """The relative error that no model of this order gets below, with weights that are tuned for it.
-
-    With `free_constant`, any constant may be added to that model's response, as D is to a step response.
-    """
-    if order >= len(response.A) or response.is_zero or response.time.discrete:
+    """The relative error that no model of this order gets below, with weights that are tuned for it."""
+    if order >= len(response.A) or response.is_zero:
         return 0.0
     response = response if response.is_wide else response.dual
-    reached, observed = _stretches(response), _stretches(response.dual)
-    doubt = SAFETY * compression_error + _rounding(response, reached[0], observed[0])
-    tails = _tails(reached, observed, response.norm)
-    quick = tails[min(order + free_constant * len(response.C), len(tails) - 1)]
+    reached, tails, doubt = _quick(response, compression_error, free_constant)
+    quick = tails[order]
     best: tuple[float, np.ndarray, Weights] | None = None
     for g in _sequences(response, reached, NEGLIGIBLE * quick):
         weights = first_weights(g, order, free_constant)
@@ -75,30 +72,60 @@ def tight_bound(
     return float(_less(np.maximum(distance, quick), doubt))
 
 
-def _stretches(response: Response) -> list[Stretch]:
-    """The stretches of T/2, T/4, …, down to the response's first step."""
-    levels = max(response.levels, CELL_LEVELS)
-    Z, found = response.time.first_factor(response.A, response.B, levels), []
-    for level in range(levels, 0, -1):
-        found.append(Stretch(math.ldexp(response.horizon, -level), response.step(level), Z))
-        Z = narrow(np.hstack([Z, advance(response.step(level), Z)])) if level > 1 else Z
-    return found[::-1]
+def _quick(
+    response: Response, compression_error: float, free_constant: bool
+) -> tuple[list[Stretch], np.ndarray, float]:
+    """The stretches, the quick bounds of the response as it is stored, and what is to be taken off them."""
+    Zp, Zq = response.factor, response.dual.factor / response.norm
+    U, sigma, Vt = np.linalg.svd(Zq.T @ Zp, full_matrices=False)
+    rank = max(int((sigma > RANK_TOLERANCE * sigma[0]).sum()), 1)
+    W, V = Zq @ U[:, :rank], Zp @ Vt[:rank].T
+    reached, observed = _stretches(response, W), _stretches(response.dual, V)
+    doubt = SAFETY * compression_error + _rounding(response, reached[0], observed[0])
+    further = free_constant * min(response.B.shape[1], len(response.C))  # the states that a constant takes
+    return reached, np.pad(_tails(reached, observed, response, W), (0, further))[further:], doubt
 
 
-def _tails(reached: list[Stretch], observed: list[Stretch], size: float) -> np.ndarray:
-    """The quick bounds of the response as it is stored, over its norm `size`.
+def _seen_by(W: np.ndarray, Z: np.ndarray) -> np.ndarray:
+    """Z Q for the orthonormal Q that keeps all of Wᵀ Z. Whatever W is, this can only lower a bound."""
+    return Z if Z.shape[1] <= W.shape[1] else Z @ np.linalg.qr(Z.T @ W)[0]
 
-    The weight is a sum of boxes from 0, so its Gramian is the same sum of the stretches' Gramians.
+
+def _stretches(response: Response, W: np.ndarray) -> list[Stretch]:
+    """The stretches of T/2, T/4, …, down to the first step: those that the doubling passes through.
+
+    They keep what the observable directions W see. Of an odd number of samples, the longest stretch takes
+    the middle one too.
     """
-    tails = np.zeros(len(reached[0].step) + 1)
+    time, found = response.time, []
+    levels = response.levels if time.discrete else max(response.levels, CELL_LEVELS)
+    first = _seen_by(W, time.first_factor(response.A, response.B, levels))
+
+    def join(early: np.ndarray, late: np.ndarray, F: Sequence[np.ndarray], length: float) -> np.ndarray:
+        if early is late:  # a doubling, and not one more sample
+            found.append(Stretch(length, F[0], early))
+        return _seen_by(W, np.hstack([early, advance(F[0], late)]))
+
+    integrate([response.propagators], levels, first, join)
+    if time.discrete and time.is_odd(0):
+        (length, F, Z), sample = found.pop(), time.first_propagator(response.A, levels)
+        found.append(
+            Stretch(length + time.dt, F + advance(F, sample), np.hstack([first, advance(sample, Z)]))
+        )
+    return [stretch for stretch in reversed(found) if stretch.length]
+
+
+def _tails(reached: list[Stretch], observed: list[Stretch], response: Response, W: np.ndarray) -> np.ndarray:
+    """The weight is a sum of boxes from 0, so its Gramian is the same sum of the stretches' Gramians."""
+    tails = np.zeros(len(response.A) + 1)
     lengths = np.array([stretch.length for stretch in reached])
-    heights = np.diff(lengths**-0.5, prepend=0)
+    heights = np.diff((lengths - (response.time.dt or 0) / 2) ** -0.5, prepend=0)
     roots = np.sqrt(heights / math.sqrt(peak_of_convolution(lengths, heights)))
     Zp, Zq = (
         np.hstack([root * stretch.factor for root, stretch in zip(roots, side, strict=True)])
         for side in (reached, observed)
     )
-    sigma = np.linalg.svd(narrow(Zq / size).T @ narrow(Zp), compute_uv=False)
+    sigma = np.linalg.svd((Zq / response.norm).T @ _seen_by(W, Zp), compute_uv=False)
     tails[: len(sigma)] = np.hypot.accumulate(sigma[::-1])[::-1]
     return tails
 
@@ -107,7 +134,7 @@ def peak_of_convolution(lengths: np.ndarray, heights: np.ndarray) -> float:
     """The maximum of μ ∗ μ, where μ is the sum of boxes from 0 of these lengths and heights.
 
     Two boxes convolve to a trapezoid. A sum of those is piecewise linear, and its slope falls only where one
-    of the boxes ends.
+    of the boxes ends. Boxes of whole samples convolve to the values of that function at the samples.
     """
     t, a, b = lengths[:, None, None], lengths[:, None], lengths
     longer, shorter = np.maximum(a, b), np.minimum(a, b)
@@ -120,14 +147,23 @@ def _sequences(response: Response, stretches: list[Stretch], negligible: float) 
 
     Cell k holds C exp(A k τ) Z, so a model of order r gives a sequence of order r.
     """
-    for cell in stretches[CELL_LEVELS - 1 :: 2]:
+    for cell, count in _cells(response.time, stretches):
         rows = [response.C.T / response.norm]
-        for _ in range(2**CELL_LEVELS - 1):
+        for _ in range(count - 1):
             rows.append(advance(cell.step.T, rows[-1]))
         g = np.hstack(rows).T @ cell.factor
         _, sizes, Vt = np.linalg.svd(np.linalg.qr(g, mode="r"), full_matrices=False)
         kept = max(int((sizes > max(negligible, FLOOR)).sum()), 1)
         yield (g @ Vt[:kept].T).reshape(len(rows), len(response.C), kept)
+
+
+def _cells(time: TimeBase, stretches: list[Stretch]) -> Iterator[tuple[Stretch, int]]:
+    """The cell of each span, and how many fit into it. In discrete time the last cell is one sample."""
+    last = len(stretches) - 1
+    chosen = {*range(CELL_LEVELS - 1, last + 1, 2), *[last] * time.discrete}
+    for index in sorted(chosen):
+        span = time.at(max(index + 1 - CELL_LEVELS, 0))
+        yield stretches[index], int(span / stretches[index].length * (1 + WHOLE_STEP))
 
 
 def _rounding(response: Response, reached: Stretch, observed: Stretch) -> float:
@@ -136,13 +172,24 @@ def _rounding(response: Response, reached: Stretch, observed: Stretch) -> float:
     A change δA changes h by the convolution of C exp(At) with δA exp(At) B, to first order.
     """
     (A, B, C), root = response.model, math.sqrt(2 * reached.length)
-    p, q, p_whole, q_whole = (
-        np.hypot.reduce(abs(Z), axis=1)
-        for Z in (reached.factor, observed.factor / response.norm, response.factor, response.dual.factor)
-    )
+    p, p_whole = _state_norms(response, reached)
+    q, q_whole = _state_norms(response.dual, observed)
+    q = q / response.norm
     through_ports = (norm(q_whole @ abs(B)) + norm(abs(C) @ p_whole)) / response.norm
-    through_steps = root * (q @ abs(A) @ p) + 2**CELL_LEVELS / root * (q @ p)
+    steps = response.time.steps if response.time.discrete else 2**CELL_LEVELS  # each rounds the state once
+    through_steps = root * (q @ abs(A) @ p) + steps / root * (q @ p)
     return FLOOR + BACKWARD_ERROR * (through_ports + through_steps)
+
+
+def _state_norms(response: Response, half: Stretch) -> tuple[np.ndarray, np.ndarray]:
+    """The norm of each state on [0, T/2] and on [0, T].
+
+    `half` lacks what no output sees, and rounding does. That is taken from [0, T], less its growth.
+    """
+    Z = response.factor / norm(response.factor)
+    growth = max(norm(advance(half.step, Z)), 1)
+    seen, whole = (np.hypot.reduce(abs(Z), axis=1) for Z in (half.factor, response.factor))
+    return np.maximum(seen, whole / growth), whole
 
 
 def _less(bounds: np.ndarray, doubt: float) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A bound on the distance from a sequence g of matrices to every sequence of a given order.
 
 For any weights u and v, the matrix Φ(g) = Σ uₛᵀ gₛ₊ₜ vₜ has a rank of at most the order of g. So the distance
-is at least that of Φ(g) from that rank, over ‖Φ‖. docs/bound.md has the proof.
+is at least that of Φ(g) from that rank, over ‖Φ‖. docs/mathematics.md has the proof.
 
 A sequence is time × output × input, u is time × output × k, and v is time × input × k.
 """
