@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import tlmor_jax as tl
+from tlmor_jax.descriptor import with_polynomial
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -122,7 +123,88 @@ def test_a_compressed_model_is_plotted_past_its_horizon(heat, truncated):
     small = tl.compress(heat, 1)
     t, values = curves(tl.plot.impulse(small, truncated)[0])["full model"]
     assert_allclose(values, tl.impulse(heat, t).ravel(), atol=1e-9)
-    assert curves(tl.plot.poles(small, ROM))["full model"].shape == (2, small.order)
+    drawn = curves(tl.plot.poles(small, ROM))
+    assert "full model" not in drawn and drawn["compressed model"].shape == (2, small.order)
+
+
+def test_step_draws_the_feedthrough_and_takes_models_whose_d_differ():
+    response, error = tl.plot.step(FOM, {"mine": tl.LTI(-1, 1, 1, D=1 / 3)}, 2)
+    t, full = curves(response)["full model"]
+    assert_allclose(full, 4 / 3 - np.exp(-t) - np.exp(-3 * t) / 3, atol=1e-14)
+    assert_allclose(curves(error)["mine"][1], np.exp(-3 * t) / 3)
+
+
+def test_an_endless_step_lasts_until_the_slowest_mode_has_settled():
+    response, _ = tl.plot.step(tl.LTI(np.diag([-1, -1e6]), [1, 1e6], [1, 1]), ROM, math.inf)
+    assert response.get_xlim()[1] == pytest.approx(math.log(1e4) / 2, rel=0.05)
+
+
+@pytest.mark.parametrize("horizon", [0.1, 0.7, 1e5, math.inf])
+def test_discrete_responses_are_drawn_at_their_samples(horizon):
+    fom, rom = tl.LTI(np.diag([-0.5, 0]), [1, 1], [1, 2], 3, dt=0.1), tl.LTI(-0.5, 1, 1, 3, dt=0.1)
+    response, error = tl.plot.impulse(fom, {"mine": rom}, horizon)
+    t, h = curves(response)["full model"]
+    k = np.round(t / 0.1).astype(int)
+    assert k[0] == 1 and len(k) < 1100 and t == pytest.approx(0.1 * k)
+    assert_allclose(h, (-0.5) ** (k - 1) + 2 * (k == 1), atol=1e-14)
+    assert curves(error)["mine"][1, 0] == pytest.approx(2)
+    t, s = curves(tl.plot.step(fom, rom, horizon)[0])["full model"]
+    k = np.round(t / 0.1).astype(int)
+    assert_allclose(s, 3 + (1 - (-0.5) ** k) / 1.5 + 2 * (k > 0))
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+@pytest.mark.parametrize("copies", [1, 60], ids=["factors", "schur"])
+def test_bode_draws_the_transfer_functions(dt, copies):
+    A = np.kron(np.eye(copies), [[-0.2, 0.7], [-0.7, -0.2]])
+    fom = tl.LTI(A, np.tile([0, 1], copies), np.tile([1, 0], copies) / copies, 2, dt=dt)
+    magnitude, error = tl.plot.bode(fom, {"mine": tl.LTI(-0.5, 1, 1, dt=dt)}, 3)
+    w, gain = curves(magnitude)["full model"]
+    s = 1j * w if dt is None else np.exp(1j * w * dt)
+    G = 2 + 0.7 / ((s + 0.2) ** 2 + 0.49)
+    assert_allclose(gain, abs(G))
+    assert_allclose(curves(error)["mine"][1], abs(G - 1 / (s + 0.5)))
+    assert_allclose(magnitude.figure.axes[-1].lines[0].get_ydata(), np.angle(G, deg=True), atol=1e-9)
+    assert w[-1] == pytest.approx(5 if dt is None else math.pi / dt)
+
+
+def test_a_descriptor_model_in_every_plot(tmp_path):
+    fom, rom = (with_polynomial(m.A, m.B, m.C, [[[2.0]], [[3.0]]]) for m in (FOM, ROM))
+    t, h = curves(tl.plot.impulse(fom, rom, 1)[0])["full model"]
+    assert_allclose(h, np.exp(-t) + np.exp(-3 * t))
+    t, s = curves(tl.plot.step(fom, rom, 1)[0])["reduced, order 1"]
+    assert_allclose(s, 3 - np.exp(-t))
+    w, gain = curves(tl.plot.bode(fom, rom)[0])["reduced, order 1"]
+    assert_allclose(gain, abs(1 / (1j * w + 1) + 2 + 3j * w))
+    assert_allclose(np.sort(curves(tl.plot.poles(fom, rom))["full model"][0]), [-3, -1])
+    assert_allclose(curves(tl.plot.orders(fom, rom, 50))["reduced"], [[1], [7**-0.5]])
+    assert tl.lower_bound(fom, 1, 1) == pytest.approx(tl.lower_bound(FOM, 1, 1), rel=0.05)
+    tl.plot.report(fom, tl.tl_bt(fom, 1, 1), tmp_path / "page.svg")
+
+
+@pytest.mark.parametrize("plot", ["impulse", "step", "bode"])
+def test_panels_have_the_names_of_their_signals(plot):
+    fom = tl.LTI(-1, [[1, 2]], 1, input_names=["fan", "$ in $"], output_names=["heat"])
+    *panels, _ = getattr(tl.plot, plot)(fom, tl.LTI(-2, [[1, 2]], 1), 1)
+    assert [ax.get_title() for ax in panels] == ["fan to heat", r"\$ in \$ to heat"]
+
+
+def test_orders_shades_what_no_model_can_reach(heat, truncated):
+    ax = tl.plot.orders(heat, [truncated, tl.tl_bt(heat, 4, 1)])
+    (shade,) = ax.patches
+    edge = dict(shade.get_xy()[1:-2])
+    assert 3e-4 < edge[4] < 1.15e-3 and ax.get_ylim()[0] < edge[5] < 2.3e-4
+    assert "impossible" in [text.get_text() for text in ax.get_legend().texts]
+    assert not tl.plot.orders(FOM, FOM, 1).patches
+
+
+def test_a_step_result_is_shown_and_compared_by_its_step(heat, truncated, tmp_path):
+    stepped = dataclasses.replace(truncated, match="step", method="other")
+    error = tl.h2_error(heat, truncated.rom, 1, relative=True, match="step")
+    assert curves(tl.plot.orders(heat, [truncated, stepped]))["tl_bt"].tolist() == [[5], [error]]
+    tl.plot.report(heat, stepped, tmp_path / "page.svg")
+    page = (tmp_path / "page.svg").read_text(encoding="utf-8")
+    assert "<!-- step response" in page and "magnitude" in page and "impulse response" not in page
 
 
 def test_orders_groups_by_method_and_measures_what_it_must(heat, truncated, iterated):
@@ -152,6 +234,13 @@ def test_poles_are_all_in_view(scale):
     assert_allclose(np.sort(curves(ax)["full model"][0]), [-1e4 * scale, 0])
     assert ax.get_xlim()[0] < -1e4 * scale and ax.get_xlim()[1] > 2 * scale
     assert ax.get_ylim()[0] < -3 * scale and ax.get_ylim()[1] > 3 * scale
+
+
+def test_discrete_poles_are_drawn_around_the_unit_circle():
+    ax = tl.plot.poles(tl.LTI(np.diag([0, -0.5]), [1, 1], [1, 1], dt=2), {"mine": tl.LTI(1.5, 1, 1, dt=2)})
+    assert sorted(curves(ax)["full model"][0]) == [-0.5, 0] and curves(ax)["mine"].tolist() == [[1.5], [0]]
+    assert_allclose(np.hypot(*ax.patches[0].get_xy().T), 1)
+    assert ax.get_xlim()[1] > 1.5
 
 
 def test_poles_with_no_full_model():
@@ -185,6 +274,9 @@ def test_every_plot_draws_on_the_users_axes(heat, iterated):
         (lambda: tl.plot.impulse(tl.LTI(1, 1, 1), ROM, math.inf), "fom is unstable"),
         (lambda: tl.plot.impulse(tl.LTI(700, 1, 1), ROM, 1), "fom overflows"),
         (lambda: tl.plot.poles(FOM, ROM, ax=Figure()), "ax must hold matplotlib axes"),
+        (lambda: tl.plot.poles(FOM, tl.LTI(0, 1, 1, dt=1)), "differ in their dt"),
+        (lambda: tl.plot.step(FOM, tl.LTI(0, 1, 1, dt=1), 1), "cannot be mixed"),
+        (lambda: tl.plot.bode(FOM, tl.LTI(0, 1, 1, dt=1)), "cannot be mixed"),
         (lambda: tl.plot.convergence(ROM), "no history"),
         (lambda: tl.plot.report(FOM, ROM, "page.png"), "result must be the Result"),
         (lambda: tl.plot.check_format("page.docx"), r"page.docx.*'\.docx'"),

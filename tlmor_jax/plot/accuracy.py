@@ -4,11 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from tlmor_jax.descriptor import finite_order
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.extras import require
+from tlmor_jax.measures.lower_bound import bounds_by_order
 from tlmor_jax.measures.norms import h2_error
 from tlmor_jax.plot.canvas import (
     FLOOR,
+    FULL,
+    SHADE,
     Axes,
     finish,
     legend_inside,
@@ -27,6 +31,8 @@ def orders(fom: Any, roms: Any, horizon: float | None = None, *, ax: Any = None)
     """Plot the relative error ‖h − ĥ‖ / ‖h‖ on [0, T] against the order, with a line for each method.
 
     A `Result` for this horizon brings its error. Any other model, such as IRKA's, is measured on it.
+    If a result matched the step response, all are judged on that. The errors that no model can reach are
+    shaded, by the quick bound that `Result.lower_bound` has too.
 
     Args:
         fom: The full model.
@@ -47,16 +53,32 @@ def orders(fom: Any, roms: Any, horizon: float | None = None, *, ax: Any = None)
     require("matplotlib", "plot")
     fom, shown = as_lti(fom, "fom"), entries(roms, with_order=False)
     horizon = shared_horizon(shown, horizon)
+    match = "step" if any(entry.result and entry.result.match == "step" for entry in shown) else "impulse"
     lines: dict[str, list[tuple[int, float]]] = {}
     for label, rom, result in shown:
-        known = result.relative_error if result and result.horizon == horizon else None
-        error = h2_error(fom, rom, horizon, relative=True) if known is None else known
-        lines.setdefault(label, []).append((rom.order, error))
+        if result and (result.horizon, result.match) == (horizon, match) and result.x0 is None:
+            error = result.relative_error
+        else:
+            error = h2_error(fom, rom, horizon, relative=True, match=match)
+        lines.setdefault(label, []).append((finite_order(rom), error))
+    drawn = [order for points in lines.values() for order, _ in points]
+    bounds = bounds_by_order(fom, max(drawn) + 1, horizon, match)
     ax = one_axes(ax)
     for index, (label, points) in enumerate(lines.items()):
         x, errors = zip(*sorted(points), strict=True)
         ax.plot(x, _drawable(errors), label=label, **line_style(index) | marker_style(index))
-    return _finish(ax, "order", f"relative error on {window(horizon)}")
+    _shade_impossible(ax, bounds, min(drawn), max(drawn))
+    return _finish(ax, "order", f"relative error{' of the step' * (match == 'step')} on {window(horizon)}")
+
+
+def _shade_impossible(ax: Axes, bounds: np.ndarray, low: int, high: int) -> None:
+    """Shade below `bounds`, which start at order 0. Those from `low` to `high` count for the scale."""
+    ax.set_xlim(low - 0.5, high + 0.5)
+    if proven := [(order, bounds[order]) for order in range(low, high + 1) if bounds[order]]:
+        outline = [(0, FLOOR), *enumerate(_drawable(bounds)), (len(bounds) - 1, FLOOR)]
+        style = {"facecolor": SHADE, "edgecolor": FULL, "linewidth": 0.8, "zorder": 0, "label": "impossible"}
+        ax.add_artist(require("matplotlib.patches", "plot").Polygon(outline, **style))
+        ax.update_datalim(proven)
 
 
 def convergence(results: Any, *, ax: Any = None) -> Axes:

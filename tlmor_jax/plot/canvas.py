@@ -71,6 +71,19 @@ def window(horizon: float) -> str:
     return f"[0, {horizon:g}]" if horizon < math.inf else "[0, ∞)"
 
 
+def literal(text: str) -> str:
+    """`text`, safe from being read as a formula."""
+    return text.replace("$", r"\$")
+
+
+def shade_time(ax: Axes, edge: float, end: float, name: str) -> None:
+    """Shade what the horizon does not cover, from its `edge` to the `end` of the axis, and name the edge."""
+    ax.axvspan(edge, end, color=SHADE, linewidth=0, zorder=0)
+    ax.axvline(edge, color="0.3", linewidth=0.8)
+    place = {"xy": (edge, 1), "xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
+    ax.annotate(name, xytext=(0, 2), ha="center", va="bottom", **place)
+
+
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     """Label the axes, and give them a light grid."""
     ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)

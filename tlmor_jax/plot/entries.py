@@ -1,9 +1,12 @@
 """The models that a plot compares: their labels, and the horizon that they share."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from tlmor_jax.checks import as_horizon
+from tlmor_jax.compressed import Compressed
+from tlmor_jax.descriptor import finite_order
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.methods.result import Result
 from tlmor_jax.system import LTI
@@ -24,7 +27,7 @@ def entries(roms: Any, name: str = "roms", with_order: bool = True) -> list[Entr
         for item in group if _is_several(group) else [group]:
             result = item if isinstance(item, Result) else None
             rom = result.rom if result else as_lti(item, name)
-            default = (result.method if result else "reduced") + f", order {rom.order}" * with_order
+            default = (result.method if result else "reduced") + f", order {finite_order(rom)}" * with_order
             found.append(Entry(default if label is None else str(label), rom, result))
     if not found:
         raise ValueError(f"{name} is empty, so there is nothing to plot.")
@@ -38,11 +41,16 @@ def _is_several(group: Any) -> bool:
     )
 
 
-def shared_horizon(shown: Iterable[Entry], horizon: float | None) -> float:
-    """`horizon`, or by default the shortest one among the results."""
+def shared_horizon(shown: Iterable[Entry], horizon: float | None, default: float | None = None) -> float:
+    """`horizon`, or by default the shortest one among the results, or with no results `default`."""
     if horizon is not None:
         return as_horizon(horizon)
     horizons = [entry.result.horizon for entry in shown if entry.result]
-    if not horizons:
+    if not horizons and default is None:
         raise ValueError("horizon is missing, and only a Result brings its own. Pass horizon=T.")
-    return min(horizons)
+    return min(horizons, default=default or math.inf)
+
+
+def full_label(fom: LTI) -> str:
+    """Its name in a plot of poles or frequencies, which a compression does not share with the original."""
+    return "compressed model" if isinstance(fom, Compressed) else "full model"

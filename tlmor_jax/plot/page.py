@@ -6,17 +6,21 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
+from tlmor_jax.descriptor import finite_order
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.extras import require
 from tlmor_jax.io.atomic import atomic_write
 from tlmor_jax.methods.result import Result
-from tlmor_jax.plot import accuracy, responses, spectrum
-from tlmor_jax.plot.canvas import legend_above
+from tlmor_jax.plot import accuracy, frequency, responses, spectrum
+from tlmor_jax.plot.canvas import legend_above, literal
 from tlmor_jax.plot.entries import entries
-from tlmor_jax.plot.traces import traces
+from tlmor_jax.plot.panels import Panels, arrange
 
 A4, DPI = (8.27, 11.69), 130
 """The size of the page in inches, and the dots per inch of a bitmap."""
+
+CHANNELS = 3
+"""So many responses in time fill two rows, with their error."""
 
 
 def check_format(path: str | os.PathLike[str]) -> None:
@@ -42,8 +46,9 @@ def check_format(path: str | os.PathLike[str]) -> None:
 
 
 def report(fom: Any, result: Result, path: str | os.PathLike[str]) -> None:
-    """Save one page on a result: its summary, impulse responses, error, poles and convergence.
+    """Save one page on a result: its summary, responses, errors, poles and convergence.
 
+    The responses are the one that was matched, to an impulse or a step, and that in frequency.
     It needs no display and opens no window. The file appears whole or not at all.
 
     Args:
@@ -65,24 +70,23 @@ def report(fom: Any, result: Result, path: str | os.PathLike[str]) -> None:
     if not Path(path).expanduser().parent.is_dir():
         raise FileNotFoundError(f"{path}: there is no folder {Path(path).parent}. Create it first.")
     fom, shown = as_lti(fom, "fom"), entries(result)
-    sampled = traces(fom, shown, result.horizon)
-    channels = responses.telling_channels(sampled, responses.MAX_CHANNELS)
-
     page = require("matplotlib.figure", "plot").Figure(figsize=A4, layout="constrained")
     page.get_layout_engine().set(w_pad=0.1, h_pad=0.06)
-    head, middle, foot = page.subfigures(3, height_ratios=[1.5, 7, 3.2])
     lines = [f"full model: {fom.order} states, {fom.inputs} in, {fom.outputs} out", *str(result).splitlines()]
     summary = "\n".join(textwrap.fill(line, 100, subsequent_indent=" " * 18) for line in lines)
-    head.text(0.04, 0.85, summary, family="monospace", fontsize=9, va="top")
-    axes = responses.arrange(middle, len(channels), True) if len(channels) > 1 else middle.subplots(2)
-    responses.draw(axes, sampled, [shown[0].label], channels, "absolute")
-    legend_above(axes[0], middle)
+    count = min(fom.inputs * fom.outputs, CHANNELS)
+    heights = [0.2 * (summary.count("\n") + 2), 2.2 * (1 + count // 2) + 0.6, 2.4, 2.8]
+    head, in_time, in_frequency, foot = page.subfigures(4, height_ratios=heights)
+    head.text(0.04, 0.9, literal(summary), family="monospace", fontsize=9, va="top")
+    panels = Panels(fom, "absolute", None, arrange(in_time, count, True))
+    legend_above(responses.draw(panels, shown, result.horizon, result.match)[0], in_time)
+    frequency.draw(Panels(fom, "absolute", None, in_frequency.subplots(1, 2)), shown, result.horizon)
     left, right = foot.subplots(1, 2)
     spectrum.poles(fom, result, ax=left)
     if result.singular_values is None:
         accuracy.convergence(result, ax=right)
     else:
-        accuracy.draw_singular_values(right, result.singular_values, result.rom.order)
+        accuracy.draw_singular_values(right, result.singular_values, finite_order(result.rom))
     with atomic_write(path) as draft:
         page.savefig(draft, format=_format(path), dpi=DPI)
 

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from tlmor_jax.compression.dense_model import DIRECT_ORDER
+from tlmor_jax.descriptor import finite_order, finite_part
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.extras import require
+from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.plot.canvas import FULL, SHADE, Axes, finish, legend_above, marker_style, one_axes
-from tlmor_jax.plot.entries import entries
+from tlmor_jax.plot.entries import entries, full_label
 from tlmor_jax.response.dense import standard_form
 from tlmor_jax.runtime import numerics
-from tlmor_jax.system import LTI
+from tlmor_jax.system import LTI, is_descriptor
 
 DECADES = 8
 """An axis is logarithmic over at most this many decades on each side, and linear closer to zero."""
@@ -22,10 +24,10 @@ STRIDES = 4
 
 
 def poles(fom: Any, roms: Any, *, ax: Any = None) -> Axes:
-    """Plot the poles, the eigenvalues of E⁻¹A, with the unstable half-plane shaded.
+    """Plot the finite poles, with the unstable region shaded: a half-plane, or all but the unit disc.
 
-    Both axes are logarithmic away from zero. A full model of more than 1500 states is left out, and the
-    legend says so: the poles of its compression are not its own.
+    In continuous time both axes are logarithmic away from zero. A full model of more than 1500 states is
+    left out, and the legend says so: the poles of its compression are not its own.
 
     Args:
         fom: The full model, or None to leave it out.
@@ -45,29 +47,53 @@ def poles(fom: Any, roms: Any, *, ax: Any = None) -> Axes:
     fom, shown = None if fom is None else as_lti(fom, "fom"), entries(roms)
     if any(entry.rom.order > DIRECT_ORDER for entry in shown):
         raise ValueError(f"roms holds a model of more than {DIRECT_ORDER} states. Reduce it first.")
+    if not all(math.isclose(entry.rom.dt or 0, (fom or shown[0].rom).dt or 0) for entry in shown):
+        raise ValueError("The models differ in their dt, so their poles do not belong in one plane.")
     spectra = [_spectrum(entry.rom) for entry in shown]
-    full = _spectrum(fom) if fom and fom.order <= DIRECT_ORDER else np.empty(0)
+    too_large = fom is not None and fom.order > DIRECT_ORDER
+    full = np.empty(0) if fom is None or too_large else _spectrum(fom)
     ax = one_axes(ax)
     if fom:
-        label, marker = ("full model", ".") if full.size else ("full model too large to show", "")
+        label, marker = full_label(fom) + " too large to show" * too_large, "" if too_large else "."
         ax.plot(full.real, full.imag, linestyle="none", marker=marker, color=FULL, markersize=4, label=label)
     for index, (entry, values) in enumerate(zip(shown, spectra, strict=True)):
         ax.plot(values.real, values.imag, linestyle="none", label=entry.label, **marker_style(index))
-    reduced, everything = np.concatenate(spectra), np.concatenate([full, *spectra])
-    noise = 1e-13 * abs(everything).max()
-    for name, part in ("x", np.real), ("y", np.imag):
-        sizes = abs(part(reduced))
-        least = sizes[sizes > noise].min(initial=abs(everything).max() or 1.0)
-        _scale(ax, name, part(everything), least)
     legend_above(ax)
-    ax.axvspan(0, ax.get_xlim()[1], color=SHADE, linewidth=0, zorder=0)
-    ax.axvline(0, color="0.3", linewidth=0.8)
+    if shown[0].rom.dt is None:
+        _draw_half_plane(ax, np.concatenate(spectra), np.concatenate([full, *spectra]))
+    else:
+        _draw_unit_circle(ax, np.concatenate([full, *spectra]))
     return finish(ax, "real part", "imaginary part")
+
+
+def exponents(system: LTI) -> np.ndarray:
+    """The s for which the response of each finite pole is exp(st), in the user's unit of time."""
+    values = _spectrum(system)
+    return values if system.dt is None else TimeBase(math.inf, 1.0).exponents(values - 1 + 0j) / system.dt
 
 
 def _spectrum(system: LTI) -> np.ndarray:
     with numerics():
+        if not finite_order(system):
+            return np.empty(0)
+        system = finite_part(system) if is_descriptor(system) else system
         return np.linalg.eigvals(standard_form(system.A, system.B, system.C, system.E)[0])
+
+
+def _draw_half_plane(ax: Axes, reduced: np.ndarray, everything: np.ndarray) -> None:
+    largest = abs(everything).max(initial=0)
+    for name, part in ("x", np.real), ("y", np.imag):
+        sizes = abs(part(reduced))
+        least = sizes[sizes > 1e-13 * largest].min(initial=largest or 1.0)
+        _scale(ax, name, np.append(part(everything), 0), least)
+    ax.axvspan(0, ax.get_xlim()[1], color=SHADE, linewidth=0, zorder=0)
+    ax.axvline(0, color="0.3", linewidth=0.8)
+
+
+def _draw_unit_circle(ax: Axes, everything: np.ndarray) -> None:
+    circle, reach = np.exp(2j * np.pi * np.linspace(0, 1, 361)), 1.1 * abs(everything).max(initial=1)
+    ax.set(facecolor=SHADE, aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach))
+    ax.fill(circle.real, circle.imag, facecolor="white", edgecolor="0.3", linewidth=0.8, zorder=0)
 
 
 def _scale(ax: Axes, name: str, parts: np.ndarray, least: float) -> None:

@@ -1,26 +1,31 @@
-"""The numbers behind the plot of impulse responses: which times, and the values there."""
+"""The numbers behind the plots of responses in time: which times, and the values there.
+
+Times and matrices are the kernel's until the end, so discrete time is counted in samples.
+"""
 
 import math
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 
 from tlmor_jax.compression.dense_model import DenseModel
+from tlmor_jax.compression.step_model import StepModel, dense_model
 from tlmor_jax.kernel.arrays import Dense
+from tlmor_jax.kernel.time_base import WHOLE_STEP, TimeBase
 from tlmor_jax.measures.comparison import require_same_kind
 from tlmor_jax.plot.entries import Entry
+from tlmor_jax.plot.panels import Curves, sizes
 from tlmor_jax.response.dense import decay_time
 from tlmor_jax.response.response import Response
+from tlmor_jax.response.sampling import sample
 from tlmor_jax.runtime import ConvergenceWarning, numerics
-from tlmor_jax.simulation import impulse_values
 from tlmor_jax.system import LTI
 
 PAST = 1.25
 """The plot ends at this many horizons."""
 
 TAIL = 1e-4
-"""On an infinite horizon, it ends where only this share of the response's energy is still to come."""
+"""On an infinite horizon, it ends where only this share of the transient's energy is still to come."""
 
 POINTS, MAX_POINTS, PER_PERIOD = 1000, 10_000, 12
 """The least and the most evenly spaced times, and how many the fastest lasting oscillation gets."""
@@ -29,75 +34,79 @@ MAX_GROWTH = 1200.0
 """A reduced model is followed until it grows by exp(MAX_GROWTH): its longest propagator is half of that."""
 
 
-class Traces(NamedTuple):
-    """Impulse responses on one grid, each time × output × input. One that overflows ends in NaN."""
-
-    times: np.ndarray
-    horizon: float
-    full: np.ndarray
-    reduced: list[np.ndarray]
-
-    @property
-    def inside(self) -> np.ndarray:
-        """Which times are within the horizon."""
-        return self.times <= self.horizon
-
-
-def traces(fom: LTI, shown: list[Entry], horizon: float, until: float | None = None) -> Traces:
+def traces(fom: LTI, shown: list[Entry], horizon: float, match: str, until: float | None = None) -> Curves:
     """Sample all models. A large one is compressed closely enough for the least error among them."""
     for entry in shown:
         require_same_kind(fom, entry.rom, "roms")
-    with numerics():
-        span = horizon if until is None else until / 2  # compression for T holds on [0, 2T]
-        surrogate = DenseModel(fom, span, "fom")
-        roms = [DenseModel(entry.rom, span, "roms").model for entry in shown]
-        until = until or (PAST * horizon if horizon < math.inf else _settling_time(surrogate.model))
-        if surrogate.is_compressed:
-            _tighten(surrogate, roms, min(horizon, until))
-        times = _grid([surrogate.model, *roms], until)
-        times = np.union1d(times, min(horizon, until))
-        with np.errstate(over="ignore", invalid="ignore"):
-            full = impulse_values(surrogate.model, times)
-            reduced = [_while_finite(rom, times) for rom in roms]
+    unit, discrete = fom.dt or 1.0, fom.dt is not None
+    with numerics(), np.errstate(over="ignore", invalid="ignore"):
+        span = horizon if until is None else max(until / 2, fom.dt or 0)  # compression for T holds on [0, 2T]
+        until = until or (PAST * horizon if horizon < math.inf else _settling_time(fom, match) * unit)
+        if discrete:
+            until = max(math.ceil(until / unit * (1 - WHOLE_STEP)), 2) * unit
+        span = min(span, until)
+        dense = dense_model(fom, span, "fom", match)
+        roms = [dense_model(entry.rom, span, "roms", match).model for entry in shown]
+        if dense.is_compressed:
+            _tighten(dense, roms)
+        time = dense.time.until(round(until / unit) if discrete else until)
+        times = _grid([dense.model, *roms], time, min(horizon, until) / unit)
+        delay = int(discrete and match == "impulse")  # C B is the output one sample after the impulse
+        times = times[times >= delay]
+        full = _values(dense.model, time, times - delay)
+        reduced = [_while_finite(rom, time, times - delay) for rom in roms]
     if not np.isfinite(full).all():
         raise ValueError(f"The response of fom overflows before t = {until:g}. Choose an earlier until.")
-    return Traces(times, horizon, full, reduced)
+    return Curves(times * unit, times * unit <= horizon * (1 + WHOLE_STEP), full, reduced)
 
 
-def sizes(values: np.ndarray) -> np.ndarray:
-    """The Frobenius norm at each time, free of overflow."""
-    return np.hypot.reduce(abs(values).reshape(len(values), -1), axis=1)
-
-
-def _tighten(surrogate: DenseModel, roms: list[Dense], span: float) -> None:
+def _tighten(dense: DenseModel | StepModel, roms: list[Dense]) -> None:
     while True:
-        response = Response(surrogate.model, span, "fom")
+        response = Response(dense.model, dense.time, "fom")
         sought = min(map(response.error, roms)) / response.norm if response.norm else 1.0
-        if not surrogate.tighten(sought):
+        if not dense.tighten(sought):
             break
-    if doubt := surrogate.doubt(sought):
-        warnings.warn(doubt, ConvergenceWarning, stacklevel=4)
+    if doubt := dense.doubt(sought):
+        warnings.warn(doubt, ConvergenceWarning, stacklevel=6)
 
 
-def _settling_time(model: Dense) -> float:
-    times = decay_time(model[0], "fom") * np.geomspace(1e-12, 1, POINTS)
-    size = sizes(impulse_values(model, times))
+def _settling_time(fom: LTI, match: str) -> float:
+    dense = DenseModel(fom, math.inf, "fom")
+    (A, B, C), time = dense.model, dense.time.until(decay_time(dense.model[0], "fom", dense.time.dt))
+    times = _on_samples(time.horizon * np.append(0, np.geomspace(1e-12, 1, POINTS)), time)
+    size = sizes(_values((A, np.linalg.solve(A, B) if match == "step" else B, C), time, times))
     if not size.any():
         return times[-1]
-    energy = np.cumsum((size / size.max()) ** 2 * times)
-    return times[np.searchsorted(energy, (1 - TAIL) * energy[-1])]
+    energy = np.cumsum((size[:-1] / size.max()) ** 2 * np.diff(times))
+    return times[np.searchsorted(energy, (1 - TAIL) * energy[-1]) + 1] + time.discrete
 
 
-def _grid(models: list[Dense], until: float) -> np.ndarray:
-    """Even times that resolve the oscillations, and geometric ones for a fast start."""
-    poles = np.concatenate([np.linalg.eigvals(model[0]) for model in models]) * until
-    periods = abs(poles[poles.real > -50].imag).max(initial=0) / (2 * math.pi)
+def _on_samples(times: np.ndarray, time: TimeBase) -> np.ndarray:
+    return np.unique(np.floor(times * (1 + WHOLE_STEP)) if time.discrete else times)
+
+
+def _grid(models: list[Dense], time: TimeBase, edge: float) -> np.ndarray:
+    """Even times that resolve the oscillations, geometric ones for a fast start, and the horizon's `edge`."""
+    poles = np.concatenate([np.linalg.eigvals(model[0]) for model in models]).astype(complex)
+    exponents = time.exponents(poles) * time.horizon
+    periods = abs(exponents[exponents.real > -50].imag).max(initial=0) / (2 * math.pi)
     count = int(np.clip(PER_PERIOD * periods, POINTS, MAX_POINTS))
-    return until * np.union1d(np.linspace(0, 1, count + 1), np.geomspace(1e-3 / count, 20 / count, 60))
+    shares = np.append(np.linspace(0, 1, count + 1), np.geomspace(1e-3 / count, 20 / count, 60))
+    return _on_samples(np.append(time.horizon * shares, edge), time)
 
 
-def _while_finite(model: Dense, times: np.ndarray) -> np.ndarray:
-    reached = times[times * np.linalg.eigvals(model[0]).real.max() <= MAX_GROWTH]
+def _values(model: Dense, time: TimeBase, times: np.ndarray) -> np.ndarray:
+    """The impulse response at increasing times, in batches that need little memory."""
+    if not times[-1]:
+        return (model[2] @ model[1])[None]
+    response = Response(model, time.until(times[-1]))
+    return np.concatenate(
+        [sample(response, part) for part in np.array_split(times, 1 + len(times) // POINTS)]
+    )
+
+
+def _while_finite(model: Dense, time: TimeBase, times: np.ndarray) -> np.ndarray:
+    reached = times[times * time.growth(np.linalg.eigvals(model[0]).astype(complex)).max() <= MAX_GROWTH]
     values = np.full((len(times), len(model[2]), model[1].shape[1]), np.nan)
-    values[: len(reached)] = impulse_values(model, reached)
+    values[: len(reached)] = _values(model, time, reached)
     return np.where(np.isfinite(values), values, np.nan)

@@ -1,0 +1,147 @@
+"""Frequency responses side by side, and their error: the Bode plot."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tlmor_jax.checks import as_positive
+from tlmor_jax.exchange import as_lti
+from tlmor_jax.extras import require
+from tlmor_jax.measures.comparison import require_same_kind
+from tlmor_jax.plot.canvas import FULL, Axes, finish, line_style, shade_time
+from tlmor_jax.plot.entries import Entry, entries, full_label, shared_horizon
+from tlmor_jax.plot.panels import Channel, Curves, Panels, draw_error
+from tlmor_jax.plot.spectrum import exponents
+from tlmor_jax.plot.transfer import affordable, frequency_grid, frequency_response
+from tlmor_jax.runtime import numerics
+from tlmor_jax.system import LTI
+
+SPARSE_POINTS = 100
+"""A full model with fewer frequencies than this is drawn as dots: a line would claim what lies between."""
+
+LEAST_GAIN = 1e-9
+"""The scale ends this far below the peak, and a phase is left out there: it would soon be rounding."""
+
+_FREQUENCY = "frequency, in radians per unit of time"
+
+
+def bode(
+    fom: Any,
+    roms: Any,
+    horizon: float | None = None,
+    *,
+    error: str | None = "absolute",
+    channels: Sequence[Channel] | None = None,
+    until: float | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Plot the frequency responses G(iω) and Ĝ(iω), with D, and the error ‖G(iω) − Ĝ(iω)‖.
+
+    Frequencies below 1/T are shaded: the horizon is too short to tell them apart. A large model is not
+    compressed. It is solved at each frequency, so it gets fewer of them. A discrete model's frequencies end
+    at π / dt. On a figure of its own, the plot has the phase under each magnitude.
+
+    Args:
+        fom: The full model.
+        roms: A `Result` or a model, a list of them, or a dict from labels to them.
+        horizon: T. By default the shortest among the results, and infinite for bare models.
+        error: "absolute"; "relative", which divides by ‖G(iω)‖; or None for no error panel.
+        channels: The pairs (output, input) that get a panel each, as in `impulse`.
+        until: The highest angular frequency. By default ten times that of the fastest reduced pole.
+        ax: Your axes: one for the magnitude of each channel, then one for the error.
+
+    Returns:
+        The axes of the magnitudes and the error, as a flat array in that order.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> fom = tl.examples.heat()
+        >>> magnitude, error = tl.plot.bode(fom, tl.tl_bt(fom, order=5, horizon=1))
+        >>> magnitude.get_ylabel()
+        'magnitude'
+    """
+    require("matplotlib", "plot")
+    fom, shown = as_lti(fom, "fom"), entries(roms)
+    horizon = shared_horizon(shown, horizon, default=math.inf)
+    panels = Panels(fom, error, channels, ax)
+    axes = draw(panels, shown, horizon, None if until is None else as_positive("until", until))
+    panels.add_legend(axes)
+    return axes
+
+
+def draw(panels: Panels, shown: list[Entry], horizon: float, until: float | None = None) -> np.ndarray:
+    """Compute the frequency responses, and fill the panels."""
+    grid, reduced, curves = _curves(panels.fom, shown, horizon, until)
+    dots = {"linestyle": "none", "marker": "o", "markersize": 3} if len(curves.points) < SPARSE_POINTS else {}
+    styles = [
+        {"color": FULL, "linewidth": 3, "label": full_label(panels.fom)} | dots,
+        *(line_style(index) | {"label": entry.label} for index, entry in enumerate(shown)),
+    ]
+    axes, phases = panels.open(row_height=3.0), []
+    for ax, (row, column) in zip(axes, panels.channels(curves), strict=False):
+        lines = [(curves.points, curves.full[:, row, column]), *((grid, G[:, row, column]) for G in reduced)]
+        least = _draw_magnitudes(ax, lines, styles)
+        panels.name(ax, (row, column))
+        if panels.axes is None:
+            phases.append(_draw_phases(_split(ax), lines, styles, least))
+    if panels.error:
+        draw_error(axes[-1], curves, [entry.label for entry in shown], panels.error == "relative", **dots)
+        finish(axes[-1], _FREQUENCY, f"{panels.error} error")
+    for ax in (*axes, *phases):
+        ax.set(xscale="log", xlim=(grid[0], grid[-1]))
+        if grid[0] < 1 / horizon < grid[-1]:
+            shade_time(ax, 1 / horizon, grid[0], "" if ax in phases else "$1/T$")
+    return axes
+
+
+def _curves(
+    fom: LTI, shown: list[Entry], horizon: float, until: float | None
+) -> tuple[np.ndarray, list[np.ndarray], Curves]:
+    """A fine grid with the reduced responses on it, and all responses where the full one was computed."""
+    for entry in shown:
+        require_same_kind(fom, entry.rom, "roms")
+    with numerics():
+        grid = frequency_grid(
+            np.concatenate([exponents(entry.rom) for entry in shown]), horizon, fom.dt, until
+        )
+        reduced = [frequency_response(entry.rom, grid) for entry in shown]
+        points = affordable(fom, grid)
+        full = frequency_response(fom, points)
+    finite = np.isfinite(full).all(axis=(1, 2))
+    points, full = points[finite], full[finite]
+    inside = points >= min(1 / horizon, points[-1])
+    return grid, reduced, Curves(points, inside, full, [G[np.isin(grid, points)] for G in reduced])
+
+
+def _draw_magnitudes(ax: Axes, lines: list[tuple[np.ndarray, np.ndarray]], styles: list[Any]) -> float:
+    """Draw them, and return the least that the scale shows."""
+    peak = np.nanmax([np.nanmax(abs(G)) for _, G in lines]) or 1.0
+    least = max(min(np.nanmin(abs(G)) for _, G in lines), LEAST_GAIN * peak)
+    for (points, G), style in zip(lines, styles, strict=True):
+        ax.plot(points, np.maximum(abs(G), LEAST_GAIN * least), **style)
+    ax.set(yscale="log", ylim=(least / 2, 2 * peak))
+    finish(ax, _FREQUENCY, "magnitude")
+    return least
+
+
+def _split(ax: Axes) -> Axes:
+    """Give the lower third of the place of `ax` to new axes with the same frequencies."""
+    upper, lower = ax.get_subplotspec().subgridspec(2, 1, height_ratios=[2, 1])
+    ax.set_subplotspec(upper)
+    ax.set_xlabel("")
+    ax.tick_params(axis="x", which="both", labelbottom=False)
+    return ax.figure.add_subplot(lower, sharex=ax)
+
+
+def _draw_phases(
+    ax: Axes, lines: list[tuple[np.ndarray, np.ndarray]], styles: list[Any], least: float
+) -> Axes:
+    """Between ±180°: unwrapped phases drift whole turns apart wherever two responses differ."""
+    for (points, G), style in zip(lines, styles, strict=True):
+        phase = np.where(abs(G) >= least, np.angle(G, deg=True), np.nan)
+        wraps = np.flatnonzero(abs(np.diff(phase)) > 270) + 1
+        ax.plot(np.insert(points, wraps, points[wraps]), np.insert(phase, wraps, np.nan), **style)
+    ax.set(ylim=(-200, 200), yticks=[-180, 0, 180])
+    return finish(ax, _FREQUENCY, "phase in °")

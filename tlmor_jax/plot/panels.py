@@ -1,0 +1,138 @@
+"""What the plots of responses share: a panel for each channel, and one for the error."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tlmor_jax.plot.canvas import (
+    FLOOR,
+    Axes,
+    given_axes,
+    legend_above,
+    legend_inside,
+    line_style,
+    literal,
+    new_figure,
+)
+from tlmor_jax.system import LTI
+
+Channel = tuple[int, int]
+
+MAX_CHANNELS = 4
+"""More panels than this are too small to read, so the rest show in the error only."""
+
+
+class Curves(NamedTuple):
+    """Responses at the same times or frequencies, each point × output × input. What overflows is NaN."""
+
+    points: np.ndarray
+    inside: np.ndarray  # which points the horizon covers
+    full: np.ndarray
+    reduced: list[np.ndarray]
+
+
+class Panels:
+    """The user's choice of panels. It is checked at once, and a figure opens only when there are curves."""
+
+    def __init__(self, fom: LTI, error: str | None, channels: Sequence[Channel] | None, ax: Any) -> None:
+        if error not in ("absolute", "relative", None):
+            raise ValueError(f'error must be "absolute", "relative" or None, but it is {error!r}.')
+        self.fom, self.error = fom, error
+        self.chosen = None if channels is None else _checked_channels(channels, fom)
+        self.axes = None if ax is None else given_axes(ax)
+        self.count = _channel_count(fom, self.chosen, self.axes, error is not None)
+
+    def open(self, row_height: float = 2.4) -> np.ndarray:
+        """The user's axes, or those of a new figure."""
+        if self.axes is not None:
+            return self.axes
+        panels = self.count + (self.error is not None)
+        rows = 1.5 if panels <= 2 else 1 + (self.count + 1) // 2
+        figure = new_figure(6.0 if panels == 1 else 9.0, rows * row_height)
+        return arrange(figure, self.count, self.error is not None)
+
+    def channels(self, curves: Curves) -> list[Channel]:
+        """By default the strongest, with the one of the largest error among them if there is room for two."""
+        if self.chosen is not None:
+            return self.chosen
+        full = curves.full[curves.inside]
+        ranked = np.argsort(-abs(full).sum(axis=0), axis=None, kind="stable").tolist()
+        if self.count > 1:
+            with np.errstate(over="ignore"):
+                errors = sum(np.nansum(abs(h[curves.inside] - full), axis=0) for h in curves.reduced)
+            ranked.sort(key=lambda channel: channel != np.argmax(errors))
+        return [divmod(channel, full.shape[2]) for channel in sorted(ranked[: self.count])]
+
+    def name(self, ax: Axes, channel: Channel) -> None:
+        """Title a panel with the names of its signals, or their numbers if there are several."""
+        fom, (row, column) = self.fom, channel
+        if fom.inputs * fom.outputs > 1 or fom.input_names or fom.output_names:
+            source = fom.input_names[column] if fom.input_names else f"input {column}"
+            target = fom.output_names[row] if fom.output_names else f"output {row}"
+            ax.set_title(literal(f"{source} to {target}"), fontsize="medium")
+
+    def add_legend(self, axes: np.ndarray) -> None:
+        """Above a figure of our own, and inside the user's first axes."""
+        if self.axes is None:
+            legend_above(axes[0], axes[0].figure)
+        else:
+            legend_inside(axes[0])
+
+
+def _checked_channels(channels: Sequence[Channel], fom: LTI) -> list[Channel]:
+    known = list(np.ndindex(fom.outputs, fom.inputs))
+    try:
+        return [known[known.index(tuple(pair))] for pair in channels]  # type: ignore[misc]
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"channels must be a list of pairs (output, input), from (0, 0) to {known[-1]}, but it is "
+            f"{channels!r}."
+        ) from None
+
+
+def _channel_count(fom: LTI, channels: list[Channel] | None, axes: np.ndarray | None, error: bool) -> int:
+    room = MAX_CHANNELS if axes is None else max(len(axes) - error, 0)
+    count = min(fom.outputs * fom.inputs, room) if channels is None else len(channels)
+    if not count + error:
+        raise ValueError("With no channels and no error, there is nothing to plot.")
+    if axes is not None and len(axes) != count + error:
+        raise ValueError(
+            f"ax holds {len(axes)} axes, but this plot takes {count + error}: one for each channel"
+            + ", and one for the error." * error
+            + "." * (not error)
+        )
+    return count
+
+
+def arrange(figure: Any, count: int, error: bool) -> np.ndarray:
+    """Axes for `count` channels, two to a row, and for the error in what is left of the last row."""
+    panels = count + error
+    grid = figure.add_gridspec((panels + 1) // 2, min(panels, 2))
+    cells = [grid[k] for k in range(panels - 1)] + [grid[-1, (panels - 1) % 2 :]]
+    return given_axes([figure.add_subplot(cell) for cell in cells])
+
+
+def sizes(values: np.ndarray) -> np.ndarray:
+    """The Frobenius norm at each point, free of overflow."""
+    return np.hypot.reduce(abs(values).reshape(len(values), -1), axis=1)
+
+
+def draw_error(ax: Axes, curves: Curves, labels: list[str], relative: bool, **style: Any) -> None:
+    """The distance of each reduced model from the full one, over all channels, on a logarithmic scale."""
+    size = sizes(curves.full)
+    peak = size[curves.inside].max() or 1.0
+    with np.errstate(over="ignore"):
+        errors = np.array([sizes(h - curves.full) for h in curves.reduced])
+        errors = np.clip(errors / (np.maximum(size, FLOOR * peak) if relative else peak), FLOOR, 1 / FLOOR)
+    # The dips where an error changes sign, and what explodes past T, must not set the scale.
+    within = errors[:, curves.inside]
+    low = np.nanpercentile(within, 5, axis=1).min() / 10
+    usual = np.nanmedian(within, axis=1).max()
+    high = 3 * min(np.nanmax(errors), 100 * np.nanmax(within), max(10, 10 * usual))
+    unit = 1.0 if relative else peak
+    for index, (label, values) in enumerate(zip(labels, errors, strict=True)):
+        ax.plot(curves.points, unit * values, label=label, **line_style(index) | style)
+    ax.set(yscale="log", ylim=(unit * low, unit * high))
+    if curves.full[0].size > 1:
+        ax.set_title(f"all {curves.full[0].size} channels", fontsize="medium")

@@ -1,0 +1,94 @@
+"""The numbers behind the Bode plot: which frequencies, and the transfer functions there.
+
+They come from the model's own matrices. A compression for a horizon has another frequency response.
+"""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from tlmor_jax.compression.solvers import Resolvent
+from tlmor_jax.kernel.arrays import Dense
+from tlmor_jax.kernel.models import transposed
+from tlmor_jax.response.dense import balanced, standard_form
+from tlmor_jax.system import LTI, is_descriptor, is_sparse
+
+POINTS, MIN_POINTS = 500, 16
+"""The frequencies of a curve, and the fewest that a large model gets."""
+
+FACTOR_BYTES = 4e8
+"""Each frequency takes a factorisation. A model gets as many as have this size together: some seconds."""
+
+SCHUR_ORDER = 100
+"""Past this order, one Schur form of a dense model is cheaper than a factorisation for each frequency."""
+
+MARGIN = 10.0
+"""The frequencies reach this far past the slowest and the fastest reduced pole."""
+
+MAX_DECADES = 12
+"""A pole this many decades below the fastest is taken for an integrator."""
+
+UNDAMPED = 1e-6
+"""A pole with less damping than this gets no frequency of its own, as its peak would flatten all else."""
+
+
+def frequency_grid(
+    exponents: np.ndarray, horizon: float, dt: float | None, until: float | None
+) -> np.ndarray:
+    """Angular frequencies around poles with these exponents s, with one on each resonance."""
+    rates = abs(np.append(exponents, 1 / horizon))
+    rates = rates[rates > rates.max() * 10.0**-MAX_DECADES] if rates.any() else np.ones(1)
+    nyquist = math.inf if dt is None else math.pi / dt
+    high = min(until or (MARGIN * rates.max() if dt is None else nyquist), nyquist)
+    low = min(rates.min(), high / MARGIN) / MARGIN
+    peaks = exponents.imag[abs(exponents.real) > UNDAMPED * abs(exponents)]
+    return np.union1d(np.geomspace(low, high, POINTS), peaks[(low < peaks) & (peaks < high)])
+
+
+def frequency_response(system: LTI, frequencies: np.ndarray) -> np.ndarray:
+    """G(iω), or G(exp(iω dt)), as frequency × output × input. It is NaN on a pole."""
+    points = _points(system, frequencies)
+    with np.errstate(all="ignore"):
+        if _takes_schur(system):
+            values = _by_schur(standard_form(system.A, system.B, system.C, system.E), points)
+        else:
+            resolvent = Resolvent(system.A, system.E)
+            values = np.array([_by_factors(system, resolvent, point) for point in points])
+    return np.where(np.isfinite(values), values + system.D, np.nan)
+
+
+def affordable(system: LTI, frequencies: np.ndarray) -> np.ndarray:
+    """`frequencies`, or for a large model an even choice among them."""
+    if _takes_schur(system):
+        return frequencies
+    factors = Resolvent(system.A, system.E).at(_points(system, frequencies)[len(frequencies) // 2])
+    count = int(np.clip(FACTOR_BYTES / factors.nbytes, MIN_POINTS, len(frequencies)))
+    return frequencies[np.linspace(0, len(frequencies) - 1, count).round().astype(int)]
+
+
+def _points(system: LTI, frequencies: np.ndarray) -> np.ndarray:
+    return 1j * frequencies if system.dt is None else np.exp(1j * frequencies * system.dt)
+
+
+def _takes_schur(system: LTI) -> bool:
+    return system.order > SCHUR_ORDER and not is_sparse(system) and not is_descriptor(system)
+
+
+def _by_factors(system: LTI, resolvent: Resolvent, point: complex) -> np.ndarray:
+    factors = resolvent.exactly_at(point)
+    return system.D * np.nan if factors is None else system.C @ factors.solve(system.B + 0j)
+
+
+def _by_schur(model: Dense, points: np.ndarray) -> np.ndarray:
+    """Back substitution, for all points at once."""
+    if model[1].shape[1] > len(model[2]):
+        return _by_schur(transposed(model), points).mT
+    A, B, C = balanced(model)
+    T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(A))
+    X, columns = np.empty((len(A), len(points)), complex), []
+    for b in B.T @ U.conj():
+        for row in reversed(range(len(A))):
+            X[row] = (b[row] + T[row, row + 1 :] @ X[row + 1 :]) / (points - T[row, row])
+        columns.append(C @ U @ X)
+    return np.transpose(columns)
