@@ -171,13 +171,23 @@ def test_the_names_of_signals():
 def test_sparse_arrays_of_jax():
     from jax.experimental import sparse
 
+    rows, columns, entries = scipy.sparse.csr_array(A), SPARSE.A, scipy.sparse.coo_array(A)
     with jax.enable_x64():
-        padded = sparse.BCOO.fromdense(A, nse=9)
-        for matrix in (padded, sparse.BCSR.fromdense(A, nse=9), sparse.BCSR.fromdense(A)):
-            assert bits(tl.LTI(matrix, sparse.BCOO.fromdense(B), C)) == bits(tl.LTI(SPARSE.A, B, C))
-        assert jax.grad(lambda a: tl.LTI(a * padded, B, C).A[0, 0])(2.0) == A[0, 0]
-    large = sparse.BCOO.from_scipy_sparse(-scipy.sparse.eye_array(100_000))
-    assert tl.LTI(large, np.ones(100_000), np.ones(100_000)).A.nnz == 100_000
+        padded = sparse.BCOO(
+            (np.r_[entries.data, 9], np.r_[np.transpose(entries.coords), [[3, 3]]]), shape=A.shape
+        )
+        for matrix in (
+            padded,
+            sparse.BCSR((np.r_[rows.data, 9], np.r_[rows.indices, 0], rows.indptr), shape=A.shape),
+            sparse.CSR((rows.data, rows.indices, rows.indptr), shape=A.shape),
+            sparse.CSC((columns.data, columns.indices, columns.indptr), shape=A.shape),
+            sparse.COO((entries.data, *entries.coords), shape=A.shape),
+        ):
+            assert bits(tl.LTI(matrix, B, C)) == bits(tl.LTI(SPARSE.A, B, C))
+        assert jax.jit(lambda M: tl.LTI(M, B, C).A)(padded).tolist() == A.tolist()
+    n = 100_000
+    large = sparse.BCOO((-np.ones(n), np.c_[range(n), range(n)]), shape=(n, n))
+    assert tl.LTI(large, np.ones(n), np.ones(n)).A.nnz == n
 
 
 def test_a_port_hamiltonian_model():

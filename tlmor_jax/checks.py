@@ -71,22 +71,22 @@ def as_matrix(name: str, value: object, keep_sparse: bool = False) -> Matrix:
 
 
 def _from_jax_sparse(value: Matrix) -> Matrix:
-    """A BCOO or BCSR matrix as SciPy's. One that is traced, or has dense or batch axes, becomes dense."""
-    if is_traced(value) or value.ndim != 2 or getattr(value, "n_sparse", None) != 2:
+    """A sparse matrix of JAX as SciPy's. One that is traced, or has dense or batch axes, becomes dense."""
+    if is_traced(value) or value.ndim != 2 or getattr(value, "n_sparse", 2) != 2:
         return value.todense()
-    indices = np.asarray(value.indices)
+    if type(value).__name__ == "CSC":
+        return _from_jax_sparse(value.T).T
     if hasattr(value, "indptr"):
-        indices = np.c_[
-            np.searchsorted(np.asarray(value.indptr), np.arange(len(indices)), "right") - 1, indices
-        ]
+        rows = np.searchsorted(np.asarray(value.indptr), np.arange(value.data.size), "right") - 1
+        indices = np.c_[rows, value.indices]
+    else:
+        indices = np.c_[value.row, value.col] if hasattr(value, "row") else np.asarray(value.indices)
     kept = (indices < value.shape).all(axis=1)  # JAX pads with indices past the end
     return scipy.sparse.coo_array((np.asarray(value.data)[kept], tuple(indices[kept].T)), shape=value.shape)
 
 
 def _from_sparse(name: str, value: Matrix, keep_sparse: bool) -> Matrix:
-    if (
-        value.format == "coo" and value.dtype.kind in "iu"
-    ):  # repeated entries add up, and must not wrap around
+    if value.format == "coo" and value.dtype.kind in "iu":  # repeated entries add up, and must not wrap
         value = scipy.sparse.coo_array((value.data.astype(float), value.coords), shape=value.shape)
     if not keep_sparse or value.ndim != 2:
         return as_matrix(name, value.toarray())

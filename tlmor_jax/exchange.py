@@ -56,7 +56,7 @@ def _convert(model: Any) -> LTI | None:
         return checked(model)
     if isinstance(model, tuple | list):
         if len(model) == 5 and isinstance(model[4], numbers.Real):  # a matrix there could be meant as E
-            return LTI(*model[:4], dt=model[4])
+            return LTI(*model[:4], dt=float(model[4]))
         return LTI(*model) if len(model) in (3, 4) else None
     classes = {f"{cls.__module__.partition('.')[0]}.{cls.__name__}" for cls in type(model).__mro__}
     if classes & {"pymor.LTIModel", "pymor.SecondOrderModel"}:

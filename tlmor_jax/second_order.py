@@ -4,9 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-import scipy.sparse.linalg
 
-from tlmor_jax.checks import Matrix, as_matrix, is_traced
+from tlmor_jax.checks import Matrix, as_matrix, is_traced, sparse_lu
 from tlmor_jax.system import LTI
 
 ASYMMETRY = 1e-12
@@ -129,14 +128,6 @@ def _is_definite(X: Matrix) -> bool:
     margin = DEFINITE_MARGIN * X.diagonal()
     if not scipy.sparse.issparse(X):
         return scipy.linalg.lapack.dpotrf(X - np.diag(margin))[1] == 0
-    try:
-        lu = scipy.sparse.linalg.splu(
-            (X - scipy.sparse.diags_array(margin)).tocsc(),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            relax=1,
-            options={"SymmetricMode": True},
-        )
-    except RuntimeError:
-        return False
-    return np.array_equal(lu.perm_r, lu.perm_c) and bool((lu.U.diagonal() > 0).all())
+    options = {"permc_spec": "MMD_AT_PLUS_A", "relax": 1, "options": {"SymmetricMode": True}}
+    lu = sparse_lu(X - scipy.sparse.diags_array(margin), diag_pivot_thresh=0, **options)
+    return lu is not None and np.array_equal(lu.perm_r, lu.perm_c) and bool((lu.U.diagonal() > 0).all())

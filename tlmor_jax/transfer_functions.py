@@ -78,7 +78,7 @@ def realize_cascade(zeros: np.ndarray, poles: np.ndarray, gain: Matrix) -> Reali
 
 
 def _real_factors(roots: np.ndarray) -> list[list[float]]:
-    """Quadratics from slow to fast, then at most one linear factor: so a proper model's sections are proper."""
+    """Quadratics from slow to fast, then at most one linear factor, so a proper model has proper parts."""
     if not np.isfinite(roots).all():
         raise ValueError("The zeros and poles must be finite.")
     is_real = abs(roots.imag) <= CONJUGATE_TOLERANCE * abs(roots)
