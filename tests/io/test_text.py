@@ -99,6 +99,8 @@ def test_the_other_files_settle_what_one_comma_means(tmp_path):
         ("1.250;2,500", "both points and commas"),
         ("12,50.75;2", "both points and commas"),
         ("1,,3\n4,,6", "column 2: the whole column is empty"),
+        ("u1,u2\n1.5,\n4,", "Column 2: the whole column is empty"),
+        ("x;u1;u2\na;1,5;\nb;4;", "Column 2: the whole column is empty"),
         ("1.234;2", "decimals or thousands"),
         ("1,234\t2", "decimals or thousands"),
         ("Dear colleague,\nhere is the model.", "no rows of numbers"),
@@ -123,6 +125,11 @@ def test_doubt_is_refused_with_the_cause(contents, message):
 )
 def test_thousands_separators_that_cannot_be_decimal_marks(contents, row):
     assert text.read(contents).matrix.tolist() == [row]
+
+
+def test_an_empty_last_column_of_a_square_matrix_is_named(tmp_path):
+    with pytest.raises(ValueError, match=r"A\.csv: Column 2: the whole column is empty"):
+        load_texts(tmp_path, A="-1.5,\n2,", B="1\n2", C="1 2")
 
 
 def test_points_among_files_with_decimal_commas_may_mark_thousands(tmp_path):

@@ -26,6 +26,7 @@ _ONE_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 _OTHER_MARK = {".": ",", ",": "."}
+_EMPTY_COLUMN = "the whole column is empty. Delete it, or fill it with zeros"
 
 
 class Table(NamedTuple):
@@ -74,11 +75,16 @@ def read(text: str, square: bool = False, usual_mark: Callable[[], str | None] =
         return Table(np.zeros((0, 0)), None)
     titles, lines = _split_titles(lines[bool(declared) :])
     separator = declared[1] if declared else _separator(lines, square, usual_mark)
-    rows = _without_labels(_cells(titles[-1:], separator), _cells(lines, separator))
-    rows = _without_thousands(rows, separator)
+    header, cells = _cells(titles[-1:], separator), _cells(lines, separator)
+    rows = _without_thousands(_without_labels(header, cells), separator)
     mark = _decimal_mark(rows, separator, usual_mark)
     matrix = _numbers(rows)
     _refuse_numbered_columns(rows, square)
+    # Separators at the end of every line are only padding, unless a title or the shape calls for a column.
+    titled = len(header[0][1]) - len(cells[0][1]) if header else 0
+    lacking = len(matrix) - matrix.shape[1] if square else titled
+    if lacking > 0 and separator != " " and all(_padding(line, separator) >= lacking for _, line in lines):
+        raise ValueError(f"Column {matrix.shape[1] + 1}: {_EMPTY_COLUMN}.")
     return Table(matrix, mark or ({",": ".", ";": ","}.get(separator) if matrix.shape[1] > 1 else None))
 
 
@@ -148,6 +154,11 @@ def _cells(lines: list[Line], separator: str) -> list[Row]:
     return rows
 
 
+def _padding(line: str, separator: str) -> int:
+    """The number of empty cells at the end of `line`."""
+    return line[len(line.rstrip(separator + ' "')) :].count(separator)
+
+
 def _without_labels(header: list[Row], rows: list[Row]) -> list[Row]:
     """`rows` without empty margins, and without a first column that the header shows to count the rows."""
     first = rows[0][1]
@@ -214,7 +225,7 @@ def _numbers(rows: list[Row]) -> np.ndarray:
             except ValueError:
                 cause = f"{cell[:40]!r} is not a number" if cell else "the cell is empty. Write 0 for zero"
                 if len(rows) > 1 and not any(any(other[column : column + 1]) for _, other in rows):
-                    cause = "the whole column is empty. Delete it, or fill it with zeros"
+                    cause = _EMPTY_COLUMN
                 raise ValueError(f"Line {number}, column {column + 1}: {cause}.") from None
         if len(cells) != len(first):
             raise ValueError(
