@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import tlmor_jax as tl
-from tests.io.models import ABC, COMPRESSED, FULL, PLAIN, SAMPLED, SPARSE, A, B, D, bits, dense, write_set
+from tests.io.models import ABC, COMPRESSED, FULL, PLAIN, SAMPLED, SPARSE, A, B, C, D, bits, dense, write_set
 from tlmor_jax.io import atomic_write, check_output
 
 TARGETS = ["rom.mat", "rom.npz", "rom.mtx", "rom.A", "A.mtx"]
@@ -90,6 +90,8 @@ def test_notes_do_not_outlive_the_matrices_that_they_describe(tmp_path):
     tl.save(tmp_path / "small.mat", COMPRESSED)
     with pytest.warns(UserWarning, match="With another C"):
         assert bits(tl.load(tmp_path / "small.mat", names={"C": "B.T", "D": None})) == bits(tl.LTI(A, B, B.T))
+    with pytest.warns(UserWarning, match="With another time base"):
+        assert bits(tl.load(tmp_path / "small.mat", dt=2)) == bits(tl.LTI(A, B, C, dt=2))
     scipy.io.savemat(tmp_path / "small.mat", ABC | {"tlmor_jax": '{"input_names": ["u"]}'})
     with pytest.raises(ValueError, match="notes do not fit"):
         tl.load(tmp_path / "small.mat")

@@ -55,6 +55,16 @@ def test_an_e_beside_a_set_or_a_struct(tmp_path, pattern):
         assert bits(tl.load(path, names={"E": None})) == bits(PLAIN)
 
 
+@pytest.mark.parametrize(("role", "value"), [("D", D), ("E", E), ("Ts", 0.1)])
+def test_a_variable_that_shares_the_file_of_one_matrix(tmp_path, role, value):
+    write_set(tmp_path, "{}.mtx", {"A": A, "B": B})
+    write_mat(tmp_path, {"C": C, role: value}, "C.mat")
+    for path, names in ((tmp_path, {}), (write_mat(tmp_path, {"A": A, "B": B}), {"C": "C.mat"})):
+        with pytest.warns(UserWarning, match=rf"{role} in C\.mat is not used"):
+            assert bits(tl.load(path, names=names)) == bits(PLAIN)
+        assert bits(tl.load(path, names=names | {role: None})) == bits(PLAIN)
+
+
 def test_another_model_keeps_its_own_matrices(tmp_path):
     path = write_mat(tmp_path, ABC | {"D": D, "E": E, "sys": ABC})
     assert bits(tl.load(path, names={"A": "sys.A"})) == bits(PLAIN)
@@ -74,6 +84,7 @@ def test_another_model_keeps_its_own_matrices(tmp_path):
         (ABC | {"N": E}, "N", {"A": "A"}),
         (ABC | {"A1": E}, "A1", {"A": "A"}),
         (ABC | {"InputDelay": [0, 2]}, "InputDelay", {"A": "A"}),
+        (MECHANICAL | {"Du": D}, "Du", {"Du": "Du"}),
         (MECHANICAL | {"G": A - A.T}, "G", {"G": None}),
         ({"ABCD": np.block([[A, B], [C, D]]), "nx": 3, "E": E}, "E", {"E": "E"}),
     ],

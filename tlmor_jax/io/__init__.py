@@ -2,7 +2,7 @@
 
 `reading` and `writing` hold the entry points. Each format's module turns bytes into named variables and
 back, `naming`, `choice` and `sets` find which variable is which matrix, and `assembly` builds the model.
-`unused` and `time_base` warn of whatever suggests another model.
+`unused` and `sample_time` warn of whatever suggests another model.
 """
 
 from tlmor_jax.io.atomic import atomic_write

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from tlmor_jax.checks import Matrix, as_matrix, as_number
+from tlmor_jax.io import sample_time
 from tlmor_jax.io.naming import how_to
-from tlmor_jax.io.time_base import sample_time
 from tlmor_jax.io.variables import Variables, describe, fetch
 from tlmor_jax.second_order import second_order
 from tlmor_jax.system import LTI
@@ -25,7 +25,7 @@ def assemble(variables: Variables, roles: Mapping[str, str], dt: float | None) -
             remedy = f" Leave it out with {how_to(**{role: None})}." * (role in ("D", "E", "Ts"))
             raise ValueError(f"{roles[role]} does not hold numbers: it is stored as {value}.{remedy}")
     _check_sizes(matrices)
-    dt = sample_time(roles.get("Ts", "Ts"), matrices.pop("Ts", None), dt)
+    dt = sample_time.resolve(roles.get("Ts", "Ts"), matrices.pop("Ts", None), dt)
     try:
         return _build(matrices, dt)
     except ValueError as error:

@@ -58,9 +58,10 @@ class Choice:
         self.roles = {role: name for role, name in found.items() if role not in names} | named
         self._require_whole_model()
         self._vet("Ts", self.shape("Ts") == (1, 1) and not self._is_zero("Ts"))
-        if self._is_second_order():
-            self.is_mechss = self._take_mechss()
-            if not self.is_mechss:
+        is_second_order = self._is_second_order()
+        self._is_mechss = is_second_order and self._take_mechss()
+        if is_second_order:
+            if not self._is_mechss:
                 self._settle_damping()
             self._keep("M", "D", "K", "B", "C", "Cv", "Du", "G", "Ts")
         elif {"A", "B", "C"} <= self.roles.keys() and "ABCD" not in named:
@@ -96,7 +97,7 @@ class Choice:
             for family in families_of(name, "A")
             if family.prefix == self.family.prefix and _DISCRETE_SUFFIX.fullmatch(family.suffix)
         ]
-        if sampled and ((rivals and not is_named_discrete) or ("M" in self.roles and not self.is_mechss)):
+        if sampled and ((rivals and not is_named_discrete) or ("M" in self.roles and not self._is_mechss)):
             other = rivals[0] if rivals else "a simulation"
             raise ValueError(
                 f"{self.roles['Ts']} could be this model's sample time, or belong to {other}. Pass "

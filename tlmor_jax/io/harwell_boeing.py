@@ -21,7 +21,7 @@ _SYMMETRIES = {"S": "symmetric", "Z": "skew-symmetric", "H": "hermitian", "U": "
 
 def read(text: str, header: re.Match[str]) -> Matrix:
     """The sparse matrix in `text`. Right-hand sides are passed over."""
-    field, symmetry, assembly = header["kind"].upper()
+    field, symmetry, assembly = list(header["kind"].upper())
     if field not in "RI" or assembly != "A":
         raise ValueError(f"The matrix is of kind {header['kind']}. Export it assembled, with real values.")
     _, *lengths = map(int, header["lines"].split())

@@ -54,7 +54,7 @@ def version(head: bytes) -> str | None:
 
 
 def read(data: bytes) -> Variables:
-    """The variables of a v4 to v7 file. model objects are only named: `decode` opens them."""
+    """The variables of a v4 to v7 file. Model objects are only named: `decode` opens them."""
     from scipy.io import loadmat
 
     check_version(data[:_DESCRIPTION_BYTES])

@@ -5,9 +5,10 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from tlmor_jax.checks import as_sample_time
-from tlmor_jax.io import formats, matlab, time_base, unused
+from tlmor_jax.io import formats, matlab, sample_time, unused
 from tlmor_jax.io.assembly import assemble
 from tlmor_jax.io.choice import Choice, find_families
 from tlmor_jax.io.matlab_values import CLOSED_MODELS
@@ -50,7 +51,7 @@ def load(
     source, chosen = as_path(path), checked_names(names)
     stated = None if dt is None else as_sample_time(dt) or 0.0
     try:
-        model, doubts = _interpret(*_choose(source, chosen), stated)
+        model, doubts = _interpret(_choose(source, chosen), stated)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
     except FileNotFoundError:
@@ -69,17 +70,28 @@ def as_path(path: object) -> Path:
     return Path(path).expanduser()
 
 
-def _interpret(choice: Choice, notes: str | None, dt: float | None) -> tuple[LTI, list[str]]:
-    """The model, and the warnings that go with it. `notes` is None unless `save` wrote the file."""
+class _Source(NamedTuple):
+    choice: Choice
+    notes: str | None
+    """None unless `save` wrote the file."""
+    passed_over: dict[str, str]
+    """What shares the file of a single matrix, by role. It fills as the files are read."""
+
+
+def _interpret(source: _Source, dt: float | None) -> tuple[LTI, list[str]]:
+    """The model, and the warnings that go with it."""
+    choice, notes, passed_over = source
     if dt is None:
         choice.check_time_base()
     roles, names = choice.roles, choice.names
     model = assemble(choice.variables, roles, dt)
-    doubts = [*choice.doubts, *unused.doubts(choice, model, dt)]
+    doubts = [*choice.doubts, *unused.doubts(choice, model, dt), *unused.in_other_files(choice, passed_over)]
     is_settled = notes is not None or dt is not None or "Ts" in names or ("Ts" in roles and not model.dt)
-    if not is_settled and "M" not in roles and (doubt := time_base.doubt(model, roles.get("Ts"))):
+    if not is_settled and "M" not in roles and (doubt := sample_time.doubt(model, roles.get("Ts", ""))):
         doubts.append(doubt)
     replaced = [role for role, name in names.items() if role != "Ts" and name != choice.own.get(role)]
+    if bool(model.dt) != ("Ts" in choice.own):
+        replaced.append("time base")
     if notes and replaced:
         doubts.append(f"With another {replaced[0]}, the saved signal names and horizon, if any, are dropped.")
     elif notes:
@@ -87,8 +99,7 @@ def _interpret(choice: Choice, notes: str | None, dt: float | None) -> tuple[LTI
     return model, doubts
 
 
-def _choose(path: Path, names: Names) -> tuple[Choice, str | None]:
-    """The variables of the model at `path`, and its notes."""
+def _choose(path: Path, names: Names) -> _Source:
     files = FileSet(path, names)
     if not path.exists() and not files.families:
         raise FileNotFoundError(errno.ENOENT, "No such file, folder or set of files", str(path))
@@ -100,7 +111,7 @@ def _choose(path: Path, names: Names) -> tuple[Choice, str | None]:
                 return _choose_in_file(path, variables, names)
     choice = Choice(files, files.families, files.names)
     files.check_saved(choice.roles)
-    return choice, files.notes
+    return _Source(choice, files.notes, files.passed_over)
 
 
 def is_self_contained(variables: Variables, names: Names) -> bool:
@@ -116,20 +127,19 @@ def _has_closed_objects(variables: Variables) -> bool:
     return any(isinstance(value, str) and value in CLOSED_MODELS for value in variables.values())
 
 
-def _choose_in_file(path: Path, variables: Variables, names: Names) -> tuple[Choice, str | None]:
+def _choose_in_file(path: Path, variables: Variables, names: Names) -> _Source:
     if _has_closed_objects(variables) and not _is_plain_model(variables, names):
         variables = matlab.decode(path)
     variables = {label(path) if name == UNNAMED else name: value for name, value in variables.items()}
     notes = variables.pop(NOTES, None)
+    passed_over: dict[str, str] = {}
     for role, given in names.items():
-        for name in (given, given.removesuffix(".T")) if given else ():
-            if stored_name(given or "", variables) not in variables and (
-                file := named_file(path.parent, name)
-            ):
-                variables[name] = read_matrix(file, role)
-    return Choice(variables, find_families(variables, names), names), notes if isinstance(
-        notes, str
-    ) else None
+        if given and stored_name(given, variables) not in variables:
+            name = given if named_file(path.parent, given) else given.removesuffix(".T")
+            if file := named_file(path.parent, name):
+                variables[name] = read_matrix(file, role, passed_over)
+    choice = Choice(variables, find_families(variables, names), names)
+    return _Source(choice, notes if isinstance(notes, str) else None, passed_over)
 
 
 def _is_plain_model(variables: Variables, names: Names) -> bool:

@@ -2,13 +2,13 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from tlmor_jax.checks import Matrix
 from tlmor_jax.io import formats, harwell_boeing, matrix_market, text
 from tlmor_jax.io.naming import Family, Names, best_families, families_of, named_families
-from tlmor_jax.io.variables import NOTES, describe, stored_name
+from tlmor_jax.io.variables import NOTES, describe, is_zero, stored_name
 
 _EXTENSION = re.compile(
     r"(\.(mtx|mm|matrix|hb|rb|r[sur]a|mat|npy|npz|csv|tsv|txt|dat|asc))?(\.gz)?$", re.IGNORECASE
@@ -41,6 +41,7 @@ class FileSet(Mapping[str, Matrix | str]):
         self.names = {role: name and self._enter(name) for role, name in names.items()}
         self.families = named_families(self.names, self) or best_families(self._seeds(path), self, self.names)
         self._matrices: dict[str, Matrix | str] = {}
+        self.passed_over: dict[str, str] = {}
         own = self.families[0].members(self) if len(self.families) == 1 else {}
         self.notes = (
             matrix_market.notes(formats.read_comments(self.files[own["A"]][0])) if "A" in own else None
@@ -118,7 +119,7 @@ class FileSet(Mapping[str, Matrix | str]):
                     f"Both {file.name} and {others[0].name} could be {name}. Move one, or name one in full."
                 )
             role = next((role for role, member in self.members() + self.neighbours() if member == name), name)
-            self._matrices[name] = read_matrix(file, role, self)
+            self._matrices[name] = read_matrix(file, role, self.passed_over, self.decimal_mark)
         return self._matrices[name]
 
     def decimal_mark(self) -> str | None:
@@ -150,16 +151,24 @@ def named_file(folder: Path, name: str) -> Path | None:
     return next((file for file in (folder / name, Path(name).expanduser()) if file.is_file()), None)
 
 
-def read_matrix(path: Path, role: str, siblings: FileSet | None = None) -> Matrix | str:
-    """The matrix for `role` in a file: its only variable, or the one named after the role or the file."""
+def read_matrix(
+    path: Path, role: str, passed_over: dict[str, str], usual_mark: Callable[[], str | None] = lambda: None
+) -> Matrix | str:
+    """The matrix for `role` in a file: its only variable, or the one named after the role or the file.
+
+    The file's other variables that could change a model are entered in `passed_over`, by their role.
+    """
     try:
-        usual_mark = (lambda: None) if siblings is None else siblings.decimal_mark
         variables = dict(formats.read_file(path, role in _SQUARE_ROLES, usual_mark))
         variables.pop(NOTES, None)
         name = label(path) if label(path) in variables else Family().find(role, variables)
         if name is None and len(variables) != 1:
             held = ", ".join(f"{name} ({describe(value)})" for name, value in variables.items())
             raise ValueError(f"The file should hold one matrix, {role}, but it holds {held or 'none'}.")
-        return variables[name or next(iter(variables))]
+        matrix = variables.pop(name or next(iter(variables)))
+        for other in ("D", "E", "Ts"):
+            if (spare := Family().find(other, variables)) and not is_zero(variables[spare]):
+                passed_over[other] = f"{spare} in {path.name}"
+        return matrix
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None

@@ -1,7 +1,7 @@
 """The variables that are not part of the model as it is read, but could change it."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def doubts(choice: Choice, model: LTI, dt: float | None) -> Iterator[str]:
                 yield _either(name, "lies beside a mass matrix", "G", "block of constraints")
 
     role = "Du" if second_order else "D"
-    for name, value in _candidates(choice, "D") if role not in roles | dict(names) else ():
+    for name, value in _candidates(choice, "D", role) if role not in roles | dict(names) else ():
         if shape_of(value) == (model.outputs, model.inputs):
             yield _either(name, "fits the inputs and outputs", role, "feedthrough")
 
@@ -43,9 +43,8 @@ def doubts(choice: Choice, model: LTI, dt: float | None) -> Iterator[str]:
                 yield _either(name, "is named like a sample time", "Ts", "sample time")
 
     for name in choice.spare() if not names.keys() & {"A", "M"} else ():
-        term = name.startswith(choice.family.prefix) and _FURTHER_TERM.fullmatch(
-            name[len(choice.family.prefix) :]
-        )
+        prefix = choice.family.prefix
+        term = name.startswith(prefix) and _FURTHER_TERM.fullmatch(name.removeprefix(prefix))
         if term and not any(f.find("B", choice.variables) for f in families_of(name, "AK")):
             value = _nonzero(choice, name)
             if value is not None and (term["delay"] or shape_of(value) == (n, n) != (1, 1)):
@@ -54,6 +53,13 @@ def doubts(choice: Choice, model: LTI, dt: float | None) -> Iterator[str]:
                     f"{name} is not used, though it may be a delay or a further term of the model. "
                     f"Pass {how_to(**{role: stored_name(roles[role], choice.variables)})} to leave it out."
                 )
+
+
+def in_other_files(choice: Choice, passed_over: Mapping[str, str]) -> Iterator[str]:
+    """A warning for each variable that shares the file of a single matrix, if its role is open."""
+    for role, place in passed_over.items():
+        if role not in choice.roles and role not in choice.names:
+            yield f"{place} is not used. Give it a file of its own, or pass {how_to(**{role: None})}."
 
 
 def _either(name: str, reason: str, role: str, meaning: str) -> str:

@@ -31,7 +31,7 @@ def set_mark(version: int, roles: Collection[str]) -> str:
 
 def check_version(comment: bytes) -> None:
     """Refuse a file whose comment marks it as written in a later layout."""
-    found = re.search(rb"tlmor_jax format (\d{1,9})", comment)
+    found = re.search(STAMP.encode() + rb" (\d{1,9})", comment)
     if found and int(found[1]) > FORMAT_VERSION:
         raise ValueError(
             f"The file is in format version {int(found[1])}, and this tlmor_jax reads up to version "

@@ -25,8 +25,7 @@ def save(path: str | os.PathLike[str], system: object) -> None:
     """Write a model so that `load` gives back the same bits, and MATLAB, SciPy and pyMOR can read it.
 
     A, B, C and D are always written, E if the model has one, and Ts in discrete time. The signals' names
-    and a compressed model's horizon are kept. Sparse stays sparse. A write that fails leaves
-    what was there before.
+    and a compressed model's horizon are kept. Sparse stays sparse. A write that fails leaves what was there.
 
     Args:
         path: rom.mat or rom.npz for one file. For a Matrix Market set, rom.mtx writes rom_A.mtx, rom_B.mtx

@@ -8,6 +8,7 @@ from tests.io.models import ABC, PLAIN, A, B, C, D, E, bits, transfer, write_mat
 pytestmark = pytest.mark.filterwarnings("error")
 
 AD = np.array([[0.9, 0.1, 0], [0, -0.5, 1], [0, 0, 0]])
+PENDULUM = np.array([[0, 1, 0], [25, 0, 1], [0, 0, -1]])
 STEPS = {"A": AD, "B": B, "C": C}
 
 
@@ -82,15 +83,30 @@ def rod(n, step):
     )
 
 
-@pytest.mark.parametrize("variables", [STEPS, STEPS | {"A": np.eye(3)}, rod(20, 5), rod(6000, 5)])
+def held(variables):
+    """The same model with its first state held at 0, which makes E singular and the index 2."""
+    n = len(variables["B"])
+    G = scipy.sparse.eye_array(1, n)
+    A = scipy.sparse.block_array([[variables["A"], G.T], [G, None]])
+    E = scipy.sparse.block_diag([variables["E"], np.zeros((1, 1))])
+    return {"A": A, "E": E, "B": np.ones(n + 1), "C": np.ones(n + 1)}
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [STEPS, STEPS | {"A": np.eye(3)}, rod(20, 5), rod(6000, 5), held(rod(20, 5)), held(rod(600, 5))],
+)
 def test_an_unstable_model_inside_the_unit_disc_may_be_discrete(tmp_path, variables):
     with pytest.warns(UserWarning, match="every pole in the unit disc.* dt"):
         assert tl.load(write_mat(tmp_path, variables)).dt is None
     assert tl.load(write_mat(tmp_path, variables | {"Ts": 0.1})).dt == 0.1
 
 
-@pytest.mark.parametrize("variables", [ABC, rod(20, 0), rod(6000, 0)])
-def test_a_model_that_is_stable_only_without_its_sample_time(tmp_path, variables):
+@pytest.mark.parametrize(
+    "variables",
+    [ABC, ABC | {"A": A / 2000}, ABC | {"A": PENDULUM}, rod(20, 0), rod(6000, 0), held(rod(20, 0))],
+)
+def test_a_continuous_model_beside_the_step_of_a_simulation(tmp_path, variables):
     with pytest.warns(UserWarning, match="dt is read as the sample time, but"):
         assert tl.load(write_mat(tmp_path, variables | {"dt": 0.1})).dt == 0.1
     assert tl.load(write_mat(tmp_path, variables)).dt is None
@@ -99,6 +115,11 @@ def test_a_model_that_is_stable_only_without_its_sample_time(tmp_path, variables
 @pytest.mark.parametrize("state", [A / 2000, 2 * AD, np.eye(3, k=1)])
 def test_slow_unstable_and_integrating_models_raise_no_doubt(tmp_path, state):
     assert tl.load(write_mat(tmp_path, ABC | {"A": state})).dt is None
+
+
+@pytest.mark.parametrize("state", [np.eye(3) + PENDULUM / 100, np.eye(3, k=1)])
+def test_a_sampled_pendulum_and_a_dead_time_raise_no_doubt(tmp_path, state):
+    assert tl.load(write_mat(tmp_path, ABC | {"A": state, "dt": 0.01})).dt == 0.01
 
 
 @pytest.mark.parametrize("name", ["rom.mat", "rom.npz", "rom.mtx"])
