@@ -7,11 +7,13 @@ import sys
 from unittest.mock import Mock
 
 import jax
+import numpy as np
 import pytest
 
 import tlmor_jax as tl
-from tests.oracles import relative_error
+from tests.oracles import explicit, relative_error
 from tlmor_jax.cli import main
+from tlmor_jax.compression.dense_model import DenseModel
 
 HEAT = "reduce heat --order 5 --horizon 1"
 
@@ -65,7 +67,7 @@ def test_running_out_of_memory_is_told_with_its_cause(tlmor, monkeypatch, error)
     ("options", "error"),
     [
         ("--method irka", 1.903e-2),
-        ("--method tl-bt", 1.351e-3),
+        ("--method tl-bt --match impulse", 1.351e-3),
         ("--method tl_irka", 1.390e-3),
         ("--method minimize", 2.306e-4),
         ("--stable --effort 0.2 --seed 0", 7.182e-4),
@@ -80,9 +82,65 @@ def test_json_is_one_object_with_the_error_on_the_horizon(tlmor, options, error)
 
 @pytest.mark.filterwarnings("default::tlmor_jax.ConvergenceWarning")
 def test_a_tol_that_is_not_met_is_a_warning_and_a_failure(tlmor):
-    status, out, err = tlmor("reduce heat --order 4 --tol 1e-4 --horizon 1 --effort 0.1 --json")
+    status, out, err = tlmor("reduce heat --order 5 --tol 1e-5 --horizon 1 --effort 0.1 --json")
     assert (status, json.loads(out)["status"]) == (1, "tol_not_met")
     assert err.startswith("tlmor: warning: reduce: found no order")
+
+
+def test_json_says_when_the_order_is_the_least_possible(tlmor):
+    status, out, _ = tlmor("reduce heat --tol 3e-4 --horizon 1 --effort 0.1 --json")
+    report = json.loads(out)
+    assert (status, report["order"], report["least_order"], report["trusted"]) == (0, 5, True, True)
+    assert 0 < report["lower_bound"] < report["relative_error"] < 3e-4
+
+
+@pytest.mark.parametrize("options", ["--effort 0.1", "--method minimize", "--dc-gain --effort 0.1"])
+def test_the_step_response_is_matched_and_checked(tlmor, heat, options):
+    status, out, _ = tlmor(f"{HEAT} --match step {options} -o rom.npz --json")
+    report, rom = json.loads(out), tl.load("rom.npz")
+    checked = json.loads(tlmor("check heat rom.npz --horizon 1 --match step --json")[1])
+    assert (status, report["match"], checked["match"]) == (0, "step", "step")
+    assert (
+        checked["lower_bound"]
+        < checked["relative_error"]
+        == pytest.approx(report["relative_error"], rel=1e-4)
+    )
+    gains = [D - C @ np.linalg.solve(A, B) for D, (A, B, C) in ((m.D, explicit(m)) for m in (heat, rom))]
+    assert np.allclose(*gains, rtol=1e-9, atol=0) == ("--dc-gain" in options)
+
+
+def test_a_discrete_model_keeps_its_sample_time(tlmor):
+    tl.save("fom.mat", tl.LTI(np.diag([0.9, -0.5, 0]), [1, 1, 1], [1, 1, 1]))
+    report = json.loads(
+        tlmor("reduce fom.mat --dt 0.5 --order 2 --horizon 9 --method tl_bt -o rom.mat --json")[1]
+    )
+    checked = json.loads(tlmor("check fom.mat rom.mat --dt 0.5 --horizon 9 --json")[1])
+    assert (report["dt"], checked["dt"], report["lower_bound"], report["least_order"]) == (
+        0.5,
+        0.5,
+        None,
+        False,
+    )
+    assert 0 < checked["lower_bound"] < checked["relative_error"] == pytest.approx(report["relative_error"])
+
+
+@pytest.mark.filterwarnings("default::tlmor_jax.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "line",
+    [
+        f"{HEAT} --method tl_bt",
+        f"{HEAT} --method irka",
+        f"{HEAT} --tol 1e-5 --effort 0.1",
+        "check heat rom.mat --horizon 1",
+    ],
+)
+def test_an_error_that_cannot_be_trusted_is_a_failure(tlmor, monkeypatch, line):
+    tl.save("rom.mat", tl.LTI(-1, 1, 1))
+    monkeypatch.setattr(DenseModel, "doubt", lambda *_: "Compression fell short.")
+    status, out, err = tlmor(f"{line} --json")
+    report = json.loads(out)
+    assert (status, report["trusted"], report.get("converged", False)) == (3, False, False)
+    assert "Compression fell short." in err
 
 
 def test_an_example_of_any_size_an_infinite_horizon_and_a_plot(tlmor, tmp_path):
@@ -110,6 +168,11 @@ def test_demo_compares_every_method(tlmor):
         ("reduce heat:3 --order 2 --horizon 1", "one size only"),
         ("reduce heat_2d:big --order 2 --horizon 1", "must be an integer"),
         (f"{HEAT} --method tl_bt --stable", "--stable does not go with"),
+        (f"{HEAT} --method tl_bt --match step", "--match does not go with"),
+        (f"{HEAT} --method minimize --match step --dc-gain", "--dc-gain does not go with"),
+        (f"{HEAT} --dc-gain", "Give --match step"),
+        (f"{HEAT} --match ramp", "invalid choice"),
+        ("check fom.mat fom.mat --horizon inf --match step", "does not die out"),
         (f"{HEAT} --dt 0.1", "continuous time"),
         ("reduce fom.mat --order 1 --horizon 1 --dt -1", "dt must be"),
         (f"{HEAT} --names A", "A=Af"),
@@ -122,7 +185,7 @@ def test_demo_compares_every_method(tlmor):
 )
 def test_bad_input_is_found_before_any_work(tlmor, monkeypatch, line, message):
     tl.save("fom.mat", tl.LTI(-1, 1, 1))
-    monkeypatch.setattr("tlmor_jax.methods.frame.perform", None)
+    monkeypatch.setattr("tlmor_jax.methods.driver.dense_model", None)
     status, out, err = tlmor(line)
     assert (status, out) == (2, "")
     assert message in err

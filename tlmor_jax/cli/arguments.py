@@ -8,8 +8,8 @@ import tlmor_jax
 EXAMPLES = "heat", "heat_2d", "mass_spring", "penzl"
 
 OPTIONS = {
-    "reduce": ("tol", "stable", "margin", "effort", "seed"),
-    "minimize": ("stable", "margin"),
+    "reduce": ("tol", "stable", "margin", "effort", "seed", "match", "dc_gain"),
+    "minimize": ("stable", "margin", "match"),
     "tl_irka": (),
     "tl_bt": (),
     "irka": (),
@@ -39,6 +39,9 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument(
         "--dt", type=float, metavar="H", help="the sample time, for a file that does not say; 0 is continuous"
+    )
+    command.add_argument(
+        "--match", choices=("impulse", "step"), default="impulse", help="the response whose error counts"
     )
     command.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
 
@@ -72,6 +75,7 @@ def parser() -> argparse.ArgumentParser:
     reduce.add_argument(
         "--margin", type=float, metavar="A", help="with --stable, decay at this rate or faster"
     )
+    reduce.add_argument("--dc-gain", action="store_true", help="with --match step, keep the steady state")
     reduce.add_argument("--effort", type=float, metavar="X", help="search X times as long")
     reduce.add_argument("--seed", type=int, metavar="N", help="the seed of the search")
     reduce.add_argument("-o", "--output", metavar="ROM", help="save the model as .mat, .npz or .mtx")
@@ -89,10 +93,14 @@ def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The options of `tlmor reduce` that were given, if they go together."""
     given = {name: vars(arguments)[name] for name in OPTIONS["reduce"]}
     options = {name: value for name, value in given.items() if value is not None and value is not False}
+    if arguments.match == "impulse":  # which every method matches
+        del options["match"]
     for name in options:
         if name not in OPTIONS[arguments.method]:
             flag = "--" + name.replace("_", "-")
             raise ValueError(f"{flag} does not go with --method {arguments.method}. Leave --method out.")
+    if arguments.dc_gain and arguments.match != "step":
+        raise ValueError("--dc-gain keeps the end of the step response. Give --match step with it.")
     if arguments.order is None and arguments.tol is None:
         raise ValueError("Give --order, or --tol for the relative error, or both.")
     return options

@@ -14,8 +14,9 @@ from typing import Any
 import tlmor_jax as tl
 from tlmor_jax.checks import as_horizon
 from tlmor_jax.cli.exits import Exit
+from tlmor_jax.descriptor import finite_order
 from tlmor_jax.io import check_output
-from tlmor_jax.methods.assessment import Assessment, assess
+from tlmor_jax.methods.assessment import Assessment, assess, rounded_down
 from tlmor_jax.methods.progress import Progress
 
 
@@ -30,7 +31,9 @@ def _minimize(fom: tl.LTI, order: int, horizon: float, **options: Any) -> tl.Res
 def _irka(fom: tl.LTI, order: int, horizon: float) -> tl.Result:
     """IRKA's result, measured on the horizon like the others."""
     result = tl.irka(fom, order)
-    return dataclasses.replace(result, **vars(assess(fom, result.rom, horizon)))
+    measured = assess(fom, result.rom, horizon)
+    status = result.status if measured.trusted else tl.Status.COMPRESSION_FAILED
+    return dataclasses.replace(result, **vars(measured), status=status)
 
 
 METHODS: dict[str, Callable[..., tl.Result]] = {
@@ -65,11 +68,14 @@ def _finite_or_none(value: Any) -> Any:
 def _as_json(measured: Assessment, **more: Any) -> str:
     conditions = measured.optimality
     fields = {
-        "order": measured.rom.order,
+        "order": finite_order(measured.rom),
         "horizon": measured.horizon,
         "dt": measured.rom.dt,
+        "match": measured.match,
         "error": measured.error,
         "relative_error": measured.relative_error,
+        "lower_bound": measured.lower_bound,
+        "trusted": measured.trusted,
         "stable": measured.stable,
         **dict(zip(("e_c", "e_b", "e_lambda"), conditions or (None,) * 3, strict=True)),
         "compression_error": measured.compression_error,
@@ -123,27 +129,33 @@ def reduce(arguments: Namespace) -> int:
     if arguments.json:
         status = {"status": result.status.name.lower(), "message": result.status.message}
         more = {"method": result.method, "converged": result.converged, "steps": result.steps}
+        more["least_order"] = bool(result.least_order)
         print(_as_json(result, **more, **status, full_order=fom.order, output=arguments.output))
     else:
         print(f"{arguments.model}: {fom.order} states, {fom.inputs} in, {fom.outputs} out\n{result}")
         print(f"saved {arguments.output}" if arguments.output else "not saved: -o FILE saves the model")
     if arguments.plot is not None and not interrupted:
         tl.plot.report(fom, result, arguments.plot)
-    return Exit.__members__.get(result.status.name, Exit.SUCCESS)
+    if interrupted:
+        return Exit.INTERRUPTED
+    if not result.trusted or result.status == tl.Status.COMPRESSION_FAILED:
+        return Exit.COMPRESSION_FAILED
+    return Exit.TOL_NOT_MET if result.status == tl.Status.TOL_NOT_MET else Exit.SUCCESS
 
 
 def _lower_bound(fom: tl.LTI, measured: Assessment) -> float | None:
     """The relative error that no model of the same order gets below."""
-    order = measured.rom.order
-    return tl.lower_bound(fom, order, measured.horizon) if order < fom.order else 0.0
+    if not measured.trusted:
+        return None
+    order = max(finite_order(measured.rom), 1)
+    return tl.lower_bound(fom, order, measured.horizon, match=measured.match) if order < fom.order else 0.0
 
 
 def _distance_from(bound: float, measured: Assessment) -> str:
     if not bound:
         return "0: a model of this order may be exact"
-    return (
-        f"{bound:.4e}: no model of this order is more than {measured.relative_error / bound:.3g} times better"
-    )
+    gain = measured.relative_error / bound
+    return f"{rounded_down(bound)}: no model of this order is more than {gain:.3g} times better"
 
 
 def check(arguments: Namespace) -> int:
@@ -151,7 +163,7 @@ def check(arguments: Namespace) -> int:
     rom, fom = tl.load(arguments.rom, dt=arguments.dt), _model(arguments)
     with Progress() as progress:
         progress.stage = "measuring"
-        measured = assess(fom, rom, arguments.horizon)
+        measured = assess(fom, rom, arguments.horizon, arguments.match)
         progress.stage, progress.fraction = "lower bound", 0.5
         bound = _lower_bound(fom, measured)
     if arguments.json:
@@ -160,4 +172,4 @@ def check(arguments: Namespace) -> int:
         print(f"{arguments.rom}: {measured}")
         if bound is not None:
             print(f"  {'lower bound':16}{_distance_from(bound, measured)}")
-    return Exit.SUCCESS
+    return Exit.SUCCESS if measured.trusted else Exit.COMPRESSION_FAILED

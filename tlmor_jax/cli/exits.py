@@ -4,7 +4,7 @@ import enum
 
 
 class Exit(enum.IntEnum):
-    """A result whose `Status` has one of these names exits with it. Any other result is a success."""
+    """Success says that there is a model and that its error is right, whether or not the method converged."""
 
     SUCCESS = 0
     TOL_NOT_MET = 1
