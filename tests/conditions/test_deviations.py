@@ -49,4 +49,4 @@ def test_a_zero_response_is_refused():
 
 def test_mirrored_poles_are_refused():
     with pytest.raises(ValueError, match="mirrors"):
-        tl.deviations(tl.LTI(np.diag([-1, -2]), [1, 1], [1, 1]), tl.LTI(1, 1, 1), T)
+        tl.deviations(tl.LTI(0, 1, 1), tl.LTI(0, 1, 1), T)

@@ -9,9 +9,10 @@ import scipy
 from tlmor_jax.checks import as_horizon
 from tlmor_jax.conditions.diagonal import Diagonal, diagonal
 from tlmor_jax.conditions.wilson import NEAR_OPTIMUM
-from tlmor_jax.kernel.exponential import double
+from tlmor_jax.kernel.moments import moments
+from tlmor_jax.kernel.propagators import Propagators, final_propagator
 from tlmor_jax.measures.comparison import compare, matching_models, require_in_range
-from tlmor_jax.response.dense import norm, standard_form
+from tlmor_jax.response.dense import norm
 from tlmor_jax.runtime import numerics
 
 FIXED_POINT = 1e-4
@@ -32,10 +33,17 @@ class Deviations(NamedTuple):
     C_tilde: np.ndarray  # outputs × r
 
 
-def _resolve(M: np.ndarray, X: np.ndarray, poles: np.ndarray) -> np.ndarray:
-    """Column i is (M + λᵢ)⁻¹ X[:, i]."""
-    columns = [np.linalg.solve(M + pole * np.eye(len(M)), x) for pole, x in zip(poles, X.T, strict=True)]
-    return np.stack(columns, axis=1)
+def _resolve(A: np.ndarray, X: np.ndarray, poles: np.ndarray, dt: float) -> np.ndarray:
+    """Column i is (A + λᵢ + dt λᵢ A)⁻¹ X[:, i]. For a delta form, that matrix is z A − I of the plain one."""
+    matrices = A + poles[:, None, None] * (np.eye(len(A)) + dt * A)
+    return np.linalg.solve(matrices, X.T[..., None])[..., 0].T
+
+
+def _columns(full: Propagators, poles: np.ndarray, B_tilde: np.ndarray) -> np.ndarray:
+    """P̃₂, and the derivative of each column in its pole."""
+    peaks = np.exp(np.maximum(full.time.growth(poles), 0) * full.time.horizon)
+    of_states = moments(full._replace(C=np.eye(len(full.A))), poles, slopes=True)
+    return np.einsum("dinm,im->dni", of_states, B_tilde) * peaks
 
 
 def _require_fixed_point(form: Diagonal, stepped: Diagonal, horizon: float) -> None:
@@ -54,6 +62,32 @@ def _require_fixed_point(form: Diagonal, stepped: Diagonal, horizon: float) -> N
         )
 
 
+def _theorem(full: Propagators, form: Diagonal) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """E_c, E_b and E_λ."""
+    (A, B, C), (poles, B_tilde, C_tilde), time = full.model, form, full.time
+    T, dt, s = time.horizon, time.dt or 0.0, time.exponents(poles)
+    resolve = functools.partial(_resolve, poles=poles, dt=dt)
+    (P2, dP2), (Q2, _) = _columns(full, poles, B_tilde), _columns(full.transposed(), poles, C_tilde.T)
+    V, W = np.linalg.qr(P2)[0], np.linalg.qr(Q2)[0]
+    left = np.linalg.solve(W.T @ V, W.T)
+    A_hat, B_hat, C_hat = left @ A @ V, left @ B, C @ V
+    moved, X = np.linalg.eig(A_hat)
+    _require_fixed_point(form, Diagonal(moved, np.linalg.solve(X, B_hat), C_hat @ X), T)
+
+    growth, slope = np.exp(s * T), T * np.exp(s * (T - dt))  # exp(λT), and its derivative in λ
+    flow = np.eye(len(A)) + final_propagator(full)
+    flow_hat = X * np.exp(time.exponents(moved) * T) @ np.linalg.inv(X)
+    final_state, final_output = flow @ B @ B_tilde.T, flow.T @ C.T @ C_tilde * growth
+    # exp(ÂT) B̂ = (WᵀV)⁻¹ Wᵀ exp(AΠT) B, and Ĉ exp(ÂT) = C exp(ΠAT) V.
+    state_gap = flow_hat @ B_hat @ B_tilde.T - left @ final_state
+    output_gap = flow_hat.T @ C_hat.T @ C_tilde * growth - V.T @ final_output
+    once = resolve(A_hat, state_gap * growth)
+    first = C_hat.T @ C_tilde * resolve(A_hat, once + dt * A_hat @ once - state_gap * slope)
+    inner = P2 + dt * A @ P2 - final_state * slope
+    second = final_output * (V @ resolve(A_hat, left @ inner) + dP2)
+    return C_hat @ once, resolve(A_hat.T, output_gap).T @ B_hat, first.sum(0) + second.sum(0)
+
+
 def deviations(fom: Any, rom: Any, horizon: float) -> Deviations:
     """The terms E_c, E_b and E_λ by which a TL-IRKA model misses the optimality conditions.
 
@@ -61,7 +95,8 @@ def deviations(fom: Any, rom: Any, horizon: float) -> Deviations:
 
         E_c[:, i] = Ĉ (Â + λᵢ)⁻¹ (WᵀV)⁻¹ Wᵀ (exp(AΠT) − exp(AT)) B b̃ᵢ exp(λᵢT),    Π = V (WᵀV)⁻¹ Wᵀ,
 
-    and so are small when the projection Π leaves the state at time T nearly unchanged.
+    and so are small when the projection Π leaves the state at time T nearly unchanged. In discrete time,
+    zᵢ Â − I takes the place of Â + λᵢ, and powers that of exponentials.
 
     Args:
         fom: The full model.
@@ -76,35 +111,17 @@ def deviations(fom: Any, rom: Any, horizon: float) -> Deviations:
     """
     fom, rom = matching_models(fom, rom)
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
-        full = compare(fom, rom, as_horizon(horizon), NEAR_OPTIMUM).full
-        (A, B, C), T, I = full.model, full.horizon, np.eye(len(full.A))
-        if full.is_zero:
+        both = compare(fom, rom, as_horizon(horizon), NEAR_OPTIMUM)
+        if both.full.is_zero:
             raise ValueError("The response of fom is zero, so TL-IRKA has no fixed point.")
-        poles, B_tilde, C_tilde = form = diagonal(standard_form(rom.A, rom.B, rom.C, rom.E))
-        flow, growth = I + double(full.step(1)), np.exp(poles * T)
-        resolve = functools.partial(_resolve, poles=poles)
+        discrete = both.full.time.discrete
+        form = diagonal(both.rom, discrete)
         try:
-            final_state, final_output = flow @ B @ B_tilde.T * growth, flow.T @ C.T @ C_tilde * growth
-            P2, Q2 = resolve(A, final_state - B @ B_tilde.T), resolve(A.T, final_output - C.T @ C_tilde)
-            V, W = np.linalg.qr(P2)[0], np.linalg.qr(Q2)[0]
-            left = np.linalg.solve(W.T @ V, W.T)
-            A_hat, B_hat, C_hat = left @ A @ V, left @ B, C @ V
-            moved, X = np.linalg.eig(A_hat)
-            _require_fixed_point(form, Diagonal(moved, np.linalg.solve(X, B_hat), C_hat @ X), T)
-            flow_hat = X * np.exp(moved * T) @ np.linalg.inv(X)
-            # exp(ÂT) B̂ = (WᵀV)⁻¹ Wᵀ exp(AΠT) B, and Ĉ exp(ÂT) = C exp(ΠAT) V.
-            state_gap = flow_hat @ B_hat @ B_tilde.T * growth - left @ final_state
-            output_gap = flow_hat.T @ C_hat.T @ C_tilde * growth - V.T @ final_output
-            once = resolve(A_hat, state_gap)
-            first = C_hat.T @ C_tilde * resolve(A_hat, once - T * state_gap)
-            inner = P2 - T * final_state
-            second = final_output * (V @ resolve(A_hat, left @ inner) - resolve(A, inner))
-            E_b = resolve(A_hat.T, output_gap).T @ B_hat
+            terms = _theorem(both.full.propagators, form)
         except np.linalg.LinAlgError:
             raise ValueError(
-                "The theorem's inverses do not exist: a pole of rom mirrors a pole of fom or of rom, or "
-                "WᵀV is singular. Use optimality, which needs none of them."
+                "The theorem's inverses do not exist: a pole of rom mirrors a pole of rom, or WᵀV is "
+                "singular. Use optimality, which needs none of them."
             ) from None
-        terms = C_hat @ once, E_b, first.sum(0) + second.sum(0)
     require_in_range("The deviation of rom", *terms)
-    return Deviations(*terms, *form)
+    return Deviations(*terms, form.poles + discrete, form.B, form.C)

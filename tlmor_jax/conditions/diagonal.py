@@ -23,18 +23,19 @@ class Diagonal(NamedTuple):
     C: np.ndarray  # C̃
 
 
-def diagonal(model: Dense) -> Diagonal:
-    """The diagonal form of a reduced model."""
+def diagonal(model: Dense, discrete: bool = False) -> Diagonal:
+    """The diagonal form of a reduced model. That of a delta form has the poles z − 1."""
     A, B, C = balanced(model)
     poles, X = np.linalg.eig(A)
     poles, X = poles.astype(complex), X.astype(complex)
     _, sigma, Vh = np.linalg.svd(X)
     condition = np.linalg.norm(Vh.conj().T / np.maximum(sigma, EPSILON**2), axis=1)
     gaps = (abs(poles[:, None] - poles) + np.diag(np.full(len(poles), np.inf))).min(1)
-    defective = (condition > SENSITIVE) & (gaps <= 100 * EPSILON * condition * norm(A))
+    defective = (condition > SENSITIVE) & (gaps <= 100 * EPSILON * condition * (norm(A) + discrete))
     if defective.any():
+        pole = poles[defective][0] + discrete
         raise NotDiagonalisable(
-            f"rom is not diagonalisable: it has a repeated pole near {poles[defective][0]:.4g} with too few "
+            f"rom is not diagonalisable: it has a repeated pole near {pole:.4g} with too few "
             "eigenvectors. The paper's conditions assume a diagonalisable model and do not apply. "
             "wilson_gradients still gives its gradient."
         )

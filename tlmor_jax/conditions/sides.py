@@ -6,6 +6,10 @@ Gramians do. With the full model's state advanced by the time that is still to c
 
     G(2t) = Q₂(t) exp(A(T − 2t)) P₂(t) + exp(Âᵀt) G(t) + G(t) exp(Âᵀt).
 
+In discrete time the square has one more factor A, and an odd level adds a line to the triangle:
+
+    G(t + 1) = Q₂(t) A^(N − t) B B̂ᵀ + G(t) Âᵀ.
+
 Divided differences between the poles give the same matrix, but lose all digits near a Jordan block.
 """
 
@@ -32,23 +36,33 @@ def _first_triangle(model: Dense, reduced: Dense, tau: float) -> np.ndarray:
 
 def _side(response: Response, reduced: Response) -> Dense:
     """G, Q₂ B and C P₂: the right sides for the full model's response, and the left for the reduced one's."""
-    (A, B, C), (A_hat, B_hat, C_hat) = response.model, reduced.model
-    levels = max(response.levels, reduced.levels)
-    tau, first = response.time.at(levels), response.time.first_factor
+    (A, B, C), (A_hat, B_hat, C_hat), time = response.model, reduced.model, response.time
+    levels, first = max(response.levels, reduced.levels), time.first_factor
+
+    def is_odd(level: int) -> bool:
+        return time.discrete and bool(time.is_odd(level))
 
     def to_the_end(X: np.ndarray, level: int) -> np.ndarray:
-        """exp(A(T − T / 2^level)) X."""
+        """exp(A(T − t)) X, for the time t of this level."""
         for k in range(level, 0, -1):
-            X = advance(response.step(k), X)
+            X = advance(response.step(k), advance(A, X) if is_odd(k - 1) else X)
         return X
 
-    P2 = first(A, B, levels) @ first(A_hat, B_hat, levels).T
-    Q2 = first(A_hat.T, C_hat.T, levels) @ first(A.T, C.T, levels).T
-    G = _first_triangle((A, to_the_end(B, levels), C), reduced.model, tau)
+    P2 = first_P2 = first(A, B, levels) @ first(A_hat, B_hat, levels).T
+    Q2 = first_Q2 = first(A_hat.T, C_hat.T, levels) @ first(A.T, C.T, levels).T
+    if time.discrete:  # the deepest level is t = 0
+        P2, Q2, G = 0 * P2, 0 * Q2, 0 * A_hat
+    else:
+        G = _first_triangle((A, to_the_end(B, levels), C), reduced.model, time.at(levels))
     for level in range(levels, 0, -1):
-        F, F_hat = response.step(level), reduced.step(level)
-        G = Q2 @ to_the_end(P2, level - 1) + 2 * G + F_hat.T @ G + G @ F_hat.T
+        F, F_hat, square = response.step(level), reduced.step(level), P2
+        for _ in range(time.discrete + is_odd(level - 1)):
+            square = advance(A, square)
+        G = Q2 @ to_the_end(square, level - 1) + 2 * G + F_hat.T @ G + G @ F_hat.T
         P2, Q2 = extend(P2, P2, F, F_hat), extend(Q2, Q2, F_hat.T, F.T)
+        if is_odd(level - 1):
+            G = Q2 @ to_the_end(advance(A, first_P2), level - 1) + G + G @ A_hat.T
+            P2, Q2 = extend(first_P2, P2, A, A_hat), extend(first_Q2, Q2, A_hat.T, A.T)
     return G, Q2 @ B, C @ P2
 
 
@@ -58,8 +72,8 @@ def gradients(full: Response, model: Dense) -> Dense:
     even = math.sqrt(norm(C) or 1) / math.sqrt(norm(B) or 1)  # keeps P̂ and Q̂ in range
     # A response chooses its own basis, x = S⁻¹ z. With these ports it reports S as B and S⁻¹ as C.
     identity = np.eye(len(A))
-    _, S, S_inverse = Response((A, identity * even, identity / even), full.horizon, "rom").model
-    reduced = Response((A, B * even, C / even), full.horizon, "rom")
+    _, S, S_inverse = Response((A, identity * even, identity / even), full.time, "rom").model
+    reduced = Response((A, B * even, C / even), full.time, "rom")
     sides = zip(_side(reduced, reduced), _side(full, reduced), strict=True)
     in_A, in_B, in_C = (2 * (left - right) for left, right in sides)
     return (S / even).T @ in_A @ (S_inverse * even).T, S.T @ in_B, in_C @ S_inverse.T

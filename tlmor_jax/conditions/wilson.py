@@ -7,6 +7,7 @@ With M(λ) = ∫₀ᵀ h(t) exp(λt) dt, and M̂ the same for the reduced model,
     the condition on λᵢ            c̃ᵢᵀ M̂′(λᵢ) b̃ᵢ = c̃ᵢᵀ M′(λᵢ) b̃ᵢ
 
 The paper writes the third with infinite-horizon Gramians. As an integral it also exists where they do not.
+In discrete time, M(z) = Σ C Aᵏ B zᵏ over k = 0 … N − 1.
 """
 
 from typing import Any, NamedTuple
@@ -18,17 +19,18 @@ import numpy as np
 from tlmor_jax.checks import as_horizon
 from tlmor_jax.conditions.diagonal import NotDiagonalisable, diagonal
 from tlmor_jax.conditions.sides import gradients
+from tlmor_jax.descriptor import finite_part
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel import moments as kernel
 from tlmor_jax.kernel.arrays import EPSILON, Dense, Matrix, namespace
 from tlmor_jax.kernel.eigen import eig
 from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.measures.comparison import compare, matching_models, require_in_range
-from tlmor_jax.response.dense import standard_form
+from tlmor_jax.response.dense import dense_form, standard_form
 from tlmor_jax.response.response import Response
 from tlmor_jax.response.sampling import moments
 from tlmor_jax.runtime import numerics
-from tlmor_jax.system import LTI
+from tlmor_jax.system import LTI, is_descriptor, labels
 
 NEAR_OPTIMUM = 1e-3
 """Near an optimum the sides differ by less than the error, so large models are compressed more closely."""
@@ -61,7 +63,7 @@ def _errors(M: Matrix, M_hat: Matrix, B: Matrix, C: Matrix) -> Matrix:
 
 def condition_errors(full: Response, reduced: Response, rom: Dense) -> Optimality:
     """The errors in the conditions at the poles of `rom`, for two responses on the same time base."""
-    poles, B, C = diagonal(rom)
+    poles, B, C = diagonal(rom, full.time.discrete)
     upper = poles.imag >= 0  # a pole's conjugate has the same errors
     M, M_hat = (moments(response, poles[upper], slopes=True) for response in (full, reduced))
     return Optimality(*_errors(M, M_hat, B[upper], C[:, upper]).tolist())
@@ -89,7 +91,8 @@ def optimality(fom: Any, rom: Any, horizon: float) -> Optimality:
 
     Each of `.e_c`, `.e_b` and `.e_lambda` is ‖left − right‖ / ‖left‖ for one condition, with the reduced
     model on the left, at the pole where that is largest. So none depends on the basis, unless a pole is
-    repeated. Where a left side is zero and its right side is not, the error is inf.
+    repeated. Where a left side is zero and its right side is not, the error is inf. With a singular E,
+    the conditions are those of the strictly proper parts.
 
     Args:
         fom: The full model.
@@ -117,6 +120,7 @@ def wilson_gradients(fom: Any, rom: Any, horizon: float) -> LTI:
 
     In the diagonal form, the diagonal of ∇Â is the paper's condition on the poles. On an infinite horizon
     it is Wilson's 2 (Q̂ P̂ − Q₂ P₂). No eigenvector is computed, so `rom` need not be diagonalisable.
+    In discrete time the integrals are sums.
 
     Args:
         fom: The full model.
@@ -124,7 +128,8 @@ def wilson_gradients(fom: Any, rom: Any, horizon: float) -> LTI:
         horizon: T, or `math.inf` if both models are stable.
 
     Returns:
-        The gradients as `.A`, `.B` and `.C`, in a pytree like `jax.grad` of `cost` gives.
+        The gradients as `.A`, `.B` and `.C`, in a pytree like `jax.grad` of `cost` gives. If `rom` has a
+        singular E, they are those of its proper part, which has a state for each finite pole and no E.
 
     Example:
         >>> import tlmor_jax as tl
@@ -136,12 +141,13 @@ def wilson_gradients(fom: Any, rom: Any, horizon: float) -> LTI:
     fom, rom = matching_models(fom, rom)
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
         full = compare(fom, rom, as_horizon(horizon), NEAR_OPTIMUM).full
-        model = standard_form(rom.A, rom.B, rom.C, rom.E)
-        A, B, C = gradients(full, model)
+        rom = finite_part(rom) if is_descriptor(rom) else rom
+        A, B, C = gradients(full, dense_form(rom))
         E = None
         if rom.E is not None:  # the chain rule through (E⁻¹Â, E⁻¹B̂)
             inverse = standard_form(np.eye(rom.order), rom.B, rom.C, rom.E)[0]
             A, B = inverse.T @ A, inverse.T @ B
-            E = -A @ model[0].T - B @ model[1].T
+            E = -A @ (rom.A.T @ inverse.T) - B @ (inverse @ rom.B).T
     require_in_range("The gradient at rom", A, B, C)
-    return kind.tree_unflatten(None, (A, B, C, jax.tree.map(np.zeros_like, rom._D), E))
+    leaves = A, B, C, jax.tree.map(np.zeros_like, rom._D), E
+    return kind.tree_unflatten(tuple(labels(rom).values()), leaves)
