@@ -33,6 +33,7 @@ __all__ = [
     "h2_norm",
     "impulse",
     "irka",
+    "lift",
     "load",
     "lower_bound",
     "minimize",

@@ -17,4 +17,5 @@ from tlmor_jax.methods.tl_bt import tl_bt
 from tlmor_jax.runtime import ConvergenceWarning
 from tlmor_jax.second_order import second_order
 from tlmor_jax.simulation import impulse, simulate, step
+from tlmor_jax.simulation.lift import lift
 from tlmor_jax.system import LTI

@@ -9,7 +9,7 @@ from tlmor_jax.checks import as_matrix, is_traced
 from tlmor_jax.compressed import Compressed
 from tlmor_jax.compression.dense_model import SHARE, SMALL_ORDER, DenseModel
 from tlmor_jax.compression.step_model import StepModel
-from tlmor_jax.descriptor import finite_part, polynomial_part
+from tlmor_jax.descriptor import polynomial_part
 from tlmor_jax.kernel.arrays import Dense, Matrix, namespace
 from tlmor_jax.kernel.time_base import WHOLE_STEP
 from tlmor_jax.measures.dense_forms import TOLERANCE, state_form
@@ -57,10 +57,6 @@ def _is_large(system: LTI, **needed: Matrix) -> bool:
     return not traced
 
 
-def _small(system: LTI) -> Dense:
-    return state_form(finite_part(system) if is_descriptor(system) else system)
-
-
 def _horizon(system: LTI, span: float) -> float:
     """The horizon T for which a compression, which holds on [0, 2T], covers the span."""
     if system.dt is not None:
@@ -82,10 +78,12 @@ def for_impulse(system: LTI, span: Matrix, x0: Matrix | None = None) -> Dense:
         A, _, C = state_form(system)
         return A, x0, C
     if x0 is not None and not large:  # the inputs E project a state on the constraints
-        A, projector, C = _small(LTI(system.A, as_matrix("E", system.E), system.C, E=system.E, dt=system.dt))
+        A, projector, C = state_form(
+            LTI(system.A, as_matrix("E", system.E), system.C, E=system.E, dt=system.dt)
+        )
         return A, namespace(x0).asarray(projector) @ x0, C
     if not large:
-        return _small(system)
+        return state_form(system)
     if x0 is not None:
         system = LTI(system.A, x0 if system.E is None else system.E @ x0, system.C, E=system.E, dt=system.dt)
     dense = DenseModel(system, _horizon(system, span), "system", TOLERANCE)
@@ -99,7 +97,7 @@ def for_step(system: LTI, span: Matrix, D: Matrix) -> tuple[Dense, Matrix]:
     The feedthrough of a large model takes in the modes that are too fast to matter.
     """
     if not _is_large(system, times=span):
-        return _small(system), D
+        return state_form(system), D
     dense = StepModel(system, _horizon(system, span), "system")
     dense.tighten(SOUGHT / 10)
     _warn_if_in_doubt(dense)
