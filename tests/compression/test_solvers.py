@@ -1,6 +1,9 @@
 """Factorisations are right, and a failed one is never taken for something else."""
 
+import gc
 import itertools
+import threading
+import weakref
 
 import numpy as np
 import pytest
@@ -9,7 +12,8 @@ import scipy.sparse.linalg
 
 import tlmor_jax as tl
 from tlmor_jax.checks import is_singular
-from tlmor_jax.compression import solvers
+from tlmor_jax.compression import pardiso, solvers
+from tlmor_jax.compression.threads import Background
 
 BLOCK = np.array([[1e-20, 1, 1], [1, 1, 2], [1, 3, 1]])
 
@@ -74,3 +78,67 @@ def test_no_memory_is_not_taken_for_singular(monkeypatch, function, error):
     monkeypatch.setattr(scipy.sparse.linalg, "splu", fail)
     with pytest.raises(MemoryError, match="out of memory for the factors.* order 900.*'solvers'"):
         function(line(900) @ line(900))
+
+
+def test_a_small_pivot_is_mended_by_refinement(monkeypatch):
+    monkeypatch.delattr(solvers, "_with_pivoting")
+    M = scipy.sparse.block_diag([[[1e-9, 1], [2, 1e-9]]] * 50, format="csc")
+    solve, R = solvers.factorise(M).solve, np.random.default_rng(0).standard_normal((100, 2))
+    np.testing.assert_allclose(M @ solve(R), R, atol=1e-12)
+    np.testing.assert_allclose(M.T @ solve(R, dual=True), R, atol=1e-12)
+
+
+def test_two_threads_give_the_bits_of_one(monkeypatch):
+    eye = scipy.sparse.eye_array(300)
+    fom = tl.second_order(eye, 0.1 * eye, 2500 * eye + 900 * line(300), np.eye(300)[:, 4:6], np.eye(300)[6:8])
+    alone, threads, factorise = tl.compress(fom, 1.0, 1e-5), set(), solvers.factorise
+    monkeypatch.setattr(solvers, "WORTH_A_THREAD", 0)
+    monkeypatch.setattr(solvers, "factorise", lambda M: threads.add(threading.get_ident()) or factorise(M))
+    first = tl.compress(fom, 1.0, 1e-5)
+    assert len(threads) > 1
+    assert tl.h2_norm(first, 1.0) == pytest.approx(tl.h2_norm(alone, 1.0), rel=1e-5)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0}, raising=False)
+    assert np.array_equal(tl.compress(fom, 1.0, 1e-5).A, first.A)
+
+
+def test_planned_shifts_are_factorised_once_each_and_may_be_singular(monkeypatch):
+    made, factorise, R = [], solvers.factorise, np.ones((3, 2))
+    monkeypatch.setattr(solvers, "WORTH_A_THREAD", 0)
+    monkeypatch.setattr(solvers, "factorise", lambda M: made.append(M) or factorise(M))
+    poles = np.array([1.0, 2, 3])
+    resolvent = solvers.Resolvent(scipy.sparse.diags_array(poles, format="csc"), None)
+    resolvent.plan(shifts := [0.5, 1.5, 4j, 5.0, 2.0])
+    for shift in shifts[:-1]:
+        np.testing.assert_allclose(resolvent.at(shift).solve(R), R / (shift - poles[:, None]))
+    assert resolvent.exactly_at(2.0) is None
+    assert len(made) == len(shifts)
+
+
+def test_a_background_value_is_freed_by_the_thread_that_made_it():
+    threads, freed = [], threading.Event()
+
+    def make():
+        threads.append(threading.get_ident())
+        weakref.finalize(value := set(), lambda: (threads.append(threading.get_ident()), freed.set()))
+        return value
+
+    owner = Background(make)
+    assert owner.result() == set() and not freed.is_set()
+    del owner
+    gc.collect()
+    assert freed.wait(60) and threads[0] == threads[1] != threading.get_ident()
+    with pytest.raises(ZeroDivisionError):
+        Background(lambda: 1 / 0).result()
+
+
+@pytest.mark.filterwarnings("error")
+def test_heavy_fill_gets_one_hint_and_a_plane_mesh_none(monkeypatch):
+    monkeypatch.setattr(pardiso, "library", lambda: None)
+    monkeypatch.setattr(pardiso, "HAS_WHEEL", True)
+    monkeypatch.setattr(pardiso, "HEAVY_FILL", (0, 50))
+    pardiso._hint.cache_clear()
+    solvers.factorise(scipy.sparse.kronsum(line(42), line(42)))
+    cube = scipy.sparse.kronsum(scipy.sparse.kronsum(line(12), line(12)), line(12))
+    with pytest.warns(UserWarning, match="three-dimensional mesh.*'solvers'"):
+        solvers.factorise(cube)
+    solvers.factorise(cube)

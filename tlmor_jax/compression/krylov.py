@@ -131,6 +131,7 @@ class KrylovSpace:
     def _advance(self) -> None:
         """One round: grow the space, judge the new projection, and plan the next round."""
         basis, pencil = self._basis, self._pencil
+        pencil.resolvent.plan(move.shift for move in self._moves)
         for move in self._moves:
             basis.extend(*move)
         ritz = Ritz(basis.galerkin(), pencil, self._name)

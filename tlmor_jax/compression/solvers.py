@@ -1,7 +1,8 @@
 """LU factors of the shifted matrices σE − A, sparse or dense."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from functools import cache, partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.linalg
@@ -9,6 +10,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from tlmor_jax.checks import Matrix, sparse_lu
+from tlmor_jax.compression.pardiso import hint_if_slow, suits, supernodal
+from tlmor_jax.compression.threads import Background, in_parallel
 from tlmor_jax.kernel.arrays import EPSILON
 
 FACTOR_MEMORY = 3.75 * 2**30
@@ -25,6 +28,12 @@ NUDGE = 1e-3
 
 MAX_NUDGES = 6
 """If so many shifts in a row hit eigenvalues, every number is one."""
+
+WORTH_A_THREAD = 2**22
+"""A solve with factors of fewer bytes takes about as long as starting a thread."""
+
+AHEAD_MEMORY = 4
+"""Two factorisations at once, with their workspace, take up to this many times the memory of one."""
 
 SYMMETRY = 64 * EPSILON
 """Sums taken in another order, as when finite elements are assembled, differ by this much."""
@@ -63,13 +72,15 @@ def is_definite(M: Matrix) -> bool:
         return True
     if not scipy.sparse.issparse(M):
         return not scipy.linalg.lapack.dpotrf(M)[1]
+    if suits(M) and (factors := supernodal(M, symmetric=True)):
+        return factors.is_definite
     lu = _diagonal_lu(M)
     return lu is not None and bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all())
 
 
 def factorise(M: Matrix) -> Factors | None:
     """The LU factors of M, or None if it is exactly singular, which only pivoting can show."""
-    return (scipy.sparse.issparse(M) and _without_pivoting(M)) or _with_pivoting(M)
+    return (scipy.sparse.issparse(M) and (_supernodal(M) or _without_pivoting(M))) or _with_pivoting(M)
 
 
 def factorise_regular(M: Matrix, name: str) -> Factors:
@@ -87,19 +98,51 @@ def _diagonal_lu(M: Matrix) -> scipy.sparse.linalg.SuperLU | None:
 
 
 def _sparse_factors(lu: scipy.sparse.linalg.SuperLU, M: Matrix) -> Factors:
-    return Factors(lambda R, dual=False: lu.solve(R, "T" if dual else "N"), lu.nnz * (M.dtype.itemsize + 4))
+    hint_if_slow(lu.nnz, M.shape[0])
+    nbytes = lu.nnz * (M.dtype.itemsize + 4)
+
+    def solve(R: np.ndarray, dual: bool = False) -> np.ndarray:
+        trans = "T" if dual else "N"
+        if R.ndim < 2 or R.shape[1] < 2 or nbytes < WORTH_A_THREAD:
+            return lu.solve(R, trans)
+        return np.vstack(in_parallel(lambda half: lu.solve(half, trans).T, np.array_split(R, 2, axis=1))).T
+
+    return Factors(solve, nbytes)
+
+
+def _if_accurate(factors: Factors, M: Matrix) -> Factors | None:
+    """`factors` if a trial solve is good, else with a step of iterative refinement if that makes it so."""
+
+    def refined(R: np.ndarray, dual: bool = False) -> np.ndarray:
+        X = factors.solve(R, dual)
+        return X + factors.solve(R - (M.T if dual else M) @ X, dual)
+
+    trial = np.random.default_rng(0).standard_normal(M.shape[0])
+    for solve in (factors.solve, refined):
+        with np.errstate(all="ignore"):
+            x = solve(trial)
+            accurate = abs(M @ x - trial) <= BACKWARD_ERROR * (abs(M) @ abs(x) + abs(trial))
+        if accurate.all() and np.isfinite(x).all():
+            return Factors(solve, factors.nbytes)
+    return None
+
+
+def _supernodal(M: Matrix) -> Factors | None:
+    """PARDISO's wrapper cannot solve with the transpose, which is factorised too when it is needed."""
+    if not suits(M) or (factors := supernodal(M, symmetric := is_symmetric(M))) is None:
+        return None
+    transposed = cache(lambda: factorise_regular(M.T, "sE − A"))
+
+    def solve(R: np.ndarray, dual: bool = False) -> np.ndarray:
+        return transposed().solve(R) if dual and not symmetric else factors.solve(R)
+
+    return _if_accurate(Factors(solve, factors.nbytes * (1 if symmetric else 2)), M)
 
 
 def _without_pivoting(M: Matrix) -> Factors | None:
     """Diagonal pivots keep the fill of a symmetric ordering, and do not care how states are scaled."""
     lu = _diagonal_lu(M) if M.diagonal().all() else None
-    if lu is None:
-        return None
-    trial = np.random.default_rng(0).standard_normal(M.shape[0])
-    with np.errstate(all="ignore"):
-        x = lu.solve(trial)
-        accurate = abs(M @ x - trial) <= BACKWARD_ERROR * (abs(M) @ abs(x) + abs(trial))
-    return _sparse_factors(lu, M) if accurate.all() and np.isfinite(x).all() else None
+    return None if lu is None else _if_accurate(_sparse_factors(lu, M), M)
 
 
 def _with_pivoting(M: Matrix) -> Factors | None:
@@ -126,19 +169,49 @@ def _with_pivoting(M: Matrix) -> Factors | None:
     return Factors(solve, inner.nbytes)
 
 
+def _held_by(owner: Background[Factors | None]) -> Factors | None:
+    def solve(R: np.ndarray, dual: bool = False) -> np.ndarray:
+        return cast(Factors, owner.result()).solve(R, dual)
+
+    return None if (factors := owner.result()) is None else Factors(solve, factors.nbytes)
+
+
 class Resolvent:
     """Factors of σE − A, of which the most recently used are kept."""
 
     def __init__(self, A: Matrix, E: Matrix | None) -> None:
         self.A, self.E = A, scipy.sparse.eye_array(A.shape[0], format="csc") if E is None else E
         self.kept: dict[complex, Factors] = {}
+        self._planned: list[complex] = []
+        self._ahead: dict[complex, Background[Factors | None]] = {}
+        self._nbytes = 0
+
+    def plan(self, shifts: Iterable[complex]) -> None:
+        """Announce the next shifts, so that two can be factorised at once."""
+        self._planned, self._ahead = [shift for shift in shifts if shift not in self.kept], {}
+
+    def _factorise(self, shift: complex) -> Factors | None:
+        """The factors at `shift`. Those at the next planned one are made meanwhile, if both will fit."""
+        if (ahead := self._ahead.pop(shift, None)) is not None:
+            return _held_by(ahead)
+        self._planned = [other for other in self._planned if other != shift]
+        needed = sum(factors.nbytes for factors in self.kept.values()) + AHEAD_MEMORY * self._nbytes
+        if self._planned and not self._ahead and self._nbytes > WORTH_A_THREAD and needed <= FACTOR_MEMORY:
+            M = self._matrix(following := self._planned.pop(0))
+            self._ahead[following] = Background(partial(factorise, M))
+        factors = factorise(self._matrix(shift))
+        self._nbytes = max(self._nbytes, factors.nbytes if factors else 0)
+        return factors
+
+    def _matrix(self, shift: complex) -> Matrix:
+        return (shift if shift.imag else shift.real) * self.E - self.A
 
     def exactly_at(self, shift: complex) -> Factors | None:
         """The factors at `shift`, or None if it is an eigenvalue."""
         factors = self.kept.pop(shift, None)
         if factors is None:
             self._make_room()
-            factors = factorise((shift if shift.imag else shift.real) * self.E - self.A)
+            factors = self._factorise(shift)
         if factors is not None:
             self.kept[shift] = factors
         return factors

@@ -1,9 +1,12 @@
 """Independent pieces of NumPy's and SciPy's work, on several cores."""
 
 import os
+import queue
+import threading
+import weakref
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -20,3 +23,30 @@ def in_parallel(function: Callable[[Item], Value], items: Iterable[Item]) -> lis
         return [function(item) for item in items]
     with ThreadPoolExecutor(min(cores, MAX_THREADS)) as pool:
         return list(pool.map(function, items))  # an exception or Ctrl-C cancels the pieces that wait
+
+
+class Background(Generic[Value]):
+    """A value that a thread of its own makes, and frees once this object is gone.
+
+    SciPy frees SuperLU's factors only on the thread that made them. On any other their memory is lost.
+    """
+
+    def __init__(self, make: Callable[[], Value]) -> None:
+        self._made: Future[list[Value]] = Future()
+        gone: queue.SimpleQueue[None] = queue.SimpleQueue()
+        weakref.finalize(self, gone.put, None)
+        threading.Thread(target=self._hold, args=(make, self._made, gone), daemon=True).start()
+
+    @staticmethod
+    def _hold(make: Callable[[], Value], made: Future[list[Value]], gone: queue.SimpleQueue[None]) -> None:
+        try:
+            made.set_result(held := [make()])
+        except Exception as error:
+            made.set_exception(error)
+        else:
+            gone.get()
+            held.clear()
+
+    def result(self) -> Value:
+        """The value, once it is there. Keep this object in place of it."""
+        return self._made.result()[0]

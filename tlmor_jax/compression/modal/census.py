@@ -76,16 +76,16 @@ def _octaves(
             return
         real = Factors(lambda R: factors.solve(R.real), 0)
         frequency = float(abs(_nearby(real, E, b, C)[0]).min(initial=math.inf))
-    top = math.pi / math.sqrt(2) if time.discrete else frequency * 2.0**OCTAVES
-    while frequency < math.inf:
-        point = time.poles(line + 1j * min(frequency, top))
+    frequencies = frequency * 2.0 ** np.arange(OCTAVES if frequency < math.inf else 0)
+    if time.discrete:
+        frequencies = np.unique(np.minimum(frequencies, math.pi / math.sqrt(2)))
+    resolvent.plan(points := time.poles(line + 1j * frequencies))
+    for frequency, point in zip(frequencies, points, strict=True):
         offsets, residues = _nearby(resolvent.at(point), E, b, C)
         rates = time.exponents(point + offsets)
-        yield _band(rates, residues, min(frequency, top), line)
-        highest = abs(rates[np.argsort(abs(offsets))[: STEPS // 2]].imag).max(initial=0)
-        if highest < frequency / 2 or frequency >= top:
+        yield _band(rates, residues, frequency, line)
+        if abs(rates[np.argsort(abs(offsets))[: STEPS // 2]].imag).max(initial=0) < frequency / 2:
             return
-        frequency *= 2
 
 
 def _nearby(factors: Factors, E: Matrix, b: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

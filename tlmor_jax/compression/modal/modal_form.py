@@ -110,7 +110,8 @@ def _accuracy(modes: Modes, A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) 
     inputs = np.random.default_rng(0).standard_normal((B.shape[1], min(B.shape[1], 3)))
     sizes = np.linalg.norm(modes.B, axis=1) * np.linalg.norm(modes.C, axis=0)
     errors, values, weights = np.zeros((3, 1 + len(frequencies)))
-    for i, point in enumerate(time.poles(line + 1j * np.r_[line, frequencies])):
+    resolvent.plan(points := time.poles(line + 1j * np.r_[line, frequencies]))
+    for i, point in enumerate(points):
         direct = C @ resolvent.at(point).solve(B @ inputs + 0j)
         errors[i], values[i] = norm(direct - modes.transfer(point) @ inputs), norm(direct)
         weights[i] = 1 / max(norm(sizes / abs(point - modes.poles)), TINY)  # as the points were drawn
