@@ -58,7 +58,14 @@ def test_the_derivative_of_a_simulation_in_its_times():
     def last(T):
         return tl.simulate(tl.LTI(-1, 1, 1), T * np.array([0, 0.3, 1]), lambda t: t)[-1, 0]
 
-    assert jax.jit(jax.grad(last))(2.0) == pytest.approx(1 - np.exp(-2), rel=1e-12)
+    assert jax.jit(jax.jacfwd(last))(2.0) == pytest.approx(1 - np.exp(-2), rel=1e-12)
+
+
+def test_a_second_derivative_in_time():
+    def response(t):
+        return tl.impulse(tl.LTI(-3, 1, 1), t[None]).sum()
+
+    assert jax.jit(jax.jacfwd(jax.jacfwd(response)))(1.0) == pytest.approx(9 * np.exp(-3), rel=1e-12)
 
 
 def test_a_large_model_takes_a_traced_input_only():

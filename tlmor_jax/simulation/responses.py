@@ -12,7 +12,7 @@ import numpy as np
 
 from tlmor_jax.checks import is_traced, require_x64
 from tlmor_jax.exchange import as_lti
-from tlmor_jax.kernel.arrays import Matrix, namespace
+from tlmor_jax.kernel.arrays import Dense, Matrix, namespace
 from tlmor_jax.kernel.models import behind_integrators
 from tlmor_jax.response.response import ResponseOverflow
 from tlmor_jax.runtime import numerics
@@ -136,9 +136,9 @@ def _checked(system: Any, times: Any) -> tuple[LTI, Grid]:
         return system, as_grid(times, system.dt)
 
 
-def _path(*arguments: Any) -> ModuleType:
+def _path(model: Dense, signal: Matrix) -> ModuleType:
     """The module that computes with these arguments."""
-    return traced if is_traced(arguments) else on_host
+    return on_host if namespace(*model, signal) is np else traced
 
 
 def _starting_at(first: Matrix, later: Matrix, ticks: Matrix) -> Matrix:
@@ -160,7 +160,7 @@ def _within_range() -> Iterator[None]:
 
 def _finite(values: Matrix, valid: Matrix) -> Matrix:
     """The values, if they have not overflowed. Traced ones and their derivatives are NaN unless `valid`."""
-    if is_traced(values, valid):
+    if namespace(values, valid) is not np:
         return values * namespace(valid).where(valid, 1.0, np.nan)
     if not np.isfinite(values).all():
         raise ResponseOverflow

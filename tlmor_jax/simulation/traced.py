@@ -15,6 +15,9 @@ from tlmor_jax.kernel.models import transposed
 from tlmor_jax.kernel.propagators import Propagators, common_levels, stored
 from tlmor_jax.simulation.arguments import binary_time
 
+OFF_ZERO = 1e-40
+"""Added to what is left of a time, as autodiff gives NaN for the second derivative of a power at 0."""
+
 
 def _propagate(flow: Propagators, X: jax.Array, times: jax.Array) -> jax.Array:
     """exp(At) X, of the shape state × time × column: a Taylor series, then a propagator for each digit."""
@@ -22,7 +25,7 @@ def _propagate(flow: Propagators, X: jax.Array, times: jax.Array) -> jax.Array:
     if flow.time.discrete:
         states = jnp.repeat(X[:, None], len(times), 1)
     else:
-        states = first_states(flow.A, X, flow.time.at(levels), fractions * 2.0**levels % 1)
+        states = first_states(flow.A, X, flow.time.at(levels), fractions * 2.0**levels % 1 + OFF_ZERO)
 
     @jax.checkpoint
     def level(states: jax.Array, propagator: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
