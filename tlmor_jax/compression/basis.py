@@ -1,5 +1,6 @@
 """An orthonormal basis V of a rational Krylov space, and the model projected on it."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -48,12 +49,17 @@ class Basis:
         self.pencil = pencil
         order = len(pencil.B)
         self.capacity = max(1, min(pencil.order, MAX_DIMENSION, int(BASIS_MEMORY / (8 * order))))
-        self.size = self._projected = 0
+        self.size = 0
         self.width = 1
         self._rng, self._dither = np.random.default_rng(0), 1.0
         # The random rows come first. Memory is claimed only as rows are written.
         self._rows = np.empty((SKETCHES + self.capacity, order))
         self._rows[:SKETCHES] = self._rng.standard_normal((SKETCHES, order)) / SKETCHES**0.5
+        self._clear()
+
+    def _clear(self) -> None:
+        """Make room for the projected matrices."""
+        pencil, self._projected = self.pencil, 0
         self._A, self._E = np.zeros((2, SKETCHES + self.capacity, self.capacity))
         self._B = np.empty((SKETCHES + self.capacity, pencil.B.shape[1]))
         self._B[:SKETCHES] = self._rows[:SKETCHES] @ pencil.B
@@ -94,8 +100,10 @@ class Basis:
 
     def reproject(self) -> Galerkin:
         """The same matrices, computed again with other rounding errors."""
-        self._projected, self._dither = 0, self._rng.uniform(1, 2)
-        return self.galerkin()
+        twin = copy.copy(self)
+        twin.pencil, twin._dither = self.pencil.nearby(self._rng), self._rng.uniform(1, 2)
+        twin._clear()
+        return twin.galerkin()
 
     def _project(self, done: int, size: int) -> None:
         """Border the projected matrices with the vectors from `done` to `size`."""

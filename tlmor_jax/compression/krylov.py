@@ -96,7 +96,7 @@ class KrylovSpace:
         if not pencil.zero:
             self._basis = Basis(pencil)
             self._moves = [Move(pencil.slow, 2, pencil.slow)]
-            self._noise_bound = NOISE_BOUND * pencil.fast / pencil.slow
+            self._noise_bound = 1.0 if pencil.is_sensitive else NOISE_BOUND * pencil.fast / pencil.slow
 
     def refine(self, tol: float) -> Projection:
         """Grow the space until the estimated error is at most `tol`, or can fall no further."""

@@ -11,6 +11,7 @@ coefficient Φ of 1/s in (sE − A)⁻¹. Then ΦE projects on the states that m
 and only those states are kept whose derivatives occur.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -72,7 +73,8 @@ class Pencil:
     Attributes:
         zero: Whether the response is zero for certain. If so, only `restored` may be used.
         cancels: Whether it is lost in rounding at every shift that was tried, and so may be zero.
-        order: The number of finite poles.
+        order: The number of finite poles, or a bound on it.
+        has_constraints: Whether the states that are kept are bound to each other, as with an index above 1.
         symmetric: Whether `force` is symmetric and `mass` definite, so that all poles are real.
         may_grow: False if no pole can lie far enough to the right to grow much within the horizon.
         margin: How much faster than the poles the shifts should grow: 0 if T is infinite.
@@ -83,8 +85,7 @@ class Pencil:
 
     def __init__(self, system: LTI, time: TimeBase, name: str) -> None:
         self.time = time
-        if singular := is_descriptor(system):
-            expansion(system)  # refuses a singular pencil, a high index or a doubtful split
+        self._series = series = expansion(system) if is_descriptor(system) else None
         A, E = _same_storage(system.A, system.E)
         B, C = np.asarray(system.B), np.asarray(system.C)
         self._dual = np.count_nonzero(C.any(axis=1)) < np.count_nonzero(B.any(axis=0))
@@ -92,16 +93,17 @@ class Pencil:
             A, B, C, E = A.T, C.T, B.T, None if E is None else E.T
         self._units = float(power_of_two(abs(B).max())), float(power_of_two(abs(C).max()))
         B, C = B / self._units[0], C / self._units[1]
+        kept = np.arange(len(B))
         if scipy.sparse.issparse(A):
-            A, B, C, E = _connected_part(A, B, C, E, 2 * time.horizon if time.discrete else math.inf)
+            A, B, C, E, kept = _connected_part(A, B, C, E, 2 * time.horizon if time.discrete else math.inf)
         self.B, self.C, self.order = B, C, len(B)
-        self.zero, self.cancels = not (B.any() and C.any()), False
+        self.zero, self.cancels, self.has_constraints = not (B.any() and C.any()), False, False
         if self.zero:
             return
         if time.discrete:
             A = A - (scipy.sparse.eye_array(len(B), format="csc") if E is None else E)
         self.symmetric = (
-            not singular
+            series is None
             and is_symmetric(A)
             and (E is None or (is_symmetric(E) and is_definite(E * np.sign(E.diagonal()[0]))))
         )
@@ -115,18 +117,34 @@ class Pencil:
         self._states: np.ndarray | None = None
         self._mass_inverse: Callable[[np.ndarray, bool], np.ndarray] | None = None
         self.resolvent = Resolvent(A, E)
-        if singular:
-            self._drop_polynomial(Expansion(A, E))
+        if series:
+            self.has_constraints = series.finite_order < len(differential_states(system.E))
+            self._states, self._kept, self._ports = differential_states(E), (kept, system.order), (B, C)
+            self.order = min(series.finite_order, len(self._states))
+            self._drop_polynomial(series)
+            self.zero = not (self.order and self.B.any() and self.C.any())
         if not self.zero:
             self._survey(name)
 
     def _drop_polynomial(self, series: Expansion) -> None:
         """Leave of B and C what belongs to the finite poles."""
-        E, self.order = self.resolvent.E, series.finite_order
-        self._mass_inverse = lambda R, dual: series.term(R, 1, dual)
-        self._states = differential_states(E)
-        self.B, self.C = E @ self._mass_solve(self.B), (E.T @ self._mass_solve(self.C.T, True)).T
-        self.zero = not (self.order and self.B.any() and self.C.any())
+        E, (B, C), (kept, order), flipped = self.resolvent.E, self._ports, self._kept, self._dual
+        self._mass_inverse = lambda R, dual: series.term(_embedded(R, kept, order), 1, dual != flipped)[kept]
+        self.B, self.C = E @ self._mass_solve(B), (E.T @ self._mass_solve(C.T, True)).T
+
+    @property
+    def is_sensitive(self) -> bool:
+        """Whether splitting off the polynomial may cost many digits, even in a model that is not stiff."""
+        return self._series is not None and self._series.is_shuffled
+
+    def nearby(self, rng: np.random.Generator) -> "Pencil":
+        """The same pencil, with other rounding errors in such a split."""
+        if self._series is None or not self.is_sensitive:
+            return self
+        near = copy.copy(self)
+        near._drop_polynomial(self._series.nearby(rng))
+        near._scale_ports()
+        return near
 
     def _survey(self, name: str) -> None:
         """Find the time scales, and choose the coordinates."""
@@ -170,11 +188,6 @@ class Pencil:
         R = self._multiply(R) if self._mass_inverse is None else self.resolvent.E @ self._multiply(R)
         return self._divide(self.resolvent.at(shift).solve(R))
 
-    @property
-    def has_constraints(self) -> bool:
-        """Whether the states that are kept are bound to each other, as with an index above 1."""
-        return self.order < len(self.B)
-
     def consistent(self, X: np.ndarray) -> np.ndarray:
         """The part of X that meets the constraints."""
         return self._divide(self._mass_solve(self.resolvent.E @ self._multiply(X)))
@@ -189,11 +202,7 @@ class Pencil:
         return X if self._states is None else X[self._states]
 
     def _embed(self, X: np.ndarray) -> np.ndarray:
-        if self._states is None:
-            return X
-        whole = np.zeros((self._A.shape[0], X.shape[1]), X.dtype)
-        whole[self._states] = X
-        return whole
+        return X if self._states is None else _embedded(X, self._states, self._A.shape[0])
 
     def _mass_solve(self, R: np.ndarray, dual: bool = False) -> np.ndarray:
         if self._mass_inverse is None:
@@ -270,7 +279,16 @@ class Pencil:
             size = np.maximum(size, moved / self.fast)
             sizes.append(np.maximum(size / size.max(), NEGLIGIBLE))
         self._scale = power_of_two(np.sqrt(sizes[0] / sizes[1]))
+        self._scale_ports()
+
+    def _scale_ports(self) -> None:
         self.B, self.C = self._divide(self._mass_solve(self.B)), (self._keep(self.C.T) * self._scale).T
+
+
+def _embedded(X: np.ndarray, rows: np.ndarray, order: int) -> np.ndarray:
+    whole = np.zeros((order, X.shape[1]), X.dtype)
+    whole[rows] = X
+    return whole
 
 
 def _same_storage(A: Matrix, E: Matrix | None) -> tuple[Matrix, Matrix | None]:
@@ -288,6 +306,7 @@ def _connected_part(
     """Drop the states on no path from an input to an output, and give B and C one size in each part left.
 
     With no E, a signal passes one link in each step. Nothing is left if it needs more than `steps`.
+    The last result lists the states that are left.
     """
     links = (abs(A) if E is None else abs(A) + abs(E)).astype(bool).tocsr()
     lengths = sum(
@@ -303,7 +322,7 @@ def _connected_part(
         into, out = (np.sqrt(np.bincount(part, abs(M).max(axis=1))) for M in (B, C.T))
         scale = power_of_two(into / out)[part]
         B, C = B / scale[:, None], C * scale
-    return A, B, C, E
+    return A, B, C, E, np.flatnonzero(keep)
 
 
 def _decays(A: Matrix, E: Matrix | None, time: TimeBase) -> bool:

@@ -18,10 +18,12 @@ from tlmor_jax.checks import Matrix, is_singular
 from tlmor_jax.descriptor.rank import (
     EPSILON,
     ROUNDING,
+    ScaledLU,
+    SplitInDoubt,
     dependent_rows,
-    in_doubt,
+    is_clearly_regular,
+    is_regular,
     random_change,
-    regular_factors,
     surplus_rows,
 )
 
@@ -31,8 +33,11 @@ Series = dict[int, Matrix]
 MAX_INDEX = 3
 """Mechanisms with constraints have this index, and circuits and flows have less."""
 
-MAX_STEPS = 4 * MAX_INDEX
+MAX_STEPS = 20 * MAX_INDEX
 """A pattern of zeros can suggest a higher index than the true one, so there may be more steps than that."""
+
+SPLIT_ERROR = 1e-6
+"""If rounding moves the constant term of the series by more than this share, it is in doubt."""
 
 SAMPLES = 2
 """The largest of so many random samples of a rounding error is seldom far below the true one."""
@@ -41,32 +46,45 @@ SAMPLES = 2
 class Expansion:
     """The series of (sE − A)⁻¹.
 
+    Args:
+        A: The state matrix.
+        E: The mass matrix.
+        cautious: Whether digits that cancel in a sum of rows count as lost. In a circuit they seldom are.
+
     Attributes:
         finite_order: The number of finite poles.
+        is_shuffled: Whether some equations are algebraic by their values, and not by their zeros alone.
 
     Raises:
         ValueError: If the pencil is singular, its index is far above 3, or rounding leaves a rank in doubt.
     """
 
-    def __init__(self, A: Matrix, E: Matrix) -> None:
+    def __init__(self, A: Matrix, E: Matrix, cautious: bool = False) -> None:
+        self._cautious = cautious
         self._pencil = A, E = _pruned(A), _pruned(E)
         self.finite_order = order = A.shape[0]
         unit = scipy.sparse.eye_array(order, format="csr")
         self._left, self._middle, self._right = {0: unit}, {0: E, 1: -A}, {1: unit}
-        self._noise = EPSILON
-        is_regular = False
-        for _ in range(MAX_STEPS):
+        self._noise, self.is_shuffled = EPSILON, False
+        for step in range(MAX_STEPS):
+            if step == MAX_INDEX + 1 and not self.is_shuffled:
+                _require_regular(A, E)
             if self._pantelides_step():
                 continue
-            if factors := regular_factors(self._middle[0], self._noise):
-                self._factors = factors
+            if is_clearly_regular(self._middle[0]):
                 break
-            is_regular = is_regular or _require_regular(A, E)
+            if not self.is_shuffled:
+                _require_regular(A, E)
             W, self._noise = dependent_rows(self._middle[0], self._noise)
+            if not W.nnz:
+                if is_regular(self._middle[0], self._noise):
+                    break
+                raise SplitInDoubt
             self._divide_rows(W)
+            self.is_shuffled = True
         else:
-            _require_regular(A, E)
             raise _high_index()
+        self._factors = ScaledLU(self._middle[0])
 
     def _pantelides_step(self) -> bool:
         """Find rows of M₀ that have entries in fewer columns. Divide them by t, and multiply those by t."""
@@ -92,6 +110,9 @@ class Expansion:
             if power >= 0
         }
         self._middle.setdefault(0, 0 * W)
+        if self._cautious and 0 in sizes:
+            summed, left = (abs(M).sum(axis=1)[replaced] for M in (sizes[0], self._middle[0]))
+            self._noise = max(self._noise, EPSILON * (summed[left > 0] / left[left > 0]).max(initial=0))
         self._left = _product(step, self._left)
         self.finite_order -= int(replaced.sum())
 
@@ -120,29 +141,42 @@ class Expansion:
     def _transposed(self) -> list[Series]:
         return [{k: M.T for k, M in series.items()} for series in (self._right, self._middle, self._left)]
 
-    def significant(self, B: np.ndarray, C: Matrix, last: int) -> Series:
-        """The series of C (sE − A)⁻¹B, with zeros for the entries that are only rounding.
+    def nearby(self, rng: np.random.Generator) -> "Expansion":
+        """The series of matrices that differ in their last digits. Its distance measures rounding."""
+        A, E = (M + 2 * EPSILON * random_change(M, rng) for M in self._pencil)
+        near = Expansion(A, E, self._cautious)
+        if near.finite_order != self.finite_order:
+            raise SplitInDoubt
+        return near
 
-        Rounding is measured by starting afresh from matrices that differ in their last digits.
-        """
+    def _with_errors(self, B: np.ndarray, C: Matrix, last: int) -> tuple[Series, Series]:
+        """The series of C (sE − A)⁻¹B, and the rounding errors of its entries."""
         terms = {power: C @ X for power, X in self.terms(B, last).items()}
-        errors = dict.fromkeys(terms, 0.0)
+        errors = {power: 0 * X for power, X in terms.items()}
         rng = np.random.default_rng(0)
         for _ in range(SAMPLES if any(X.any() for X in terms.values()) else 0):
-            A, E, B_near, C_near = (M + 2 * EPSILON * random_change(M, rng) for M in (*self._pencil, B, C))
-            near = Expansion(A, E)
-            if near.finite_order != self.finite_order:
-                raise in_doubt()
+            B_near, C_near = (M + 2 * EPSILON * random_change(M, rng) for M in (B, C))
+            near = self.nearby(rng).terms(B_near, last)
             for power, X in terms.items():
-                Y = near.term(B_near, power)
+                Y = near.get(power, 0 * B)
                 errors[power] = np.maximum(errors[power], abs(C_near @ Y - X) + EPSILON * (abs(C) @ abs(Y)))
+        return terms, errors
+
+    def significant(self, B: np.ndarray, C: Matrix, last: int) -> Series:
+        """The series of C (sE − A)⁻¹B, with zeros for the entries that are only rounding."""
+        terms, errors = self._with_errors(B, C, last)
         return {power: np.where(abs(X) > ROUNDING * errors[power], X, 0.0) for power, X in terms.items()}
 
-    def require_low_index(self) -> None:
-        """Refuse an index above 3."""
-        B, C = np.random.default_rng(0).standard_normal((2, self._pencil[0].shape[0], 1))
-        if any(X.any() for X in self.significant(B, C.T, -MAX_INDEX).values()):
-            raise _high_index()
+    def require_clear_split(self) -> None:
+        """Refuse an index above 3, and a split that depends on the last digits of the matrices."""
+        B, C = np.random.default_rng(0).standard_normal((2, self._pencil[0].shape[0], 3))
+        terms, errors = self._with_errors(B, C.T, 0 if self.is_shuffled else -MAX_INDEX)
+        for power, X in terms.items():
+            size, error = abs(X).max(), errors[power].max()
+            if power <= -MAX_INDEX and size > ROUNDING * error:
+                raise _high_index()
+            if power == 0 and error > SPLIT_ERROR * size:
+                raise SplitInDoubt
 
 
 def _pruned(M: Matrix) -> Matrix:
@@ -167,7 +201,7 @@ def _product(first: Series, second: Series) -> Series:
     return {power: M for power, M in product.items() if M.nnz or not power}
 
 
-def _require_regular(A: Matrix, E: Matrix) -> bool:
+def _require_regular(A: Matrix, E: Matrix) -> None:
     """Refuse a pencil that is singular at shifts of every size that its entries suggest."""
     logs = [np.log(abs(M.data)) if M.nnz else np.zeros(1) for M in (A, E)]
     shifts = np.exp(logs[0].mean() - logs[1].mean() + np.array([0.3, -9, 9]))
@@ -177,7 +211,6 @@ def _require_regular(A: Matrix, E: Matrix) -> bool:
             "determine the states. Look for a repeated constraint, a circuit with no ground, or a pressure "
             "that is fixed only up to a constant."
         )
-    return True
 
 
 def _high_index() -> ValueError:

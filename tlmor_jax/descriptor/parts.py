@@ -7,7 +7,7 @@ import scipy.sparse
 
 from tlmor_jax.checks import MAX_DENSE_ORDER, Matrix
 from tlmor_jax.descriptor.expansion import MAX_INDEX, Expansion
-from tlmor_jax.descriptor.rank import ScaledLU
+from tlmor_jax.descriptor.rank import ScaledLU, SplitInDoubt
 from tlmor_jax.system import LTI, is_descriptor, labels
 
 _EXPANSIONS: weakref.WeakKeyDictionary[LTI, Expansion] = weakref.WeakKeyDictionary()  # no pickle holds an LU
@@ -16,8 +16,11 @@ _EXPANSIONS: weakref.WeakKeyDictionary[LTI, Expansion] = weakref.WeakKeyDictiona
 def expansion(system: LTI) -> Expansion:
     """The series of (sE − A)⁻¹ for a model with an E. It is kept for as long as the model is."""
     if system not in _EXPANSIONS:
-        series = Expansion(_concrete(system.A), _concrete(system.E))
-        series.require_low_index()
+        A, E = _concrete(system.A), _concrete(system.E)
+        try:
+            (series := Expansion(A, E)).require_clear_split()
+        except SplitInDoubt:
+            (series := Expansion(A, E, cautious=True)).require_clear_split()
         _EXPANSIONS[system] = series
     return _EXPANSIONS[system]
 

@@ -1,6 +1,7 @@
 """Whether a sparse matrix is singular within its rounding errors, in any units, and which rows depend."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
@@ -18,29 +19,40 @@ ROUNDING = 300.0
 CERTAIN = 1e4
 """One that is this far above it is not. Between the two, the split is in doubt."""
 
+JOLT = 1e-6
+"""A singular matrix that is changed by this share has no pivot of exactly zero, on which SuperLU can fail."""
+
 DENSE_BLOCK = 2000
 """Up to so many coupled rows are searched for dependence by a singular value decomposition."""
 
 PROBES = 32
 """In a larger group of rows, fewer than so many dependent ones can be found."""
 
+SCATTER = 0.2
+"""A probe with this share of entries misses a few given rows about as often as it hits them."""
+
 _POWER_STEPS = 5
 
 
+def equilibrated(M: Matrix) -> tuple[Matrix, np.ndarray, np.ndarray]:
+    """diag(rows) M diag(columns), whose rows and columns have one size, and those powers of two."""
+    size, columns = abs(M), np.ones(M.shape[0])
+    for _ in range(20):  # Sinkhorn's iteration
+        rows = 1 / (size @ columns)
+        columns = 1 / (size.T @ rows)
+    rows, columns = (np.ldexp(1.0, np.frexp(x)[1])[:, None] for x in (rows, columns))
+    return scipy.sparse.csr_array(M.multiply(rows).multiply(columns.T)), rows, columns
+
+
 class ScaledLU:
-    """The LU factors of `matrix` = diag(rows) M diag(columns), whose rows and columns have one size.
+    """The LU factors of `matrix`, which is M equilibrated.
 
     Raises:
         RuntimeError: If M is exactly singular.
     """
 
     def __init__(self, M: Matrix) -> None:
-        size, columns = abs(M), np.ones(M.shape[0])
-        for _ in range(20):  # Sinkhorn's iteration
-            rows = 1 / (size @ columns)
-            columns = 1 / (size.T @ rows)
-        self.rows, self.columns = (np.ldexp(1.0, np.frexp(x)[1])[:, None] for x in (rows, columns))
-        self.matrix = scipy.sparse.csr_array(M.multiply(self.rows).multiply(self.columns.T))
+        self.matrix, self.rows, self.columns = equilibrated(M)
         self.lu = scipy.sparse.linalg.splu(self.matrix.tocsc())
 
     def solve(self, R: np.ndarray, dual: bool = False) -> np.ndarray:
@@ -49,13 +61,15 @@ class ScaledLU:
         return last * self.lu.solve(first * R, "T" if dual else "N")
 
 
-def in_doubt() -> ValueError:
-    """The error for a rank that rounding leaves open."""
-    return ValueError(
-        "Rounding leaves in doubt which equations of the model are algebraic: E, or a constraint that "
-        "follows from it, is nearly singular but not clearly so. Write the algebraic equations as rows of "
-        "exact zeros in E, and leave out constraints that nearly repeat others."
-    )
+class SplitInDoubt(ValueError):
+    """Rounding leaves a rank open."""
+
+    def __str__(self) -> str:
+        return (
+            "Rounding leaves in doubt which equations of the model are algebraic: E, or a constraint that "
+            "follows from it, is nearly singular but not clearly so. Write the algebraic equations as rows "
+            "of exact zeros in E, and leave out constraints that nearly repeat others."
+        )
 
 
 def random_change(M: Matrix, rng: np.random.Generator) -> Matrix:
@@ -67,11 +81,10 @@ def random_change(M: Matrix, rng: np.random.Generator) -> Matrix:
     return change
 
 
-def surplus_rows(M: Matrix) -> np.ndarray:
-    """Mark the rows of M that some largest matching of rows to columns leaves out.
+def _matching(M: Matrix) -> tuple[Matrix, Matrix]:
+    """A network from a source through the rows and columns of M to a sink, and a largest flow in it.
 
-    The matching is a flow from a source through the rows and columns to a sink. SciPy's own matching takes
-    minutes on some flow models.
+    That matches rows to columns. SciPy's own matching takes minutes on some flow models.
     """
     order, ones = M.shape[0], np.ones((M.shape[0], 1), np.int32)
     empty = scipy.sparse.csr_array((1, order))
@@ -82,82 +95,118 @@ def surplus_rows(M: Matrix) -> np.ndarray:
         [empty, None, None, None],
     ]
     network = scipy.sparse.block_array(blocks, format="csr", dtype=np.int32)
-    spare = network - scipy.sparse.csgraph.maximum_flow(network, 2 * order, 2 * order + 1).flow
+    return network, scipy.sparse.csgraph.maximum_flow(network, 2 * order, 2 * order + 1).flow
+
+
+def surplus_rows(M: Matrix) -> np.ndarray:
+    """Mark the rows of M that some largest matching of rows to columns leaves out."""
+    order, (network, flow) = M.shape[0], _matching(M)
+    spare = network - flow
     spare.eliminate_zeros()
     return np.isin(np.arange(order), scipy.sparse.csgraph.breadth_first_order(spare, 2 * order)[0])
 
 
-def regular_factors(M: Matrix, noise: float) -> ScaledLU | None:
-    """The factors of M, unless relative errors of about `noise` in its entries could make it singular."""
+def _diagonal_blocks(M: Matrix) -> Matrix:
+    """Those of the block triangular form of M, which alone decide whether it is singular."""
+    order = M.shape[0]
+    M = M[:, (_matching(M)[1][:order, order : 2 * order] > 0).nonzero()[1]].tocoo()
+    block = scipy.sparse.csgraph.connected_components(M, connection="strong")[1]
+    inside = block[M.row] == block[M.col]
+    return scipy.sparse.csr_array((M.data[inside], (M.row[inside], M.col[inside])), M.shape)
+
+
+def is_clearly_regular(M: Matrix) -> bool:
+    """Whether M, whose pattern of zeros is that of a regular matrix, is far from every singular one."""
+    blocks = _diagonal_blocks(M)
+    return _is_robust(blocks + JOLT * random_change(blocks, np.random.default_rng(1)), ROUNDING * JOLT)
+
+
+def is_regular(M: Matrix, noise: float) -> bool:
+    """Whether relative errors of about `noise` in the entries of such an M could not make it singular."""
+    return _is_robust(_diagonal_blocks(M), CERTAIN * noise)
+
+
+def _is_robust(M: Matrix, change: float) -> bool:
+    """Whether M⁻¹Δ shrinks a vector in every later step, for random relative changes Δ of this size."""
     try:
         factors = ScaledLU(M)
     except RuntimeError:
-        return None
+        return False
     rng = np.random.default_rng(0)
-    x, growths = rng.standard_normal(M.shape[0]), []
+    x, growths = rng.standard_normal(len(factors.rows)), []
     with np.errstate(all="ignore"):
         for _ in range(_POWER_STEPS):
             x = factors.lu.solve(random_change(factors.matrix, rng) @ x)
             growths.append(abs(x).max())
             x /= growths[-1]
-        return factors if np.log(growths[1:]).mean() < -math.log(CERTAIN * noise) else None
+    return bool(np.max(growths[1:]) * change < 1)
 
 
 def dependent_rows(M: Matrix, noise: float) -> tuple[Matrix, float]:
     """W with W M = 0, and the relative error of W. Row i of W is zero, or gives row i of M by the others.
 
-    With a small random change Δ, the iteration X ← (M + Δ)⁻ᵀ Δᵀ X keeps the left null space of M and damps
-    all else. It shows which rows take part, and these fall into groups that share no column.
+    For a small δ, δ² (M Mᵀ + δ² I)⁻¹ projects on the left null space of M. That shows which rows take part,
+    and these fall into groups that are searched one by one.
     """
-    rng = np.random.default_rng(0)
-    change = random_change(M, rng) * (CERTAIN * noise)
-    try:
-        near = ScaledLU(M + change)
-    except RuntimeError:
-        raise in_doubt() from None
-    X = near.rows * rng.standard_normal((M.shape[0], PROBES))
-    for _ in range(_POWER_STEPS):
-        X = near.solve(change.T @ X, dual=True)
-        X /= abs(X / near.rows).max()
-    X /= near.rows
-    involved = np.flatnonzero(abs(X).max(axis=1) > noise)
-    M = scipy.sparse.csr_array(M.multiply(near.rows).multiply(near.columns.T))
+    M, scale, _ = equilibrated(M)
+    order, rng = M.shape[0], np.random.default_rng(0)
+    delta = CERTAIN * noise * scipy.sparse.eye_array(order)
+    lu = scipy.sparse.linalg.splu(scipy.sparse.block_array([[delta, M], [M.T, -delta]], format="csc"))
+    X = rng.standard_normal((order, 2 * PROBES))
+    X[:, PROBES:] *= rng.random((order, PROBES)) < SCATTER
+    for _ in range(2):
+        X = lu.solve(np.vstack([delta @ X, 0 * X]))[:order]
+    X, hits = X[:, :PROBES], abs(X[:, PROBES:]) > CERTAIN * noise
     entries, error = [], noise
-    for rows in _groups(M, involved):
-        null, gap = _left_null_space(M[rows], X[rows], noise)
-        if null.size:
-            pivots = scipy.linalg.qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]
-            W = np.linalg.solve(null[pivots].T, null.T)
-            error = max(error, noise + EPSILON / gap)
-            i, j = np.nonzero(abs(W) > ROUNDING * noise)
-            entries.append((W[i, j], rows[pivots[i]], rows[j]))
+    for rows, null, gap in _null_spaces(M, X, hits, noise):
+        pivots = scipy.linalg.lapack.dgeqp3(null.T)[1][: null.shape[1]] - 1
+        W = np.linalg.solve(null[pivots].T, null.T)
+        error = max(error, noise + EPSILON / gap)
+        i, j = np.nonzero(abs(W) > ROUNDING * noise)
+        entries.append((W[i, j], rows[pivots[i]], rows[j]))
     if not entries:
-        raise in_doubt()
+        return scipy.sparse.csr_array(M.shape), noise
     values, i, j = map(np.concatenate, zip(*entries, strict=True))
-    return scipy.sparse.csr_array((values * (near.rows[j] / near.rows[i]).ravel(), (i, j)), M.shape), error
+    return scipy.sparse.csr_array((values * (scale[j] / scale[i]).ravel(), (i, j)), M.shape), error
 
 
-def _groups(M: Matrix, rows: np.ndarray) -> list[np.ndarray]:
-    """These rows of M, in groups that have no column in common."""
-    links = scipy.sparse.block_array([[None, M[rows]], [M[rows].T, None]])
-    labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1][: len(rows)]
+def _null_spaces(
+    M: Matrix, X: np.ndarray, hits: np.ndarray, noise: float
+) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+    """Groups of rows, each with its left null space and its gap. X is a random sample of that of M.
+
+    Groups share no column. Within one, rows that depend only on each other are hit by the same sparse probes.
+    """
+    involved = np.flatnonzero(abs(X).max(axis=1) > noise)
+    links = scipy.sparse.block_array([[None, M[involved]], [M[involved].T, None]])
+    labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1][: len(involved)]
+    for group in _grouped(involved, labels):
+        parts = _grouped(group, hits[group] @ 2 ** np.arange(PROBES)) if len(group) > PROBES else []
+        found = [(rows, *_left_null_space(M, rows, X, noise)) for rows in parts]
+        if 2 * sum(len(rows) for rows, null, _ in found if null.size) <= hits[group].any(axis=1).sum():
+            found = [(group, *_left_null_space(M, group, X, noise))]
+        yield from (space for space in found if space[1].size)
+
+
+def _grouped(rows: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
     order = np.argsort(labels, kind="stable")
-    return np.split(rows[order], np.flatnonzero(np.diff(labels[order])) + 1)
+    return np.split(rows[order], np.flatnonzero(np.diff(labels[order])) + 1) if rows.size else []
 
 
-def _left_null_space(M: Matrix, guess: np.ndarray, noise: float) -> tuple[np.ndarray, float]:
-    """An orthonormal basis of it, and the smallest singular value of M that is not zero."""
-    M = M[:, np.unique(M.indices)]
-    is_large = M.shape[0] > DENSE_BLOCK
-    basis = np.linalg.qr(guess)[0] if is_large else np.eye(M.shape[0])
-    _, sigma, Ut = np.linalg.svd(np.linalg.qr(M.T @ basis, mode="r"))
+def _left_null_space(M: Matrix, rows: np.ndarray, X: np.ndarray, noise: float) -> tuple[np.ndarray, float]:
+    """An orthonormal basis of it for these rows of M, and their smallest singular value that is not zero."""
+    M, is_large = M[rows], len(rows) > DENSE_BLOCK
+    columns, places = np.unique(M.indices, return_inverse=True)
+    basis = np.linalg.qr(X[rows])[0] if is_large else np.eye(len(rows))
+    product = scipy.sparse.csc_array((M.data, places, M.indptr), (len(columns), len(rows))) @ basis
+    _, sigma, Ut = np.linalg.svd(np.linalg.qr(product, mode="r"))
     rank = np.count_nonzero(sigma > ROUNDING * noise)
     if is_large and not rank:
         raise ValueError(
-            f"E hides {PROBES} or more algebraic equations among {M.shape[0]} coupled ones, too many to "
+            f"E hides {PROBES} or more algebraic equations among {len(rows)} coupled ones, too many to "
             "find. Write the algebraic equations as rows of zeros in E."
         )
     gap = sigma[:rank].min(initial=1.0)
     if gap < CERTAIN * noise:
-        raise in_doubt()
+        raise SplitInDoubt
     return basis @ Ut[rank:].T, gap
