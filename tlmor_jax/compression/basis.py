@@ -101,7 +101,7 @@ class Basis:
     def reproject(self) -> Galerkin:
         """The same matrices, computed again with other rounding errors."""
         twin = copy.copy(self)
-        twin.pencil, twin._dither = self.pencil.nearby(self._rng), self._rng.uniform(1, 2)
+        twin.pencil, twin._dither = self.pencil.nearby(), self._rng.uniform(1, 2)
         twin._clear()
         return twin.galerkin()
 

@@ -15,7 +15,8 @@ error of that earlier one, and so overstates the error of the latest. Rounding e
 are measured apart by projecting a second time. A model that may be unstable must also bring its residual
 down, as a mode that grows shows there first; one that starts below rounding cannot be found.
 
-A discrete model is projected in delta form, and one with a singular E without its polynomial part.
+A discrete model is projected in delta form, and one with a singular E without its polynomial part. If few
+of its states have a derivative, it is not projected at all: its finite part is small, and exact.
 
 The space stops growing at the level of rounding, at `basis.MAX_DIMENSION` vectors, or at
 `basis.BASIS_MEMORY` bytes. Only poles that the response shows can be found: an unstable part that no input
@@ -31,11 +32,12 @@ from tlmor_jax.compression.basis import Basis
 from tlmor_jax.compression.pencil import SOLVE_NOISE, Pencil
 from tlmor_jax.compression.ritz import Ritz, zero_model
 from tlmor_jax.compression.shifts import Move, next_moves, survey
+from tlmor_jax.descriptor.parts import has_small_finite_part
 from tlmor_jax.kernel.arrays import EPSILON, Dense
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.response.dense import finite, norm
+from tlmor_jax.response.dense import dense_form, finite, norm
 from tlmor_jax.response.response import Response
-from tlmor_jax.system import LTI
+from tlmor_jax.system import LTI, is_descriptor
 
 PROGRESS = 4.0
 """A projection is judged against an earlier one whose residual was at least this many times its own."""
@@ -88,6 +90,9 @@ class KrylovSpace:
 
     def __init__(self, system: LTI, horizon: float, name: str = "fom") -> None:
         self._time, self._name = TimeBase.of(system, horizon), name
+        self._exact = dense_form(system) if is_descriptor(system) and has_small_finite_part(system) else None
+        if self._exact is not None:
+            return
         self._pencil = pencil = Pencil(system, self._time, name)
         self._model = self._zero = zero_model(pencil.B, pencil.C, 1 / self._time.horizon or 1.0, self._time)
         self._error, self._finished = 0.0 if pencil.zero else math.inf, pencil.zero
@@ -100,6 +105,8 @@ class KrylovSpace:
 
     def refine(self, tol: float) -> Projection:
         """Grow the space until the estimated error is at most `tol`, or can fall no further."""
+        if self._exact is not None:
+            return Projection(self._exact, 0.0, True)
         while not self._finished:
             if self._error <= tol < self._noise_bound and self._noise_size < self._basis.size:
                 self._measure_noise()

@@ -137,12 +137,12 @@ class Pencil:
         """Whether splitting off the polynomial may cost many digits, even in a model that is not stiff."""
         return self._series is not None and self._series.is_shuffled
 
-    def nearby(self, rng: np.random.Generator) -> "Pencil":
+    def nearby(self) -> "Pencil":
         """The same pencil, with other rounding errors in such a split."""
         if self._series is None or not self.is_sensitive:
             return self
         near = copy.copy(self)
-        near._drop_polynomial(self._series.nearby(rng))
+        near._drop_polynomial(self._series.nearby())
         near._scale_ports()
         return near
 

@@ -22,6 +22,7 @@ from tlmor_jax.descriptor.rank import (
     SplitInDoubt,
     dependent_rows,
     is_clearly_regular,
+    is_full,
     is_regular,
     random_change,
     surplus_rows,
@@ -33,7 +34,7 @@ Series = dict[int, Matrix]
 MAX_INDEX = 3
 """Mechanisms with constraints have this index, and circuits and flows have less."""
 
-MAX_STEPS = 20 * MAX_INDEX
+MAX_STEPS = 3 * MAX_INDEX
 """A pattern of zeros can suggest a higher index than the true one, so there may be more steps than that."""
 
 SPLIT_ERROR = 1e-6
@@ -49,7 +50,9 @@ class Expansion:
     Args:
         A: The state matrix.
         E: The mass matrix.
-        cautious: Whether digits that cancel in a sum of rows count as lost. In a circuit they seldom are.
+        rotated: Whether to take the model for one that rotations have mixed. Then the pattern of zeros says
+            little, and digits that cancel in a sum of rows are lost. In a circuit they seldom are.
+        noise: The relative error of the entries of A and E.
 
     Attributes:
         finite_order: The number of finite poles.
@@ -59,45 +62,45 @@ class Expansion:
         ValueError: If the pencil is singular, its index is far above 3, or rounding leaves a rank in doubt.
     """
 
-    def __init__(self, A: Matrix, E: Matrix, cautious: bool = False) -> None:
-        self._cautious = cautious
+    def __init__(self, A: Matrix, E: Matrix, rotated: bool = False, noise: float = EPSILON) -> None:
+        self._rotated = rotated
+        self._nearby: dict[int, Expansion] = {}
         self._pencil = A, E = _pruned(A), _pruned(E)
         self.finite_order = order = A.shape[0]
         unit = scipy.sparse.eye_array(order, format="csr")
         self._left, self._middle, self._right = {0: unit}, {0: E, 1: -A}, {1: unit}
-        self._noise, self.is_shuffled = EPSILON, False
-        for step in range(MAX_STEPS):
-            if step == MAX_INDEX + 1 and not self.is_shuffled:
-                _require_regular(A, E)
-            if self._pantelides_step():
-                continue
-            if is_clearly_regular(self._middle[0]):
+        self._noise, self.is_shuffled = noise, False
+        for _ in range(MAX_STEPS):
+            M = self._middle[0]
+            surplus, empty = surplus_rows(M), np.diff(M.indptr) == 0
+            if surplus.any() and (empty.any() or not rotated):
+                self._pantelides_step(1.0 * (empty if rotated else surplus))
+            elif (not surplus.any() and is_clearly_regular(M)) or not self._shuffle_step(surplus.any()):
                 break
-            if not self.is_shuffled:
-                _require_regular(A, E)
-            W, self._noise = dependent_rows(self._middle[0], self._noise)
-            if not W.nnz:
-                if is_regular(self._middle[0], self._noise):
-                    break
-                raise SplitInDoubt
-            self._divide_rows(W)
-            self.is_shuffled = True
         else:
-            raise _high_index()
+            _require_regular(A, E)
+            raise _high_index() if rotated else SplitInDoubt
         self._factors = ScaledLU(self._middle[0])
 
-    def _pantelides_step(self) -> bool:
-        """Find rows of M₀ that have entries in fewer columns. Divide them by t, and multiply those by t."""
-        M = self._middle[0]
-        rows = surplus_rows(M).astype(float)
-        if not rows.any():
-            return False
-        columns = (abs(M).T @ rows > 0).astype(float)
+    def _shuffle_step(self, has_surplus: bool) -> bool:
+        """Replace the rows of M₀ that depend on others. Say whether there were any."""
+        if not self.is_shuffled:
+            _require_regular(*self._pencil)
+        W, self._noise = dependent_rows(self._middle[0], self._noise)
+        if W.nnz:
+            self._divide_rows(W)
+            self.is_shuffled = True
+        elif has_surplus or not is_regular(self._middle[0], self._noise):
+            raise SplitInDoubt
+        return W.nnz > 0
+
+    def _pantelides_step(self, rows: np.ndarray) -> None:
+        """These rows of M₀ have entries in fewer columns. Divide them by t, and multiply those by t."""
+        columns = (abs(self._middle[0]).T @ rows > 0).astype(float)
         step = {0: _diagonal(1 - columns), 1: _diagonal(columns)}
         self._middle, self._right = (_product(series, step) for series in (self._middle, self._right))
         self.finite_order += int(columns.sum())
         self._divide_rows(_diagonal(rows))
-        return True
 
     def _divide_rows(self, W: Matrix) -> None:
         """Where W has a row, put that of W M(t) / t in the place of the row of M(t). W M₀ must be zero."""
@@ -110,7 +113,7 @@ class Expansion:
             if power >= 0
         }
         self._middle.setdefault(0, 0 * W)
-        if self._cautious and 0 in sizes:
+        if self._rotated and 0 in sizes:
             summed, left = (abs(M).sum(axis=1)[replaced] for M in (sizes[0], self._middle[0]))
             self._noise = max(self._noise, EPSILON * (summed[left > 0] / left[left > 0]).max(initial=0))
         self._left = _product(step, self._left)
@@ -141,12 +144,17 @@ class Expansion:
     def _transposed(self) -> list[Series]:
         return [{k: M.T for k, M in series.items()} for series in (self._right, self._middle, self._left)]
 
-    def nearby(self, rng: np.random.Generator) -> "Expansion":
+    def nearby(self, seed: int = 0) -> "Expansion":
         """The series of matrices that differ in their last digits. Its distance measures rounding."""
+        if seed in self._nearby:
+            return self._nearby[seed]
+        rng = np.random.default_rng(seed)
         A, E = (M + 2 * EPSILON * random_change(M, rng) for M in self._pencil)
-        near = Expansion(A, E, self._cautious)
+        near = Expansion(A, E, self._rotated, 3 * EPSILON)
         if near.finite_order != self.finite_order:
             raise SplitInDoubt
+        if self.is_shuffled:  # then it is dear, and needed again
+            self._nearby[seed] = near
         return near
 
     def _with_errors(self, B: np.ndarray, C: Matrix, last: int) -> tuple[Series, Series]:
@@ -154,9 +162,9 @@ class Expansion:
         terms = {power: C @ X for power, X in self.terms(B, last).items()}
         errors = {power: 0 * X for power, X in terms.items()}
         rng = np.random.default_rng(0)
-        for _ in range(SAMPLES if any(X.any() for X in terms.values()) else 0):
+        for seed in range(SAMPLES if any(X.any() for X in terms.values()) else 0):
             B_near, C_near = (M + 2 * EPSILON * random_change(M, rng) for M in (B, C))
-            near = self.nearby(rng).terms(B_near, last)
+            near = self.nearby(seed).terms(B_near, last)
             for power, X in terms.items():
                 Y = near.get(power, 0 * B)
                 errors[power] = np.maximum(errors[power], abs(C_near @ Y - X) + EPSILON * (abs(C) @ abs(Y)))
@@ -197,7 +205,8 @@ def _product(first: Series, second: Series) -> Series:
     product: Series = {}
     for i, X in first.items():
         for j, Y in second.items():
-            product[i + j] = product[i + j] + X @ Y if i + j in product else X @ Y
+            XY = scipy.sparse.csr_array(X.toarray() @ Y.toarray()) if is_full(X) and is_full(Y) else X @ Y
+            product[i + j] = product[i + j] + XY if i + j in product else XY
     return {power: M for power, M in product.items() if M.nnz or not power}
 
 

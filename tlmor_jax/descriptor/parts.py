@@ -10,6 +10,12 @@ from tlmor_jax.descriptor.expansion import MAX_INDEX, Expansion
 from tlmor_jax.descriptor.rank import ScaledLU, SplitInDoubt
 from tlmor_jax.system import LTI, is_descriptor, labels
 
+FEW_STATES = 512
+"""So many differential states are quicker to keep than to project, which also blurs the slow poles."""
+
+MAX_ENTRIES = MAX_DENSE_ORDER**2 / 4
+"""`finite_part` holds a few arrays with a row for each state and a column for each differential one."""
+
 _EXPANSIONS: weakref.WeakKeyDictionary[LTI, Expansion] = weakref.WeakKeyDictionary()  # no pickle holds an LU
 
 
@@ -20,7 +26,7 @@ def expansion(system: LTI) -> Expansion:
         try:
             (series := Expansion(A, E)).require_clear_split()
         except SplitInDoubt:
-            (series := Expansion(A, E, cautious=True)).require_clear_split()
+            (series := Expansion(A, E, rotated=True)).require_clear_split()
         _EXPANSIONS[system] = series
     return _EXPANSIONS[system]
 
@@ -62,6 +68,12 @@ def differential_states(E: Matrix) -> np.ndarray:
     return np.flatnonzero(abs(_concrete(E)).sum(axis=0))
 
 
+def has_small_finite_part(system: LTI) -> bool:
+    """Whether `finite_part` is cheap for this model with an E."""
+    count = len(differential_states(system.E))
+    return count <= FEW_STATES and count * system.order <= MAX_ENTRIES
+
+
 def finite_part(system: LTI) -> LTI:
     """The strictly proper part plus D₀, as a dense model with no E. Its states are some of the model's own.
 
@@ -70,7 +82,7 @@ def finite_part(system: LTI) -> LTI:
     if system.E is None:
         return system
     states = differential_states(system.E)
-    if len(states) * system.order > MAX_DENSE_ORDER**2 / 4:
+    if len(states) * system.order > MAX_ENTRIES:
         raise ValueError(f"The model has {system.order} states, too many to make dense. Compress it first.")
     A, E = (scipy.sparse.csc_array(_concrete(M)) for M in (system.A, system.E))
     B, C, D = np.asarray(system.B), np.asarray(system.C), polynomial_part(system)[0]

@@ -25,6 +25,9 @@ JOLT = 1e-6
 DENSE_BLOCK = 2000
 """Up to so many coupled rows are searched for dependence by a singular value decomposition."""
 
+FULL = 0.1
+"""From this share of entries on, dense algebra is faster than sparse."""
+
 PROBES = 32
 """In a larger group of rows, fewer than so many dependent ones can be found."""
 
@@ -34,12 +37,17 @@ SCATTER = 0.2
 _POWER_STEPS = 5
 
 
-def equilibrated(M: Matrix) -> tuple[Matrix, np.ndarray, np.ndarray]:
-    """diag(rows) M diag(columns), whose rows and columns have one size, and those powers of two."""
+def equilibrated(M: Matrix, by_pattern: bool = False) -> tuple[Matrix, np.ndarray, np.ndarray]:
+    """diag(rows) M diag(columns), whose rows and columns have one size, and those powers of two.
+
+    Sinkhorn's iteration diverges if the pattern of zeros makes M singular. With `by_pattern`, all its steps
+    but the last aim at the sums of that pattern, which can always be met.
+    """
     size, columns = abs(M), np.ones(M.shape[0])
-    for _ in range(20):  # Sinkhorn's iteration
-        rows = 1 / (size @ columns)
-        columns = 1 / (size.T @ rows)
+    counts = [np.maximum((M != 0).sum(axis=axis), 1) if by_pattern else 1 for axis in (1, 0)]
+    for across, down in [counts] * 20 + [[1, 1]]:
+        rows = across / np.where(sums := size @ columns, sums, 1)
+        columns = down / np.where(sums := size.T @ rows, sums, 1)
     rows, columns = (np.ldexp(1.0, np.frexp(x)[1])[:, None] for x in (rows, columns))
     return scipy.sparse.csr_array(M.multiply(rows).multiply(columns.T)), rows, columns
 
@@ -70,6 +78,11 @@ class SplitInDoubt(ValueError):
             "follows from it, is nearly singular but not clearly so. Write the algebraic equations as rows "
             "of exact zeros in E, and leave out constraints that nearly repeat others."
         )
+
+
+def is_full(M: Matrix) -> bool:
+    """Whether a sparse matrix is better treated as a dense one."""
+    return M.nnz > FULL * math.prod(M.shape)
 
 
 def random_change(M: Matrix, rng: np.random.Generator) -> Matrix:
@@ -145,20 +158,11 @@ def _is_robust(M: Matrix, change: float) -> bool:
 def dependent_rows(M: Matrix, noise: float) -> tuple[Matrix, float]:
     """W with W M = 0, and the relative error of W. Row i of W is zero, or gives row i of M by the others.
 
-    For a small δ, δ² (M Mᵀ + δ² I)⁻¹ projects on the left null space of M. That shows which rows take part,
-    and these fall into groups that are searched one by one.
+    M must have no row of zeros. W is zero if no rows depend on others.
     """
-    M, scale, _ = equilibrated(M)
-    order, rng = M.shape[0], np.random.default_rng(0)
-    delta = CERTAIN * noise * scipy.sparse.eye_array(order)
-    lu = scipy.sparse.linalg.splu(scipy.sparse.block_array([[delta, M], [M.T, -delta]], format="csc"))
-    X = rng.standard_normal((order, 2 * PROBES))
-    X[:, PROBES:] *= rng.random((order, PROBES)) < SCATTER
-    for _ in range(2):
-        X = lu.solve(np.vstack([delta @ X, 0 * X]))[:order]
-    X, hits = X[:, :PROBES], abs(X[:, PROBES:]) > CERTAIN * noise
+    M, scale, _ = equilibrated(M, by_pattern=surplus_rows(M).any())
     entries, error = [], noise
-    for rows, null, gap in _null_spaces(M, X, hits, noise):
+    for rows, null, gap in _null_spaces(M, noise):
         pivots = scipy.linalg.lapack.dgeqp3(null.T)[1][: null.shape[1]] - 1
         W = np.linalg.solve(null[pivots].T, null.T)
         error = max(error, noise + EPSILON / gap)
@@ -170,13 +174,29 @@ def dependent_rows(M: Matrix, noise: float) -> tuple[Matrix, float]:
     return scipy.sparse.csr_array((values * (scale[j] / scale[i]).ravel(), (i, j)), M.shape), error
 
 
-def _null_spaces(
-    M: Matrix, X: np.ndarray, hits: np.ndarray, noise: float
-) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
-    """Groups of rows, each with its left null space and its gap. X is a random sample of that of M.
+def _probe(M: Matrix, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """Random vectors in the left null space of M, and the pattern of some that were sparse at first.
+
+    For a small δ, δ² (M Mᵀ + δ² I)⁻¹ projects on that space.
+    """
+    order, rng = M.shape[0], np.random.default_rng(0)
+    delta = CERTAIN * noise * scipy.sparse.eye_array(order)
+    lu = scipy.sparse.linalg.splu(scipy.sparse.block_array([[delta, M], [M.T, -delta]], format="csc"))
+    X = rng.standard_normal((order, 2 * PROBES))
+    X[:, PROBES:] *= rng.random((order, PROBES)) < SCATTER
+    for _ in range(2):
+        X = lu.solve(np.vstack([delta @ X, 0 * X]))[:order]
+    return X[:, :PROBES], abs(X[:, PROBES:]) > CERTAIN * noise
+
+
+def _null_spaces(M: Matrix, noise: float) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+    """Groups of dependent rows of M, each with its left null space and its gap.
 
     Groups share no column. Within one, rows that depend only on each other are hit by the same sparse probes.
     """
+    X, hits = np.ones((M.shape[0], 1)), np.ones((M.shape[0], PROBES), bool)
+    if not is_full(M) or M.shape[0] > DENSE_BLOCK:
+        X, hits = _probe(M, noise)
     involved = np.flatnonzero(abs(X).max(axis=1) > noise)
     links = scipy.sparse.block_array([[None, M[involved]], [M[involved].T, None]])
     labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1][: len(involved)]
@@ -198,7 +218,8 @@ def _left_null_space(M: Matrix, rows: np.ndarray, X: np.ndarray, noise: float) -
     M, is_large = M[rows], len(rows) > DENSE_BLOCK
     columns, places = np.unique(M.indices, return_inverse=True)
     basis = np.linalg.qr(X[rows])[0] if is_large else np.eye(len(rows))
-    product = scipy.sparse.csc_array((M.data, places, M.indptr), (len(columns), len(rows))) @ basis
+    M = scipy.sparse.csc_array((M.data, places, M.indptr), (len(columns), len(rows)))
+    product = M @ basis if is_large else M.toarray()
     _, sigma, Ut = np.linalg.svd(np.linalg.qr(product, mode="r"))
     rank = np.count_nonzero(sigma > ROUNDING * noise)
     if is_large and not rank:
