@@ -76,12 +76,13 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def shade_time(ax: Axes, edge: float, end: float, name: str) -> None:
+def shade_beyond(ax: Axes, edge: float, end: float, name: str) -> None:
     """Shade what the horizon does not cover, from its `edge` to the `end` of the axis, and name the edge."""
     ax.axvspan(edge, end, color=SHADE, linewidth=0, zorder=0)
     ax.axvline(edge, color="0.3", linewidth=0.8)
-    place = {"xy": (edge, 1), "xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
-    ax.annotate(name, xytext=(0, 2), ha="center", va="bottom", **place)
+    side, align = (2, "left") if end > edge else (-2, "right")
+    place = {"xy": (edge, 0), "xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
+    ax.annotate(name, xytext=(side, 2), ha=align, va="bottom", **place)
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:

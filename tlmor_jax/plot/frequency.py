@@ -10,7 +10,7 @@ from tlmor_jax.checks import as_positive
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.extras import require
 from tlmor_jax.measures.comparison import require_same_kind
-from tlmor_jax.plot.canvas import FULL, Axes, finish, line_style, shade_time
+from tlmor_jax.plot.canvas import FULL, Axes, finish, line_style, shade_beyond
 from tlmor_jax.plot.entries import Entry, entries, full_label, shared_horizon
 from tlmor_jax.plot.panels import Channel, Curves, Panels, draw_error
 from tlmor_jax.plot.spectrum import exponents
@@ -79,7 +79,7 @@ def draw(panels: Panels, shown: list[Entry], horizon: float, until: float | None
         {"color": FULL, "linewidth": 3, "label": full_label(panels.fom)} | dots,
         *(line_style(index) | {"label": entry.label} for index, entry in enumerate(shown)),
     ]
-    axes, phases = panels.open(row_height=3.0), []
+    axes, phases = panels.open(row_height=3.4), []
     for ax, (row, column) in zip(axes, panels.channels(curves), strict=False):
         lines = [(curves.points, curves.full[:, row, column]), *((grid, G[:, row, column]) for G in reduced)]
         least = _draw_magnitudes(ax, lines, styles)
@@ -92,7 +92,7 @@ def draw(panels: Panels, shown: list[Entry], horizon: float, until: float | None
     for ax in (*axes, *phases):
         ax.set(xscale="log", xlim=(grid[0], grid[-1]))
         if grid[0] < 1 / horizon < grid[-1]:
-            shade_time(ax, 1 / horizon, grid[0], "" if ax in phases else "$1/T$")
+            shade_beyond(ax, 1 / horizon, grid[0], "" if ax in phases else "$1/T$")
     return axes
 
 
@@ -144,4 +144,4 @@ def _draw_phases(
         wraps = np.flatnonzero(abs(np.diff(phase)) > 270) + 1
         ax.plot(np.insert(points, wraps, points[wraps]), np.insert(phase, wraps, np.nan), **style)
     ax.set(ylim=(-200, 200), yticks=[-180, 0, 180])
-    return finish(ax, _FREQUENCY, "phase in °")
+    return finish(ax, _FREQUENCY, "phase, °")

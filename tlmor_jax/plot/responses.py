@@ -8,7 +8,7 @@ import numpy as np
 from tlmor_jax.checks import as_positive
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.extras import require
-from tlmor_jax.plot.canvas import FULL, Axes, finish, line_style, shade_time
+from tlmor_jax.plot.canvas import FULL, Axes, finish, line_style, shade_beyond
 from tlmor_jax.plot.entries import Entry, entries, shared_horizon
 from tlmor_jax.plot.panels import Channel, Curves, Panels, draw_error
 from tlmor_jax.plot.traces import traces
@@ -116,7 +116,7 @@ def draw(
     for ax in axes:
         ax.set_xlim(0, end)
         if horizon < end:
-            shade_time(ax, horizon, end, "$T$")
+            shade_beyond(ax, horizon, end, "$T$")
     return axes
 
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from tlmor_jax.compression.dense_model import DIRECT_ORDER
-from tlmor_jax.descriptor import finite_order, finite_part
+from tlmor_jax.descriptor import finite_order
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.extras import require
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.plot.canvas import FULL, SHADE, Axes, finish, legend_above, marker_style, one_axes
 from tlmor_jax.plot.entries import entries, full_label
-from tlmor_jax.response.dense import standard_form
+from tlmor_jax.response.dense import dense_form
 from tlmor_jax.runtime import numerics
-from tlmor_jax.system import LTI, is_descriptor
+from tlmor_jax.system import LTI
 
 DECADES = 8
 """An axis is logarithmic over at most this many decades on each side, and linear closer to zero."""
@@ -76,8 +76,7 @@ def _spectrum(system: LTI) -> np.ndarray:
     with numerics():
         if not finite_order(system):
             return np.empty(0)
-        system = finite_part(system) if is_descriptor(system) else system
-        return np.linalg.eigvals(standard_form(system.A, system.B, system.C, system.E)[0])
+        return np.linalg.eigvals(dense_form(system)[0]) + (system.dt is not None)
 
 
 def _draw_half_plane(ax: Axes, reduced: np.ndarray, everything: np.ndarray) -> None:

@@ -17,8 +17,8 @@ from tlmor_jax.plot.entries import Entry
 from tlmor_jax.plot.panels import Curves, sizes
 from tlmor_jax.response.dense import decay_time
 from tlmor_jax.response.response import Response
-from tlmor_jax.response.sampling import sample
 from tlmor_jax.runtime import ConvergenceWarning, numerics
+from tlmor_jax.simulation import impulse_values
 from tlmor_jax.system import LTI
 
 PAST = 1.25
@@ -53,7 +53,7 @@ def traces(fom: LTI, shown: list[Entry], horizon: float, match: str, until: floa
         times = _grid([dense.model, *roms], time, min(horizon, until) / unit)
         delay = int(discrete and match == "impulse")  # C B is the output one sample after the impulse
         times = times[times >= delay]
-        full = _values(dense.model, time, times - delay)
+        full = impulse_values(dense.model, times - delay, discrete)
         reduced = [_while_finite(rom, time, times - delay) for rom in roms]
     if not np.isfinite(full).all():
         raise ValueError(f"The response of fom overflows before t = {until:g}. Choose an earlier until.")
@@ -74,7 +74,8 @@ def _settling_time(fom: LTI, match: str) -> float:
     dense = DenseModel(fom, math.inf, "fom")
     (A, B, C), time = dense.model, dense.time.until(decay_time(dense.model[0], "fom", dense.time.dt))
     times = _on_samples(time.horizon * np.append(0, np.geomspace(1e-12, 1, POINTS)), time)
-    size = sizes(_values((A, np.linalg.solve(A, B) if match == "step" else B, C), time, times))
+    transient = A, np.linalg.solve(A, B) if match == "step" else B, C
+    size = sizes(impulse_values(transient, times, time.discrete))
     if not size.any():
         return times[-1]
     energy = np.cumsum((size[:-1] / size.max()) ** 2 * np.diff(times))
@@ -95,18 +96,8 @@ def _grid(models: list[Dense], time: TimeBase, edge: float) -> np.ndarray:
     return _on_samples(np.append(time.horizon * shares, edge), time)
 
 
-def _values(model: Dense, time: TimeBase, times: np.ndarray) -> np.ndarray:
-    """The impulse response at increasing times, in batches that need little memory."""
-    if not times[-1]:
-        return (model[2] @ model[1])[None]
-    response = Response(model, time.until(times[-1]))
-    return np.concatenate(
-        [sample(response, part) for part in np.array_split(times, 1 + len(times) // POINTS)]
-    )
-
-
 def _while_finite(model: Dense, time: TimeBase, times: np.ndarray) -> np.ndarray:
     reached = times[times * time.growth(np.linalg.eigvals(model[0]).astype(complex)).max() <= MAX_GROWTH]
     values = np.full((len(times), len(model[2]), model[1].shape[1]), np.nan)
-    values[: len(reached)] = _values(model, time, reached)
+    values[: len(reached)] = impulse_values(model, reached, time.discrete)
     return np.where(np.isfinite(values), values, np.nan)

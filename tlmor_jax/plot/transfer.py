@@ -11,13 +11,14 @@ import scipy.linalg
 from tlmor_jax.compression.solvers import Resolvent
 from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.kernel.models import transposed
+from tlmor_jax.methods.progress import Progress
 from tlmor_jax.response.dense import balanced, standard_form
 from tlmor_jax.system import LTI, is_descriptor, is_sparse
 
-POINTS, MIN_POINTS = 500, 16
+POINTS, MIN_POINTS = 500, 8
 """The frequencies of a curve, and the fewest that a large model gets."""
 
-FACTOR_BYTES = 4e8
+FACTOR_BYTES = 2e8
 """Each frequency takes a factorisation. A model gets as many as have this size together: some seconds."""
 
 SCHUR_ORDER = 100
@@ -53,8 +54,7 @@ def frequency_response(system: LTI, frequencies: np.ndarray) -> np.ndarray:
         if _takes_schur(system):
             values = _by_schur(standard_form(system.A, system.B, system.C, system.E), points)
         else:
-            resolvent = Resolvent(system.A, system.E)
-            values = np.array([_by_factors(system, resolvent, point) for point in points])
+            values = _by_factors(system, points)
     return np.where(np.isfinite(values), values + system.D, np.nan)
 
 
@@ -75,9 +75,15 @@ def _takes_schur(system: LTI) -> bool:
     return system.order > SCHUR_ORDER and not is_sparse(system) and not is_descriptor(system)
 
 
-def _by_factors(system: LTI, resolvent: Resolvent, point: complex) -> np.ndarray:
-    factors = resolvent.exactly_at(point)
-    return system.D * np.nan if factors is None else system.C @ factors.solve(system.B + 0j)
+def _by_factors(system: LTI, points: np.ndarray) -> np.ndarray:
+    resolvent, values = Resolvent(system.A, system.E), np.full((len(points), *system.D.shape), np.nan + 0j)
+    with Progress() as progress:
+        for index, point in enumerate(points):
+            progress.stage, progress.fraction = "frequency response", index / len(points)
+            if factors := resolvent.exactly_at(point):
+                values[index] = system.C @ factors.solve(system.B + 0j)
+            del factors  # or two are held at once
+    return values
 
 
 def _by_schur(model: Dense, points: np.ndarray) -> np.ndarray:
