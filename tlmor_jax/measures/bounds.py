@@ -110,7 +110,7 @@ def _stretches(response: Response, W: np.ndarray) -> list[Stretch]:
     if time.discrete and time.is_odd(0):
         (length, F, Z), sample = found.pop(), time.first_propagator(response.A, levels)
         found.append(
-            Stretch(length + time.dt, F + advance(F, sample), np.hstack([first, advance(sample, Z)]))
+            Stretch(time.horizon - length, F + advance(F, sample), np.hstack([first, advance(sample, Z)]))
         )
     return [stretch for stretch in reversed(found) if stretch.length]
 
