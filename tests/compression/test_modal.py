@@ -197,3 +197,14 @@ def test_diffusion_has_no_such_modes():
     _, K, B, C = chain(1000)
     assert not has_many_modes(tl.LTI(-K, B, C), TimeBase(1e3))
     assert not has_many_modes(tl.LTI(0.1 * scipy.sparse.eye_array(1000, k=1) - K, B, C), TimeBase(1e3))
+
+
+def test_a_step_response_has_an_accuracy_of_its_own(monkeypatch):
+    system, exact = in_blocks([0.1, 1e4]), modal_form(in_blocks([0.1, 1e4]), TIME)
+    poles, _, C, _ = exact.terms
+    wrong = exact.terms._replace(C=C * np.where(abs(poles) < 1, 1.001, 1))
+    monkeypatch.setattr("tlmor_jax.compression.modal.modal_form.joined", lambda _: wrong)
+    modes = modal_form(system, TIME)
+    step = modes.integrated()
+    error = step.error(real_model(exact.integrated().terms)) / step.norm
+    assert 10 * modes.accuracy < error < 3 * step.accuracy < 100 * error

@@ -16,6 +16,9 @@ SERIES_RADIUS, SERIES_TERMS = 0.5, 16
 AMPLIFICATION = 30.0
 """A resolvent above this many horizons is that of a mode in resonance, for which the closed form cancels."""
 
+MAX_TURNS = 1e7
+"""Past this ‖A‖T, a Schur form blurs the slow poles by more than a difference of squares can bear."""
+
 CHUNK = 2**19
 """The entries of a table of integrals that are held at once."""
 
@@ -54,7 +57,8 @@ def overlaps(dense: Response, poles: np.ndarray, B: np.ndarray, C: np.ndarray) -
         for i in range(n - 1, -1, -1):
             X[i] = (X[i] - scale * np.tensordot(T[i, i + 1 :], X[i + 1 :], 1)) / (scale * T[i, i] + poles)
         values = np.einsum("kn,nk->k", C @ (dense.C @ U), X[:, 0])
-    resonant = np.flatnonzero(~(abs(X[:, 1]).max(axis=0) < AMPLIFICATION * time.horizon))
+    limit = AMPLIFICATION * time.horizon * (abs(T).max() * time.horizon < MAX_TURNS)
+    resonant = np.flatnonzero(~(abs(X[:, 1]).max(axis=0) < limit))
     if len(resonant):
         peaks = np.exp(np.maximum(time.growth(poles[resonant]), 0) * time.horizon)
         M = by_chunks(

@@ -74,7 +74,7 @@ def _checked_modes(system: LTI, time: TimeBase, name: str) -> Modes:
     if (rest := sum(len(terms.rest[0]) for terms in parts)) > MAX_REST:
         raise NoModalForm(f"{rest} of its poles are slow or nearly defective")
     modes = Modes(joined(parts), time, name)
-    modes.accuracy = _accuracy(modes, A, B, C, E)
+    modes.accuracy, modes.gain_error = _accuracy(modes, A, B, C, E)
     if not (error := max(modes.accuracy, modes.resolution)) <= WORST_ACCURACY:
         raise NoModalForm(f"their sum is uncertain by {error:.0e} of the response")
     return modes
@@ -92,10 +92,11 @@ def _block_terms(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix, horizon: fl
     return diagonalise(standard_form(A, B, C, mass), horizon)
 
 
-def _accuracy(modes: Modes, A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> float:
+def _accuracy(modes: Modes, A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> tuple[float, float]:
     """The relative error of the transfer function, 1/T to the right of the poles and where the energy is.
 
     By Parseval's theorem that is the error of the response times exp(−t/T), which is at least 1/e of it.
+    The absolute error at the lowest frequency comes second.
     """
     time, count = modes.time, len(modes.terms.poles)
     rates, energies = time.exponents(modes.terms.poles), modes.energies[:count]
@@ -116,5 +117,6 @@ def _accuracy(modes: Modes, A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) 
         errors[i], values[i] = norm(direct - modes.transfer(point) @ inputs), norm(direct)
         weights[i] = 1 / max(norm(sizes / abs(point - modes.poles)), TINY)  # as the points were drawn
     at_resonances = norm((errors * weights)[1:]) / max(norm((values * weights)[1:]), TINY)
-    at_rest = errors[0] * math.sqrt(line / inputs.shape[1]) / max(modes.norm, TINY)
-    return max(math.e * math.hypot(at_resonances, at_rest), EPSILON)
+    gain_error = errors[0] / math.sqrt(inputs.shape[1])
+    at_rest = gain_error * math.sqrt(line) / max(modes.norm, TINY)
+    return max(math.e * math.hypot(at_resonances, at_rest), EPSILON), math.e * gain_error

@@ -24,6 +24,7 @@ class Modes:
     Attributes:
         time: The time base. An infinite one is cut where the response has died out.
         accuracy: The estimated relative error of h as the response of the model that it was found for.
+        gain_error: The estimated error of its transfer function near s = 1/T, which a step response rests on.
     """
 
     def __init__(self, terms: Terms, time: TimeBase, name: str = "the model", accuracy: float = 0.0) -> None:
@@ -46,6 +47,7 @@ class Modes:
             name,
             accuracy,
         )
+        self.gain_error = 0.0
         sizes = np.maximum(abs(terms.B).max(axis=1, initial=0), TINY)
         B, C = terms.B / sizes[:, None], terms.C * sizes
         self.unit = float(abs(C).max(initial=0)) or 1.0
@@ -165,7 +167,9 @@ class Modes:
             rest = behind_integrators((A_rest, B_rest, C_rest), constant)
         else:
             rest = np.zeros((B.shape[1],) * 2), np.eye(B.shape[1]), constant
-        return Modes(Terms(poles, B, C, rest), self.time, self.name, self.accuracy)
+        step = Modes(Terms(poles, B, C, rest), self.time, self.name)
+        step.accuracy = max(self.accuracy, self.gain_error * math.sqrt(self.horizon) / max(step.norm, TINY))
+        return step
 
     def dual(self) -> "Modes":
         """The transposed response."""

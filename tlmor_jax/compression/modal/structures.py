@@ -26,8 +26,9 @@ MAX_COORDINATES = 8000
 MAX_DAMPED_COORDINATES = 4000
 """With dampers the eigenvectors are complex and twice as long, and take as much memory at this order."""
 
-DAMPER_SHARE = 4.0
-"""Past this many times the square root of the coordinates, dampers cost more than a general eigenproblem."""
+DAMPER_SHARES = 1.5, 4.0
+"""Dampers per square root of the coordinates: past the first a general eigenproblem is quicker, if it is
+not too large, and past the second they take minutes too."""
 
 UNCOUPLED = 1e-9
 """Damping between two modes this far below their own, or below 1/T, changes the response as little."""
@@ -41,7 +42,7 @@ def structure_terms(structure: Structure, horizon: float) -> Terms:
     alpha, beta = _rayleigh(M, D, K)
     proportional = alpha * M + beta * K
     damped = np.flatnonzero(unequal_rows(D, proportional))
-    few = len(damped) <= DAMPER_SHARE * math.sqrt(count)
+    few = len(damped) <= DAMPER_SHARES[2 * count > MAX_STATES] * math.sqrt(count)
     require_order(count, MAX_COORDINATES, "coordinates with mass")
     require_order(len(B), MAX_COORDINATES**2 // max(count, 1), f"coordinates, {count} of them with mass")
     if len(damped):
