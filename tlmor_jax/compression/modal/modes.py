@@ -105,7 +105,9 @@ class Modes:
         rates = self.time.exponents(self.poles)
         turns = abs(rates) / np.maximum(-rates.real, 1 / self.horizon)  # each rounds the phase once more
         rounding = EPSILON * (np.sqrt(self.energies).sum() ** 2 + self.energies @ turns)
-        return min(self.unit * math.sqrt(rounding) / max(self.norm, TINY), 1.0)
+        A, B, C = self.terms.rest  # if it is stiff, its difference from itself is not quite zero
+        of_rest = Response(parallel([(A, B, C), (A, B, -C)]), self.time, self.name).norm if len(A) else 0
+        return min((self.unit * math.sqrt(rounding) + of_rest) / max(self.norm, TINY), 1.0)
 
     def error(self, other: Dense) -> float:
         """The time-limited H2 norm of the difference from `other`, or inf if that overflows."""
