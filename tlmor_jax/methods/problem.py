@@ -70,7 +70,7 @@ class Problem:
     ) -> None:
         A, B, C = model
         for name, rate in {"‖A‖": float(growth_rate(A)), "margin": margin or 0}.items():
-            if rate * time.horizon > 2.0**MAX_LEVELS and not time.infinite:
+            if not time.infinite and rate * time.horizon > 2.0**MAX_LEVELS:
                 raise ValueError(
                     f"{name} · horizon is {rate * time.horizon:.1e}, past the limit of 1e19. "
                     "Choose a shorter horizon, or math.inf for a stable model."

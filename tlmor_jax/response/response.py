@@ -52,7 +52,7 @@ class _Stored(dict[int, np.ndarray]):
         return self[index]
 
     def lose_digits(self) -> bool:
-        """Whether the squarings cost more digits than a Schur form, which blurs slow poles among fast ones."""
+        """Whether the squarings cost more digits than a Schur form, which blurs the slow poles."""
         sizes = np.array([max(F.max(), -F.min(), 1) for F in self.values()])
         with np.errstate(all="ignore"):
             cancellation = sizes[:-1] / sizes[1:] * sizes[:-1]
