@@ -152,6 +152,11 @@ class Compiled(Generic[T]):
             executable, structure = _build_for(signature)[0].result()
             return structure.unflatten([_to_host(leaf) for leaf in executable(*leaves)])
 
+    def keep(self, tree: Any) -> Any:
+        """An argument of many calls, put once on the device that runs them."""
+        with jax_settings():
+            return jax.device_put(tree, _target())
+
     def prepare(self, *arguments: Any) -> None:
         """Begin to load or compile the program for these arrays or `ShapeDtypeStruct`s. Do not wait."""
         build, new = _build_for(self._flatten(arguments, _target())[1])

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+import weakref
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,11 @@ import numpy as np
 from tlmor_jax.checks import as_horizon, as_positive, is_traced
 from tlmor_jax.compressed import Compressed, Validity, as_compressed
 from tlmor_jax.compression.krylov import KrylovSpace
+from tlmor_jax.compression.modal.census import has_many_modes
+from tlmor_jax.compression.modal.modal_form import modal_form
+from tlmor_jax.compression.modal.strongest import strongest
+from tlmor_jax.compression.modal.terms import NoModalForm
+from tlmor_jax.compression.modal_response import ModalResponse
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.kernel.balancing import balance, truncate
@@ -29,6 +35,27 @@ FIRST_TOLERANCE, BEST_TOLERANCE = 1e-6, 1e-12
 
 SHARE = 5e-4
 """Compression may cost this share of an error that is reported, which is then right to 0.1 %."""
+
+
+PART_ORDER = 1000
+"""The states of the strongest part of many modes, where that must stand for them all."""
+
+USELESS = 0.05
+"""With a compression that is further off than this, no error has even one digit."""
+
+_modes: weakref.WeakKeyDictionary[LTI, tuple[float, Any]] = weakref.WeakKeyDictionary()
+
+
+def _many_modes(system: LTI, horizon: float, name: str) -> ModalResponse | NoModalForm | None:
+    """The modes, if they are too many to compress, or why they cannot be found. The answer is kept."""
+    if _modes.get(system, (None,))[0] != horizon:
+        time = TimeBase.of(system, horizon)
+        try:
+            found = modal_form(system, time, name) if has_many_modes(system, time) else None
+            _modes[system] = horizon, found and ModalResponse(found.terms, found.time, name, found.accuracy)
+        except NoModalForm as cause:
+            return cause
+    return _modes[system][1]
 
 
 def shrink(model: Dense, time: TimeBase, tol: float, name: str) -> tuple[Dense, float]:
@@ -53,27 +80,40 @@ def shrink(model: Dense, time: TimeBase, tol: float, name: str) -> tuple[Dense, 
 
 
 class DenseModel:
-    """A dense `model` whose response is that of `system` on [0, horizon], to the relative `error`."""
+    """A dense `model` whose response is that of `system` on [0, horizon], to the relative `error`.
+
+    Where there are too many lightly damped modes for that, `modes` has them all, and `model` is their
+    strongest part. A caller that measures on `modes` says how many states that `part` needs, and `error` is
+    then that of `modes`.
+    """
 
     model: Dense
 
-    def __init__(self, system: LTI, horizon: float, name: str, tol: float = FIRST_TOLERANCE) -> None:
+    def __init__(
+        self, system: LTI, horizon: float, name: str, tol: float = FIRST_TOLERANCE, part: int | None = None
+    ) -> None:
         if is_traced(system):
             raise ValueError(
                 f"{name} is being traced by jit, grad or vmap, and this function needs its values. "
                 "Call it outside the transformation."
             )
         self.time, self._system, self._name = TimeBase.of(system, horizon), system, name
-        self._source: KrylovSpace | Dense
-        self.is_compressed = system.order > SMALL_ORDER
-        if system.order > (SMALL_ORDER if is_sparse(system) else DIRECT_ORDER):
-            self._source = KrylovSpace(system, horizon, name)
-        else:
-            self._source = self.model = dense_form(system)
+        self.is_compressed, self.modes = system.order > SMALL_ORDER, None
         self.error = self._inherited = _inherited_error(system, horizon, name)
-        self._tol = math.inf
-        if self.is_compressed:
+        self._tol = BEST_TOLERANCE
+        self._source: KrylovSpace | Dense
+        if system.order <= (SMALL_ORDER if is_sparse(system) else DIRECT_ORDER):
+            self._source = self.model = dense_form(system)
+            if self.is_compressed:
+                self._compress(tol)
+        elif isinstance(modes := _many_modes(system, horizon, name), ModalResponse):
+            self.modes, (self.model, left_out) = modes, strongest(modes, part or PART_ORDER, tol)
+            self.error += modes.accuracy + (modes.resolution if part else left_out)
+        else:
+            self._source = KrylovSpace(system, horizon, name)
             self._compress(tol)
+            if modes and self.error > USELESS:
+                raise modes
 
     @property
     def D(self) -> np.ndarray | None:
@@ -101,6 +141,8 @@ class DenseModel:
         if self.error <= max(SHARE * sought, 100 * BEST_TOLERANCE):
             return None
         cause = "could not be compressed closely enough: the compression did not converge"
+        if self.modes is not None:
+            cause = "has too many lightly damped modes to be compressed closely enough for this"
         if self._inherited > self.error / 2:
             cause = "was compressed too coarsely for this"
         return f"{self._name} {cause}. Relative errors against it are uncertain by about {self.error:.1e}."

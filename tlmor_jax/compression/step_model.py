@@ -6,6 +6,8 @@ import numpy as np
 import scipy.sparse
 
 from tlmor_jax.compression.dense_model import SMALL_ORDER, DenseModel
+from tlmor_jax.compression.modal.terms import Terms
+from tlmor_jax.compression.modal_response import ModalResponse
 from tlmor_jax.compression.solvers import Resolvent
 from tlmor_jax.descriptor import polynomial_part
 from tlmor_jax.kernel.models import behind_integrators
@@ -60,14 +62,14 @@ class StepModel:
         plain: (A, B, C) with this step response, but for the feedthrough `D`.
     """
 
-    def __init__(self, system: LTI, horizon: float, name: str) -> None:
+    def __init__(self, system: LTI, horizon: float, name: str, part: int | None = None) -> None:
         self.time = step_time(TimeBase.of(system, horizon))
         self._name, self._shift = name, None
         self._value = polynomial_part(system)[0]
         if system.order > SMALL_ORDER:
             self._shift = CORNER / self.time.horizon
             system, self._value = filtered(system, self._shift)
-        self._dense = DenseModel(system, horizon, name)
+        self._dense = DenseModel(system, horizon, name, part=part)
         self.is_compressed = self._dense.is_compressed
         self._update()
 
@@ -80,7 +82,12 @@ class StepModel:
         if self._dense.error:  # an error δ in the filtered response is σ ∫δ − δ in the step response
             inner, whole = (Response(model, self.time, self._name).norm for model in ((A, B, C), self.model))
             self._gain = (self.time.horizon if shift is None else 1 + CORNER) * inner / (whole or 1.0) or 1.0
-        self.error = self._gain * self._dense.error
+        self.error, self.modes = self._gain * self._dense.error, None
+        if (modes := self._dense.modes) and shift is not None:
+            poles, F, H, (A, B, C) = modes.terms
+            plain = Terms(poles, (shift - poles[:, None]) * F, H, (A, shift * B - A @ B, C))
+            step = ModalResponse(plain, self.time).integrated(self._value - (H @ F).real - C @ B)
+            self.modes = ModalResponse(step.terms, step.time, self._name, modes.accuracy)
 
     def tighten(self, sought: float) -> bool:
         """As for a `DenseModel`."""
@@ -93,6 +100,8 @@ class StepModel:
         return self._dense.doubt(sought / self._gain)
 
 
-def dense_model(system: LTI, horizon: float, name: str, match: str) -> DenseModel | StepModel:
+def dense_model(
+    system: LTI, horizon: float, name: str, match: str, part: int | None = None
+) -> DenseModel | StepModel:
     """The dense model whose impulse response is the response of `system` that is to be matched."""
-    return (StepModel if match == "step" else DenseModel)(system, horizon, name)
+    return (StepModel if match == "step" else DenseModel)(system, horizon, name, part=part)

@@ -111,7 +111,7 @@ def deviations(fom: Any, rom: Any, horizon: float) -> Deviations:
     """
     fom, rom = matching_models(fom, rom)
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
-        both = compare(fom, rom, as_horizon(horizon), NEAR_OPTIMUM)
+        both = compare(fom, rom, as_horizon(horizon), NEAR_OPTIMUM, dense=True)
         if both.full.is_zero:
             raise ValueError("The response of fom is zero, so TL-IRKA has no fixed point.")
         discrete = both.full.time.discrete

@@ -28,7 +28,6 @@ from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.measures.comparison import compare, matching_models, require_in_range
 from tlmor_jax.response.dense import dense_form, standard_form
 from tlmor_jax.response.response import Response
-from tlmor_jax.response.sampling import moments
 from tlmor_jax.runtime import numerics
 from tlmor_jax.system import LTI, is_descriptor, labels
 
@@ -65,7 +64,7 @@ def condition_errors(full: Response, reduced: Response, rom: Dense) -> Optimalit
     """The errors in the conditions at the poles of `rom`, for two responses on the same time base."""
     poles, B, C = diagonal(rom, full.time.discrete)
     upper = poles.imag >= 0  # a pole's conjugate has the same errors
-    M, M_hat = (moments(response, poles[upper], slopes=True) for response in (full, reduced))
+    M, M_hat = (response.moments(poles[upper], slopes=True) for response in (full, reduced))
     return Optimality(*_errors(M, M_hat, B[upper], C[:, upper]).tolist())
 
 
@@ -140,7 +139,7 @@ def wilson_gradients(fom: Any, rom: Any, horizon: float) -> LTI:
     kind = type(rom) if isinstance(rom, LTI) else LTI
     fom, rom = matching_models(fom, rom)
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
-        full = compare(fom, rom, as_horizon(horizon), NEAR_OPTIMUM).full
+        full = compare(fom, rom, as_horizon(horizon), NEAR_OPTIMUM, dense=True).full
         rom = finite_part(rom) if is_descriptor(rom) else rom
         A, B, C = gradients(full, dense_form(rom))
         E = None

@@ -14,7 +14,6 @@ FIRST_STEP = 1.0
 
 _DEGREE = 18
 _POWER_STEPS = 16
-_FACTORIALS = np.cumprod(np.arange(1.0, _DEGREE + 1))
 _nodes, _weights = np.polynomial.legendre.leggauss(8)
 NODES, ROOTS = (_nodes + 1) / 2, np.sqrt(_weights / 2)
 """Gauss nodes on [0, 1] and the square roots of their weights: exact to rounding on the first step."""
@@ -49,7 +48,7 @@ def advance(F: Matrix, X: Matrix) -> Matrix:
 def first_states(A: Matrix, B: Matrix, tau: Matrix, fractions: Matrix) -> Matrix:
     """exp(At) B at the times t = `fractions` · τ, for ‖A‖τ ≤ FIRST_STEP. Shape: state × time × input."""
     terms = iterates(lambda term: tau * (A @ term), namespace(A, B, tau).asarray(B), _DEGREE)
-    taylor = fractions[:, None] ** np.arange(1, _DEGREE + 1) / _FACTORIALS
+    taylor = (fractions[:, None] / np.arange(1.0, _DEGREE + 1)).cumprod(axis=1)
     return B[:, None] + (taylor @ terms.reshape(_DEGREE, -1)).reshape(-1, *B.shape).transpose(1, 0, 2)
 
 

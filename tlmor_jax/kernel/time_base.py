@@ -78,6 +78,10 @@ class TimeBase:
         """This finite time base with its horizon for the unit of time. A is to be multiplied by that."""
         return TimeBase(1.0, self.dt / self.horizon if self.discrete else None, self.cut)
 
+    def as_arrays(self) -> "TimeBase":
+        """This time base as the argument of a compiled program."""
+        return TimeBase(np.float64(self.horizon), self.dt and np.float64(self.dt), np.bool_(self.cut))
+
     # The doubling
 
     def levels(self, A: Matrix) -> Matrix:

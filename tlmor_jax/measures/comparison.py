@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,7 @@ SAME_POLYNOMIAL = 1e-8
 class Comparison(NamedTuple):
     """Both responses, on a finite horizon that amounts to the one asked for."""
 
-    full: Response
+    full: Any  # a `Response` or a `ModalResponse`
     reduced: Response
     error: float
     compression_error: float
@@ -97,20 +97,30 @@ def require_in_range(what: str, *values: float | np.ndarray) -> None:
         raise ValueError(f"{what} grows past the range of float64. Choose a shorter horizon, or other units.")
 
 
-def compare(fom: LTI, rom: LTI, horizon: float, share: float = 1.0, match: str = "impulse") -> Comparison:
-    """The two responses and their distance. Large models are compressed closely enough for `share` of it."""
-    first, second = both = dense_model(fom, horizon, "fom", match), dense_model(rom, horizon, "rom", match)
+def compare(
+    fom: LTI, rom: LTI, horizon: float, share: float = 1.0, match: str = "impulse", dense: bool = False
+) -> Comparison:
+    """The two responses and their distance. Large models are compressed closely enough for `share` of it.
+
+    Unless the full response must be `dense`, it is in modal form where that is the only exact one.
+    """
+    first = dense_model(fom, horizon, "fom", match, part=None if dense else 2)
+    both = first, second = first, dense_model(rom, horizon, "rom", match)
     while True:
-        time = finite(first.time, fom=first.model[0], rom=second.model[0])
-        full, reduced = Response(first.model, time, "fom"), Response(second.model, time, "rom")
+        time, full = finite(first.time, fom=first.model[0], rom=second.model[0]), first.modes
         with np.errstate(over="ignore", invalid="ignore"):
-            error, norm = full.compare(second.model)[-1]
+            if dense or full is None:
+                full = Response(first.model, time, "fom")
+                error, norm = full.compare(second.model)[-1]
+            else:
+                error, norm = full.error(second.model), full.norm
+        reduced = Response(second.model, time, "rom")
         require_in_range("The response of fom", norm)
         require_in_range("The error of rom", error)
         sought = share * error / norm if norm else 1.0
-        if not sum(dense.tighten(sought) for dense in both):
+        if not sum(model.tighten(sought) for model in both):
             break
-    if doubt := " ".join(filter(None, (dense.doubt(sought / share) for dense in both))):
+    if doubt := " ".join(filter(None, (model.doubt(sought / share) for model in both))):
         warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
     plain = second.plain if isinstance(second, StepModel) else second.model
     return Comparison(full, reduced, error, first.error + second.error, doubt or None, plain)

@@ -43,22 +43,28 @@ def time_base(system: LTI, horizon: Matrix, match: str = "impulse") -> TimeBase:
     return step_time(time) if match == "step" else time
 
 
+def closely(
+    system: LTI, horizon: float, name: str, match: str, part: int | None = None
+) -> DenseModel | StepModel:
+    """The dense model with this response, as close as if there were a very small error to measure."""
+    sought = 10 * TOLERANCE / SHARE
+    dense = (
+        StepModel(system, horizon, name)
+        if match == "step"
+        else DenseModel(system, horizon, name, TOLERANCE, part)
+    )
+    dense.tighten(sought)
+    if dense.is_compressed and not (part and dense.modes) and (doubt := dense.doubt(sought)):
+        warnings.warn(doubt, ConvergenceWarning, stacklevel=3 if part else 6)
+    return dense
+
+
 def _compressed(system: LTI, horizon: float, name: str, match: str) -> Dense:
-    """A dense, well-scaled model with this response. It is kept, as `cost` is called in loops."""
+    """The same in well-scaled states. It is kept, as `cost` is called in loops."""
     if _kept.get(system, (None,))[0] != (horizon, match):
-        sought = 10 * TOLERANCE / SHARE
-        dense = (
-            StepModel(system, horizon, name)
-            if match == "step"
-            else DenseModel(system, horizon, name, TOLERANCE)
-        )
-        dense.tighten(sought)
-        if dense.is_compressed and (doubt := dense.doubt(sought)):
-            warnings.warn(doubt, ConvergenceWarning, stacklevel=5)
-        _kept[system] = (
-            (horizon, match),
-            Response(dense.model, finite(dense.time, **{name: dense.model[0]}), name).model,
-        )
+        dense = closely(system, horizon, name, match)
+        time = finite(dense.time, **{name: dense.model[0]})
+        _kept[system] = (horizon, match), Response(dense.model, time, name).model
     return _kept[system][1]
 
 

@@ -16,7 +16,7 @@ from tlmor_jax.kernel.factors import error_and_norm
 from tlmor_jax.kernel.gramians import Gramians
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.measures.comparison import compare, feedthroughs_differ, matching_models, require_in_range
-from tlmor_jax.measures.dense_forms import checked_horizon, kernel_form, time_base
+from tlmor_jax.measures.dense_forms import checked_horizon, closely, kernel_form, time_base
 from tlmor_jax.response.dense import finite
 from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import numerics
@@ -123,8 +123,10 @@ def h2_norm(system: Any, horizon: Matrix) -> Matrix:
     if is_traced(system, horizon):
         return _evaluate(kernel.norm, {"system": system}, horizon)
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
-        model = kernel_form(system, horizon, "system")
-        norm = Response(model, finite(TimeBase.of(system, horizon), system=model[0]), "system").norm
+        dense = closely(system, horizon, "system", "impulse", part=2)
+        norm = (
+            dense.modes or Response(dense.model, finite(dense.time, system=dense.model[0]), "system")
+        ).norm
     require_in_range("The response of system", norm)
     return np.float64(norm)
 

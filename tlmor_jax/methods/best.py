@@ -1,16 +1,20 @@
 """The best model of a given order, and the least order that meets a tolerance."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.measures.bounds import quick_bounds, tight_bound
-from tlmor_jax.methods.irka import iterate
+from tlmor_jax.methods.irka import MAX_STEPS, iterate
 from tlmor_jax.methods.newton import POLISH, descent_on, outcome_of
 from tlmor_jax.methods.problem import Outcome, Problem
 from tlmor_jax.methods.result import Status
 from tlmor_jax.methods.truncations import EXACT_ERROR, USUAL_GAIN, ranks, truncated, truncation
+from tlmor_jax.newton.descent import Descent
+from tlmor_jax.response.response import Response
 from tlmor_jax.search.hopping import Search
 
 POLISH_STEPS = 1000
@@ -18,8 +22,15 @@ POLISH_STEPS = 1000
 TIE = 1e-9
 """Two measured errors this close, relatively, are the same."""
 
-ORDER_CLASS = 4
-"""In the search for an order, programs are compiled for multiples of this, so that few are needed."""
+COARSE, CLEAR = 0.1, 3.0
+"""The search is on a coarse model, whose error is the first times the square of truncation's. It is
+repeated on a finer one unless the error that it reaches is the second times that."""
+
+START_TOLERANCE = 1e-5
+"""TL-IRKA has then settled on the fixed point whose minimum the descent is to find."""
+
+MAX_STRIDE = 4
+"""The search for an order goes up by at most this much at a time."""
 
 FRUITLESS_ORDERS = 4
 """The search for an order gives up when this many higher ones in a row gain less than 1 %."""
@@ -33,11 +44,16 @@ class Settings(NamedTuple):
     free_constant: bool  # the bound must hold for models that may add any constant to their response
 
 
+def _doubt(problem: Problem) -> float:
+    """The relative error of the dense response that bounds are found from."""
+    if problem.whole is problem.response:
+        return problem.compression_error
+    return problem.compression_error + problem.whole.error(problem.response.model) / problem.whole.norm
+
+
 def _bounds(problem: Problem, settings: Settings) -> np.ndarray:
-    """The relative errors that no model of order 0, 1, … gets below. A constant counts as further states."""
-    _, B, C = problem.response.model
-    bounds = quick_bounds(problem.response, problem.compression_error)
-    return np.r_[bounds[settings.free_constant * min(B.shape[1], len(C)) :], 0]
+    """The relative errors that no model of order 0, 1, … gets below."""
+    return quick_bounds(problem.response, _doubt(problem), settings.free_constant)
 
 
 def best_of_order(problem: Problem, order: int, settings: Settings) -> Outcome:
@@ -53,12 +69,42 @@ def _search(problem: Problem, order: int, settings: Settings, goal: float | None
     classic = classic._replace(rom=problem.from_proxy(classic.rom))
     if classic.status == Status.EXACT and problem.allows(classic.rom):
         return classic
-    problem.offer(classic, problem.error(classic.rom))
-    descent = descent_on(problem, order if goal is None else -(-order // ORDER_CLASS) * ORDER_CLASS)
-    starts = classic.rom, problem.from_proxy(iterate(proxy, truncation(proxy, order)).rom)
+    problem.offer(classic, expected := problem.error(classic.rom))
+    while True:
+        coarse, left_out = problem.coarse(tol := COARSE * min(expected, 1) ** 2)
+        descent = descent_on(problem, coarse, order)
+        guide = proxy.coarse(tol)[0] if problem.step else coarse
+        guide = guide if isinstance(guide, Response) else proxy.response
+        fixed_point = iterate(proxy, guide, truncation(proxy, order), START_TOLERANCE, MAX_STEPS).rom
+        starts = classic.rom, problem.from_proxy(fixed_point)
+        search = _hop(problem, descent, order, starts, settings, goal)
+        if not search.best or (expected := math.sqrt(search.best.cost)) >= CLEAR * left_out:
+            break
 
+    outcomes = [Outcome(rom, Status.PRECISION_LIMIT, descent.steps) for rom in starts if problem.allows(rom)]
+    if search.best:
+        problem.progress.stage = "polishing"
+        last = descent if coarse is problem.whole else descent_on(problem, problem.whole, order)
+        last.steps = descent.steps
+        fit = last.descend(search.best.modes, POLISH, POLISH_STEPS, history=search.history)
+        outcomes.insert(0, outcome_of(problem, last if fit else descent, fit or search.best, search.history))
+    if not outcomes:
+        raise ValueError(f"reduce found no stable model of order {order}. Try a smaller margin.")
+    least = min(problem.error(outcome.rom) for outcome in outcomes)
+    return next(outcome for outcome in outcomes if problem.error(outcome.rom) <= least * (1 + TIE))
+
+
+def _hop(
+    problem: Problem,
+    descent: Descent,
+    order: int,
+    starts: Sequence[Dense],
+    settings: Settings,
+    goal: float | None,
+) -> Search:
+    """Descend from the starts, and hop from minimum to minimum."""
     problem.progress.stage, problem.progress.fraction = f"order {order}", 0.0
-    hints = np.linalg.eigvals(truncation(proxy, 3 * order)[0]).astype(complex)
+    hints = np.linalg.eigvals(truncation(problem.proxy, 3 * order)[0]).astype(complex)
     search = Search(descent, order, hints, np.random.default_rng(settings.seed))
     search.history += [
         problem.error(rom) ** 2 for rom in starts if problem.allows(rom) and problem.error(rom) < 1
@@ -68,15 +114,7 @@ def _search(problem: Problem, order: int, settings: Settings, goal: float | None
     while search.best and search.best.cost > (0.99 * (goal or 0)) ** 2 and search.spent() < settings.effort:
         problem.progress.fraction = search.spent() / settings.effort
         search.hop()
-
-    outcomes = [Outcome(rom, Status.PRECISION_LIMIT, descent.steps) for rom in starts if problem.allows(rom)]
-    if search.best:
-        fit = descent.descend(search.best.modes, POLISH, POLISH_STEPS, history=search.history)
-        outcomes.insert(0, outcome_of(problem, descent, fit or search.best, search.history))
-    if not outcomes:
-        raise ValueError(f"reduce found no stable model of order {order}. Try a smaller margin.")
-    least = min(problem.error(outcome.rom) for outcome in outcomes)
-    return next(outcome for outcome in outcomes if problem.error(outcome.rom) <= least * (1 + TIE))
+    return search
 
 
 def _first_guess(problem: Problem, goal: float, limit: int) -> int:
@@ -97,7 +135,7 @@ def least_order(problem: Problem, tol: float, limit: int, settings: Settings) ->
     order = len(outcome.rom[0])
     proven = outcome.status != Status.TOL_NOT_MET and (
         order - 1 <= impossible
-        or tight_bound(problem.response, order - 1, problem.compression_error, settings.free_constant) > tol
+        or tight_bound(problem.response, order - 1, _doubt(problem), settings.free_constant) > tol
     )
     return outcome._replace(lower_bound=float(bounds[min(order, len(bounds) - 1)]), least_order=proven)
 
@@ -119,7 +157,7 @@ def _least_found(problem: Problem, tol: float, impossible: int, limit: int, sett
         fruitless, least = (0, error(order)) if error(order) < 0.99 * least else (fruitless + 1, least)
         if order == limit or fruitless == FRUITLESS_ORDERS or tried[order].status == Status.EXACT:
             return tried[min(tried, key=error)]._replace(status=Status.TOL_NOT_MET)
-        order, stride = min(order + stride, limit), min(2 * stride, ORDER_CLASS)
+        order, stride = min(order + stride, limit), min(2 * stride, MAX_STRIDE)
     high = len(tried[order].rom[0])
     tried[high] = tried[order]
     low, stride = max((failed for failed in tried if failed < high), default=impossible), 1

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tlmor_jax.checks import as_number, is_traced
-from tlmor_jax.compression.dense_model import DenseModel
+from tlmor_jax.compression.dense_model import PART_ORDER, DenseModel
 from tlmor_jax.compression.step_model import StepModel, dense_model
 from tlmor_jax.conditions.wilson import Optimality
 from tlmor_jax.kernel.arrays import Matrix
@@ -28,6 +28,10 @@ batch_progress: contextvars.ContextVar[Progress | None] = contextvars.ContextVar
 """Set while a case of a batch runs. The batch then shows the progress, and issues the warnings."""
 
 
+PART_FACTOR = 12
+"""A part with this many times the reduced model's states holds the modes that compete for a place in it."""
+
+
 class Request(NamedTuple):
     """The checked arguments that all methods share."""
 
@@ -42,6 +46,11 @@ class Request(NamedTuple):
     @property
     def is_traced(self) -> bool:
         return is_traced(self.fom, self.horizon)
+
+    @property
+    def part(self) -> int:
+        """The states of the part that is searched on, where there are too many modes to compress."""
+        return min(PART_FACTOR * self.order, PART_ORDER) if self.tol is None else PART_ORDER // 2
 
     @property
     def decay(self) -> float | None:
@@ -67,7 +76,7 @@ def _problem(request: Request, dense: DenseModel | StepModel, progress: Progress
         if isinstance(dense, StepModel):
             problem: Problem = StepProblem(dense, request.decay, progress)
         else:
-            problem = Problem(dense.model, dense.time, request.decay, dense.error, progress)
+            problem = Problem(dense.model, dense.time, request.decay, dense.error, progress, dense.modes)
         problem.proxy.response.factor_both_sides()
         if not dense.is_compressed or problem.proxy.response.is_zero:
             return problem
@@ -82,7 +91,7 @@ def solve(request: Request, algorithm: Callable[[Problem], Outcome]) -> Result:
     shared = batch_progress.get()
     with numerics(), contextlib.nullcontext(shared) if shared else Progress() as progress:
         try:
-            dense = dense_model(request.fom, request.horizon, "fom", request.match)
+            dense = dense_model(request.fom, request.horizon, "fom", request.match, request.part)
             while True:
                 problems.append(problem := _problem(request, dense, progress))
                 if problem.proxy.response.is_zero:
@@ -122,7 +131,7 @@ def _result(request: Request, problem: Problem, outcome: Outcome, dense: DenseMo
             "horizon. Try another order, or use reduce."
         )
     doubt = dense.doubt(relative)
-    if status == Status.EXACT and problem.compression_error > EXACT_ERROR:
+    if status == Status.EXACT and (problem.compression_error > EXACT_ERROR or dense.modes):
         status = Status.PRECISION_LIMIT
     elif doubt and status not in (Status.INTERRUPTED, Status.TOL_NOT_MET):
         status = Status.COMPRESSION_FAILED
@@ -131,7 +140,9 @@ def _result(request: Request, problem: Problem, outcome: Outcome, dense: DenseMo
     D = problem.feedthrough(rom) * problem.gain if isinstance(problem, StepProblem) else dense.D
     return Result(
         rom=proper_model(request.fom, problem.to_user(rom), D),
-        error=relative * float(problem.gain) * math.sqrt(problem.time_unit),
+        error=relative
+        * float(problem.gain * problem.whole.norm / problem.response.norm)
+        * problem.time_unit**0.5,
         relative_error=relative,
         lower_bound=outcome.lower_bound,
         least_order=outcome.least_order,
@@ -144,12 +155,15 @@ def _result(request: Request, problem: Problem, outcome: Outcome, dense: DenseMo
         optimality=problem.conditions(rom),
         compression_error=problem.compression_error,
         doubt=doubt,
+        remark=problem.remark(),
         singular_values=sigma,
     )
 
 
 def warn_of(result: Result, stacklevel: int) -> None:
     """Issue the warnings that a result calls for."""
+    if result.remark:
+        warnings.warn(result.remark, stacklevel=stacklevel + 1)
     if not result.converged or result.status == Status.ZERO_RESPONSE:
         message = f"{result.method}: {result.status.message} "
         message += f"(order {result.rom.order}, relative error {result.relative_error:.3e})."
@@ -165,7 +179,11 @@ def delivered(
 
     def finished(result: Result) -> Result:
         result = restore(result) if restore else result
-        return replaced(result, rom=with_higher_terms(raw(result)["rom"], fom))
+        fields = raw(result)
+        rom, x0 = with_higher_terms(fields["rom"], fom), fields["x0"]
+        if x0 is not None and rom.order > len(x0):
+            x0 = np.concatenate([x0, np.zeros((rom.order - len(x0), *x0.shape[1:]))])
+        return replaced(result, rom=rom, x0=x0)
 
     with numerics():
         try:

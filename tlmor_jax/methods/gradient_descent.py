@@ -131,12 +131,13 @@ def descend(problem: Problem, start: Dense, optimizer: Any, max_steps: int) -> O
         raise ValueError(
             "init has no finite error on this horizon: it overflows, or is unstable on an infinite one."
         )
+    program = _program(optimizer, problem.step)
     spare = SPARE_LEVELS + max(int(problem.time.levels(start[0])) - problem.response.levels, 0)
-    full, errors = jax.device_put(problem.response.stacked(len(problem.response.A), spare)), np.zeros(0)
+    full, errors = program.keep(problem.response.parts(1, spare)[0]), np.zeros(0)
     with jax.core.eval_context():
         state = _start(optimizer, start)
     while len(errors) < max_steps and state.going:
-        state, steps, more = _program(optimizer, problem.step)(full, state, max_steps - len(errors))
+        state, steps, more = program(full, state, max_steps - len(errors))
         errors, best = np.r_[errors, more[:steps]], (state.best.A, state.best.B, state.best.C)
         problem.offer(Outcome(best, Status.MAX_STEPS, len(errors)), math.sqrt(abs(state.best_cost)))
         problem.progress.fraction = len(errors) / max_steps

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlmor_jax.compression.modal.terms import diagonalise
+from tlmor_jax.compression.modal_response import ModalResponse
 from tlmor_jax.compression.step_model import CORNER, StepModel
 from tlmor_jax.conditions.wilson import Optimality, conditions_if_any
 from tlmor_jax.kernel.arrays import Dense, Matrix, namespace
-from tlmor_jax.kernel.balancing import Balanced, balance
+from tlmor_jax.kernel.balancing import Balanced, balance, truncate
 from tlmor_jax.kernel.exponential import growth_rate
 from tlmor_jax.kernel.models import behind_integrators, evenly_scaled, largest
 from tlmor_jax.kernel.time_base import MAX_LEVELS, TimeBase
@@ -17,7 +19,7 @@ from tlmor_jax.methods.progress import Progress
 from tlmor_jax.methods.result import Status
 from tlmor_jax.response.dense import decay_time, finite
 from tlmor_jax.response.response import Response
-from tlmor_jax.response.sampling import moments
+from tlmor_jax.response.sampling import sample
 
 DECAY_TIMES = 64.0
 """An infinite horizon is this many decay times of the full model: room for reduced poles that are slower."""
@@ -30,6 +32,13 @@ MAX_GROWTH = 100.0
 
 STABILITY_GUARD = 1e-6
 """Stable poles keep this far, in 1/T, inside their bound: rounding moves a double pole by 1e-8."""
+
+
+PARASITIC, NEARLY_ALL = 1e-6, 0.99
+"""Poles are parasitic if this share of the horizon holds this share of the response's norm."""
+
+WORTHWHILE = 0.7
+"""A coarse model with more than this share of the states saves less than it costs."""
 
 
 def max_growth(time: TimeBase, margin: Matrix, norm: float = 1.0) -> Matrix:
@@ -59,6 +68,7 @@ class Problem:
     Attributes:
         time: The time base in these units, which is finite.
         response: The response to be matched, in these units but not yet divided by its norm.
+        whole: What errors are measured against: `response`, or all the modes if that is their strongest part.
         margin: The decay rate that every pole must have, in these units, or None if poles are free.
         best: The best outcome so far, which is what Ctrl-C hands over.
     """
@@ -66,7 +76,13 @@ class Problem:
     step = False
 
     def __init__(
-        self, model: Dense, time: TimeBase, margin: float | None, compression_error: float, progress: Progress
+        self,
+        model: Dense,
+        time: TimeBase,
+        margin: float | None,
+        compression_error: float,
+        progress: Progress,
+        modes: ModalResponse | None = None,
     ) -> None:
         A, B, C = model
         for name, rate in {"‖A‖": float(growth_rate(A)), "margin": margin or 0}.items():
@@ -83,6 +99,9 @@ class Problem:
         self.response = Response(
             (A * self.time_unit, B / self._units[0], C / self._units[1]), self.time, "fom"
         )
+        self.whole: Response | ModalResponse = self.response
+        if modes is not None:
+            self.whole = modes.scaled(self.time_unit, 1 / self._units[0] / self._units[1], self.time)
         self.best: Outcome | None = None
         self._least = math.inf
         self._errors: dict[bytes, float] = {}
@@ -113,7 +132,7 @@ class Problem:
         """The model whose impulse response is to be compared with `response`."""
         return rom[0], rom[1], rom[2] * self.response.norm
 
-    def whole(self) -> Dense:
+    def normalised(self) -> Dense:
         """The full model with a response of norm one."""
         A, B, C = self.response.model
         return A, B, C / self.response.norm
@@ -121,27 +140,68 @@ class Problem:
     @cached_property
     def balanced(self) -> Balanced:
         """The time-limited balanced realisation."""
-        return balance(*self.whole(), self.response.factor, self.response.dual.factor / self.response.norm)
+        return balance(
+            *self.normalised(), self.response.factor, self.response.dual.factor / self.response.norm
+        )
+
+    def coarse(self, tol: float) -> tuple[Response | ModalResponse, float]:
+        """A response that is cheaper to work on, without the states that do not matter, and its error."""
+        if isinstance(self.whole, ModalResponse):
+            return ModalResponse(diagonalise(self.response.model, 1.0), self.time), 0.0
+        tails = np.hypot.accumulate(self.balanced.sigma[::-1])[::-1]
+        order = max(int((tails > tol * tails[0]).sum()), 1)
+        while order < min(WORTHWHILE * len(self.response.A), len(tails)):
+            model = Problem.comparable(self, truncate(self.balanced, order))
+            if (error := self._distance(model)) <= tol:
+                return Response(model, self.time), error
+            order += 1 + order // 2
+        return self.response, 0.0
 
     def error(self, rom: Dense) -> float:
         """The relative error of `rom`, free of cancellation. It is inf if there is no finite one."""
+        if not all(np.isfinite(M).all() for M in rom):
+            return math.inf
         key = b"".join(M.tobytes() for M in rom)
         if key not in self._errors:
-            self._errors[key] = self._measure(rom) if all(np.isfinite(M).all() for M in rom) else math.inf
+            try:
+                self._errors[key] = self._distance(self.comparable(rom))
+            except ValueError:  # it overflows
+                self._errors[key] = math.inf
         return self._errors[key]
 
-    def _measure(self, rom: Dense) -> float:
-        response = self.response
-        try:
-            span = decay_time(rom[0], "rom", self.time.dt) if self.time.cut else 1
-            response = Response(response.model, self.time.until(span)) if span > 1 else response
-            return response.error(self.comparable(rom)) / self.response.norm
-        except ValueError:  # it does not decay, or it overflows
+    def _distance(self, model: Dense) -> float:
+        if not all(np.isfinite(M).all() for M in model):
             return math.inf
+        whole = self.whole
+        if self.time.cut:
+            try:
+                span = decay_time(model[0], "rom", self.time.dt)
+            except ValueError:
+                return math.inf
+            if span > 1 and isinstance(whole, Response):
+                whole = Response(whole.model, self.time.until(span))
+        return whole.error(model) / self.whole.norm
 
     def conditions(self, rom: Dense) -> Optimality | None:
         """The errors in the optimality conditions, or None where they do not apply."""
-        return conditions_if_any(self.response, Response(self.comparable(rom), self.time), rom)
+        return conditions_if_any(self.whole, Response(self.comparable(rom), self.time), rom)
+
+    def remark(self) -> str | None:
+        """A word for the user if very fast poles hold nearly all of the impulse's energy."""
+        response = self.response
+        if self.step or self.time.discrete or 2.0**-response.levels > PARASITIC:
+            return None
+        if Response(response.model, PARASITIC).norm < NEARLY_ALL * response.norm:
+            return None
+        times = np.geomspace(PARASITIC**0.5, 1, 12)
+        later = (abs(sample(response, times)).max((1, 2)) * times).max()
+        if later < PARASITIC**1.5 * response.norm and not self.compression_error:
+            return None
+        return (
+            f"Nearly all of the impulse's energy is in the first {PARASITIC * self.time_unit:.0e} of "
+            "the horizon, "
+            'in very fast poles that may be parasitic. If the slower response matters, use match="step".'
+        )
 
     def allows(self, rom: Dense) -> bool:
         """Whether a model is as stable as the user asked."""
@@ -161,7 +221,7 @@ class StepProblem(Problem):
     step = True
 
     def __init__(self, dense: StepModel, margin: float | None, progress: Progress) -> None:
-        super().__init__(dense.model, dense.time, margin, dense.error, progress)
+        super().__init__(dense.model, dense.time, margin, dense.error, progress, dense.modes)
         self._plain = dense.plain
 
     @cached_property
@@ -177,11 +237,11 @@ class StepProblem(Problem):
 
     @cached_property
     def _mean(self) -> np.ndarray:
-        return moments(self.response, np.zeros(1))[0, 0].real / self.response.norm
+        return self.whole.moments(np.zeros(1))[0, 0].real / self.response.norm
 
     def feedthrough(self, rom: Dense) -> np.ndarray:
         """The best D̂, which gives the error a mean of zero."""
-        return self._mean - moments(Response(behind_integrators(rom), self.time), np.zeros(1))[0, 0].real
+        return self._mean - Response(behind_integrators(rom), self.time).moments(np.zeros(1))[0, 0].real
 
     def comparable(self, rom: Dense) -> Dense:
         return super().comparable(behind_integrators(rom, self.feedthrough(rom)))

@@ -84,8 +84,8 @@ def _norm(system: LTI, horizon: Matrix, match: str) -> Matrix:
     """The norm of this response, to the few digits that a relative error needs."""
     if is_traced(system, horizon):
         return norm(kernel_form(system, horizon, "fom", match), time_base(system, horizon, match))
-    dense = dense_model(system, horizon, "fom", match)
-    return Response(dense.model, dense.time, "fom").norm
+    dense = dense_model(system, horizon, "fom", match, part=2)
+    return (dense.modes or Response(dense.model, dense.time, "fom")).norm
 
 
 def _transient(request: Request) -> tuple[Request, Restore]:

@@ -82,6 +82,7 @@ class Result(Assessment):
     singular_values: np.ndarray | None
     least_order: bool = False
     x0: np.ndarray | None = None
+    remark: str | None = None
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
@@ -99,11 +100,13 @@ class Result(Assessment):
         rows = {"status": self.status.message + f" ({self.steps} steps)" * (self.steps > 0)}
         if self.least_order:
             rows["order"] = f"order {self._order()} is the least possible for this tol"
-        return f"{self.method}: {self._summary(rows)}"
+        return f"{self.method}: {self._summary(rows)}" + f"\n  {self.remark}" * bool(self.remark)
 
 
 _STATIC = "method", "match"
-_LEAVES = tuple(field.name for field in dataclasses.fields(Result) if field.name not in (*_STATIC, "doubt"))
+_LEAVES = tuple(
+    field.name for field in dataclasses.fields(Result) if field.name not in (*_STATIC, "doubt", "remark")
+)
 
 
 def _as_returned(name: str, value: Matrix) -> Any:

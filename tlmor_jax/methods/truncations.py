@@ -28,7 +28,7 @@ def exact_model(problem: Problem, order: int, within: float = EXACT_ERROR) -> Ou
     for rank in ranks(problem):
         if rank <= order and problem.error(rom := truncation(problem, rank)) <= within:
             return Outcome(rom, Status.EXACT)
-    whole = problem.whole()
+    whole = problem.normalised()
     return Outcome(whole, Status.EXACT) if len(whole[0]) <= order else None
 
 

@@ -1,16 +1,17 @@
 """Local descents on one full model: the host's loop around `steps.descend`."""
 
+import contextlib
 import dataclasses
 import enum
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy.linalg
 
 from tlmor_jax.compiled import compiled
+from tlmor_jax.compression.modal_response import ModalResponse
 from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.kernel.models import transposed
 from tlmor_jax.newton import steps
@@ -28,8 +29,11 @@ HOPELESS = 4.0
 MAX_IDLE = 6
 """A descent has stalled after this many calls in a row with no gain above rounding."""
 
-SIZE_CLASS = 64
+SIZE_CLASS = 32
 """For doubling, the full model is padded to a multiple of this many states, so that few programs serve."""
+
+BLOCK_CLASSES = 3, 5, 8
+"""Low orders share the programs for these numbers of blocks: compiling one costs more than its steps."""
 
 _USUAL_POLES = np.array([15, 15j])  # most optima have poles about this fast, whatever the model
 
@@ -54,16 +58,22 @@ class Fit(NamedTuple):
     found: steps.Steps
 
 
+def block_count(order: int) -> int:
+    """The blocks in the program for this order."""
+    return next((count for count in BLOCK_CLASSES if 2 * count >= order), (order + 1) // 2)
+
+
 class Descent:
     """Newton descents among the models of up to `order` states, for a `response` with horizon 1.
 
     It works on the transposed model where that has fewer inputs. With `step`, `response` is a step response.
-    `improved` is called with each model that is the best so far, its cost and the steps taken.
+    `improved` is called with each model that is the best so far, its cost and the steps taken. Models and
+    costs are those for the response over its norm.
     """
 
     def __init__(
         self,
-        response: Response,
+        response: Response | ModalResponse,
         order: int,
         max_growth: float,
         step: bool,
@@ -72,25 +82,24 @@ class Descent:
         self._flipped, self._improved = response.is_wide, improved
         self.response, self.time = response.dual if self._flipped else response, response.time
         self.max_growth, self.step = max_growth, step
-        self.steps, self._least, self._count = 0, math.inf, (order + 1) // 2
-        self._quadrature: Quadrature | None
-        try:
-            self._quadrature = Quadrature(self.response, _USUAL_POLES + (max_growth - 15) * (max_growth <= 0))
-        except TooManyNodes:
-            self._quadrature = None
+        self.steps, self._least, self._count = 0, math.inf, block_count(order)
+        self._quadrature: Quadrature | None = None
+        if isinstance(self.response, Response):
+            with contextlib.suppress(TooManyNodes):
+                self._quadrature = Quadrature(
+                    self.response, _USUAL_POLES + (max_growth - 15) * (max_growth <= 0)
+                )
         self._aim()
-        _descend.prepare(
-            *self._arguments(self.modes((-np.eye(1), response.B[:1], response.C[:, :1])), 1, 1, 1)
-        )
+        any_modes = Modes(np.array([-1 + 0j]), np.ones((1, self.response.B.shape[1])))
+        _descend.prepare(*self._arguments(any_modes, 1, 1, 1))
 
     def _aim(self) -> None:
         """Put the full response on the device."""
-        size = -(-len(self.response.A) // SIZE_CLASS) * SIZE_CLASS
         response = (
-            self._quadrature.samples if self._quadrature else self.response.stacked(size, RUN_OFF_LEVELS)
+            self._quadrature.samples if self._quadrature else self.response.parts(SIZE_CLASS, RUN_OFF_LEVELS)
         )
-        time = jax.tree.map(np.asarray, dataclasses.replace(self.time, cut=False))
-        self._target = jax.device_put(Target(response, time, np.float64(self.max_growth), self.step))
+        time = dataclasses.replace(self.time, cut=False).as_arrays()
+        self._target = _descend.keep(Target(response, time, np.float64(self.max_growth), self.step))
 
     def _arguments(
         self, modes: Modes, damping: float, tolerance: float, max_steps: int

@@ -34,7 +34,7 @@ class Samples(NamedTuple):
 class Target:
     """What a descent fits: a response of norm one on a horizon of 1, with poles below `max_growth`."""
 
-    response: Samples | Propagators
+    response: Samples | tuple[Propagators, ...]  # its samples, or the models that sum to it
     time: TimeBase
     max_growth: Matrix
     step: bool = dataclasses.field(default=False, metadata={"static": True})  # a step response, with a free D̂
@@ -53,11 +53,10 @@ class Projected(NamedTuple):
 def project(target: Target, blocks: Blocks) -> Projected:
     """Project the target's response on the modes of `blocks`. A step's constant is projected out."""
     response, count, step = target.response, len(blocks.A), target.step
-    channels = (
-        response.values.shape[-1]
-        if isinstance(response, Samples)
-        else response.C.shape[0] * response.B.shape[1]
-    )
+    if isinstance(response, Samples):
+        channels = response.values.shape[-1]
+    else:
+        channels = response[0].C.shape[0] * response[0].B.shape[1]
     size = 4 * count + step
     shapes = (size, size), (size, 2 * count + channels), (2 * count, channels), (), ()
     empty = Projected(*(jnp.zeros(shape) for shape in shapes))
@@ -86,19 +85,28 @@ def _absorb(so_far: Projected, constant: jax.Array, functions: jax.Array, h: jax
     return Projected(R, inside, so_far.overlap + last.T @ h, so_far.rest + (h * h).sum(), so_far.noise)
 
 
-def _by_doubling(full: Propagators, blocks: Blocks, step: bool) -> tuple[jax.Array, jax.Array]:
-    """Coordinates of the modes and of h, in a basis that is rotated at each doubling to follow the modes."""
-    time, (n, m) = full.time, full.B.shape
-    G, f = jax.vmap(lambda block: generator(block, time, step))(blocks)
-    modes = Propagators(G, None, None, time, time.levels(block_diagonal(blocks.A)))
-    levels, width = common_levels(modes, full), f.size
-    first = [
-        jax.vmap(time.first_factor, (0, 0, None))(G, f[:, :, None], levels),
-        time.first_factor(full.A, full.B, levels).reshape(n, -1, m).transpose(0, 2, 1),
-    ]
+def _by_doubling(parts: tuple[Propagators, ...], blocks: Blocks, step: bool) -> tuple[jax.Array, jax.Array]:
+    """Coordinates of the functions and of h, in a basis that is rotated at each doubling to follow those.
 
-    def follow_modes(rows: list[jax.Array]) -> list[jax.Array]:
+    A part is a dense model, or a stack of poles, each of which serves all the inputs.
+    """
+    time = parts[0].time
+    G, f = jax.vmap(lambda block: generator(block, time, step))(blocks)
+    own = Propagators(G, None, None, time, time.levels(block_diagonal(blocks.A)))
+    levels, width = common_levels(own, *parts), f.size
+    stacked_factor = jax.vmap(time.first_factor, (0, 0, None))
+
+    def first_factor(A: jax.Array, B: jax.Array) -> jax.Array:
+        if A.ndim == 3:
+            return stacked_factor(A, jnp.ones_like(A), levels)
+        return time.first_factor(A, B, levels).reshape(len(B), -1, B.shape[1]).transpose(0, 2, 1)
+
+    def response(A: jax.Array, B: jax.Array, C: jax.Array, Z: jax.Array) -> jax.Array:
+        return jnp.einsum("pn,nmk->kpm", C, Z * B[:, :, None] if A.ndim == 3 else Z).real.reshape(width, -1)
+
+    def follow(rows: list[jax.Array]) -> list[jax.Array]:
         return rotated(rows, width, leading=1)
 
-    functions, states = doubled([modes, full], levels, follow_modes(first), follow_modes)[0]
-    return functions, jnp.einsum("pn,nmk->kpm", full.C, states).reshape(width, -1)
+    first = [stacked_factor(G, f[:, :, None], levels), *(first_factor(part.A, part.B) for part in parts)]
+    functions, *states = doubled([own, *parts], levels, follow(first), follow)[0]
+    return functions, sum(response(*part.model, Z) for part, Z in zip(parts, states, strict=True))

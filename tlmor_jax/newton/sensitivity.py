@@ -72,7 +72,7 @@ def moved_minimum(
     if fom[1].shape[1] > len(fom[2]):
         moved, exists = moved_minimum(transposed(fom), transposed(rom), time, max_growth, step)
         return transposed(moved), exists
-    order, target = len(rom[0]), Target(propagators(fom, time), time, frozen(max_growth), step)
+    order, target = len(rom[0]), Target((propagators(fom, time),), time, frozen(max_growth), step)
     model = linear(target, _as_blocks(rom[0], rom[1], time))
     fixed = frozen(model)
     H, active = _reduced_hessian(target, quadratic(dataclasses.replace(target, response=None), fixed))

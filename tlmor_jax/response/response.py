@@ -11,6 +11,7 @@ import scipy.linalg
 from tlmor_jax.kernel.arrays import TINY, Dense
 from tlmor_jax.kernel.factors import doubled
 from tlmor_jax.kernel.models import padded, transposed
+from tlmor_jax.kernel.moments import moments
 from tlmor_jax.kernel.propagators import SPARE_LEVELS, Propagators, common_levels
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.response.dense import balanced, norm, triangular
@@ -110,17 +111,24 @@ class Response:
         """exp(At) − I at the time of any level ≥ 1."""
         return self.propagators.stored[level - 1]
 
-    def stacked(self, size: int, spare: int) -> Propagators:
-        """The propagators for a compiled program: of norm one, with `size` states and `spare` more levels."""
+    def parts(self, size_class: int, spare: int) -> tuple[Propagators, ...]:
+        """Models for a compiled program, whose responses sum to this one over its norm. Here there is one.
+
+        Its states are padded to a multiple of `size_class`, and it has `spare` more levels than it needs.
+        """
         n, depth = len(self.A), self.levels + spare * (not self.time.discrete)
-        stack = np.zeros((-(-depth // STACK_CLASS) * STACK_CLASS, size, size))
+        size = n + -n % size_class
+        stack = np.zeros((depth + -depth % STACK_CLASS, size, size))
         for level in range(depth, 0, -1):
             stack[level - 1, :n, :n] = self.step(level)
-        model = padded((self.A, self.B, self.C / self.norm), size)
-        time = TimeBase(
-            np.float64(self.horizon), self.time.dt and np.float64(self.time.dt), np.bool_(self.time.cut)
-        )
-        return Propagators(*model, time, np.int64(self.levels), np.int64(depth), stack)
+        model = padded((self.A, self.B, self.C / (self.norm or 1)), size)
+        return (Propagators(*model, self.time.as_arrays(), np.int64(self.levels), np.int64(depth), stack),)
+
+    def moments(self, poles: np.ndarray, slopes: bool = False) -> np.ndarray:
+        """`kernel.moments.moments`, from the side with fewer ports."""
+        if self.is_wide:
+            return self.dual.moments(poles, slopes).swapaxes(2, 3)
+        return moments(self.propagators, poles, slopes)
 
     @cached_property
     def dual(self) -> "Response":

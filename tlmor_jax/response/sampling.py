@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from tlmor_jax.kernel import moments as kernel
 from tlmor_jax.kernel.exponential import double, first_states
 from tlmor_jax.response.response import Response
 
@@ -33,7 +32,4 @@ def sample(response: Response, times: np.ndarray) -> np.ndarray:
 
 
 def moments(response: Response, poles: np.ndarray, slopes: bool = False) -> np.ndarray:
-    """`kernel.moments.moments`, from the side with fewer ports."""
-    if response.is_wide:
-        return moments(response.dual, poles, slopes).swapaxes(2, 3)
-    return kernel.moments(response.propagators, poles, slopes)
+    return response.moments(poles, slopes)

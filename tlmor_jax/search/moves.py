@@ -9,7 +9,6 @@ from tlmor_jax.kernel.eigen import eig
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.newton.descent import Descent, Fit
 from tlmor_jax.newton.modes import Modes, limited, rate, unit_modes
-from tlmor_jax.response.sampling import moments
 
 INDEPENDENT = 1e-9
 """The least share of a candidate's energy that is taken to lie outside the present modes."""
@@ -65,7 +64,7 @@ class Moves:
         self._descent, self._time, self._rng = descent, descent.time, rng
         poles = np.unique(limited(_candidates(hints, self._time), descent.max_growth, self._time))
         self._poles = poles[descent.resolves(poles)]
-        found = moments(descent.response, np.r_[0, self._poles])[0] / descent.response.norm
+        found = descent.response.moments(np.r_[0, self._poles])[0] / descent.response.norm
         self._mean, self._moments = found[:1], found[1:]
         self._scored: tuple[Fit | None, Modes, np.ndarray, np.ndarray] | None = None
 

@@ -41,7 +41,7 @@ class Part(NamedTuple):
 def strongest(modes: Modes, states: int, tol: float = 0.0) -> Part:
     """The part with about so many states, or with fewer if its relative error is `tol` by then."""
     if modes.B.shape[1] > len(modes.C):  # a term's direction is free on the side that has more ports
-        model, error = strongest(modes.dual(), states, tol)
+        model, error = strongest(modes.dual() if callable(modes.dual) else modes.dual, states, tol)
         return Part(transposed(model), error)
     poles, B = _candidates(modes)
     count = len(poles)
