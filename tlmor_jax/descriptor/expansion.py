@@ -37,8 +37,9 @@ MAX_INDEX = 3
 MAX_STEPS = 3 * MAX_INDEX
 """A pattern of zeros can suggest a higher index than the true one, so there may be more steps than that."""
 
-SPLIT_ERROR = 1e-6
-"""If rounding moves the constant term of the series by more than this share, it is in doubt."""
+STEADY, UNSTEADY = 1e-11, 1e-4
+"""If rounding moves the series by less than the first, no better way is sought. Past the second, a rank may
+be wrong."""
 
 SAMPLES = 2
 """The largest of so many random samples of a rounding error is seldom far below the true one."""
@@ -75,7 +76,7 @@ class Expansion:
             surplus, empty = surplus_rows(M), np.diff(M.indptr) == 0
             if surplus.any() and (empty.any() or not rotated):
                 self._pantelides_step(1.0 * (empty if rotated else surplus))
-            elif (not surplus.any() and is_clearly_regular(M)) or not self._shuffle_step(surplus.any()):
+            elif (not surplus.any() and is_clearly_regular(M)) or not self._shuffle_step(bool(surplus.any())):
                 break
         else:
             _require_regular(A, E)
@@ -86,7 +87,7 @@ class Expansion:
         """Replace the rows of M₀ that depend on others. Say whether there were any."""
         if not self.is_shuffled:
             _require_regular(*self._pencil)
-        W, self._noise = dependent_rows(self._middle[0], self._noise)
+        W, self._noise = dependent_rows(self._middle[0], self._noise, self._rotated)
         if W.nnz:
             self._divide_rows(W)
             self.is_shuffled = True
@@ -175,16 +176,40 @@ class Expansion:
         terms, errors = self._with_errors(B, C, last)
         return {power: np.where(abs(X) > ROUNDING * errors[power], X, 0.0) for power, X in terms.items()}
 
-    def require_clear_split(self) -> None:
-        """Refuse an index above 3, and a split that depends on the last digits of the matrices."""
+    @cached_property
+    def error(self) -> float:
+        """The relative rounding error of the constant term, or 0 if the zeros alone made the split.
+
+        Raises:
+            ValueError: If the index is above 3.
+        """
         B, C = np.random.default_rng(0).standard_normal((2, self._pencil[0].shape[0], 3))
         terms, errors = self._with_errors(B, C.T, 0 if self.is_shuffled else -MAX_INDEX)
-        for power, X in terms.items():
-            size, error = abs(X).max(), errors[power].max()
-            if power <= -MAX_INDEX and size > ROUNDING * error:
-                raise _high_index()
-            if power == 0 and error > SPLIT_ERROR * size:
-                raise SplitInDoubt
+        if any(abs(X).max() > ROUNDING * errors[k].max() for k, X in terms.items() if k <= -MAX_INDEX):
+            raise _high_index()
+        return max(errors[0].max() / abs(terms[0]).max(), ROUNDING * self._noise) if 0 in terms else 0.0
+
+
+def expand(A: Matrix, E: Matrix) -> Expansion:
+    """The series by the pattern of zeros, or by the values if rounding disturbs that less.
+
+    Raises:
+        ValueError: If the pencil is singular, its index is above 3, or rounding leaves the split in doubt.
+    """
+    found = []
+    for rotated in (False, True):
+        try:
+            series = Expansion(A, E, rotated)
+            if series.error <= STEADY:
+                return series
+            if series.error <= UNSTEADY:
+                found.append(series)
+        except ValueError as refusal:
+            if not (found or isinstance(refusal, SplitInDoubt)):
+                raise
+    if not found:
+        raise SplitInDoubt
+    return min(found, key=lambda series: series.error)
 
 
 def _pruned(M: Matrix) -> Matrix:

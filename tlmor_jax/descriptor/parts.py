@@ -6,9 +6,12 @@ import numpy as np
 import scipy.sparse
 
 from tlmor_jax.checks import MAX_DENSE_ORDER, Matrix
-from tlmor_jax.descriptor.expansion import MAX_INDEX, Expansion
-from tlmor_jax.descriptor.rank import ScaledLU, SplitInDoubt
+from tlmor_jax.descriptor.expansion import MAX_INDEX, Expansion, expand
+from tlmor_jax.descriptor.rank import CERTAIN, EPSILON, ScaledLU, SplitInDoubt
 from tlmor_jax.system import LTI, is_descriptor, labels
+
+SPLIT_ERROR = 1e-6
+"""The two parts must add up to the transfer function within this share."""
 
 FEW_STATES = 512
 """So many differential states are quicker to keep than to project, which also blurs the slow poles."""
@@ -22,12 +25,7 @@ _EXPANSIONS: weakref.WeakKeyDictionary[LTI, Expansion] = weakref.WeakKeyDictiona
 def expansion(system: LTI) -> Expansion:
     """The series of (sE − A)⁻¹ for a model with an E. It is kept for as long as the model is."""
     if system not in _EXPANSIONS:
-        A, E = _concrete(system.A), _concrete(system.E)
-        try:
-            (series := Expansion(A, E)).require_clear_split()
-        except SplitInDoubt:
-            (series := Expansion(A, E, rotated=True)).require_clear_split()
-        _EXPANSIONS[system] = series
+        _EXPANSIONS[system] = expand(_concrete(system.A), _concrete(system.E))
     return _EXPANSIONS[system]
 
 
@@ -96,7 +94,35 @@ def finite_part(system: LTI) -> LTI:
     free, basis = _range(projector, series.finite_order)
     terms = series.terms(E[:, states] @ basis, 2)
     F = terms[2][states[free]] if 2 in terms else np.zeros((len(free), len(free)))
-    return LTI(F, series.term(B, 1)[states[free]], C @ terms[1], D if D.any() else None, **labels(system))
+    part = LTI(F, series.term(B, 1)[states[free]], C @ terms[1], D if D.any() else None, **labels(system))
+    if series.is_shuffled:
+        _require_same_response(system, part)
+    return part
+
+
+def _require_same_response(system: LTI, part: LTI) -> None:
+    """Check the finite part against one solve with the model itself, at the rate of its slower poles."""
+    s = (0.6 + 0.8j) * (np.quantile(abs(np.linalg.eigvals(part.A)), 0.25) or 1.0)
+    X, C = _solve(system, s), np.asarray(system.C)
+    terms = [D * s**k for k, D in enumerate(polynomial_part(system))]
+    terms += [part.C @ np.linalg.solve(s * np.eye(part.order) - part.A, part.B), -np.asarray(system.D)]
+    allowed = SPLIT_ERROR * np.abs(terms).max() + CERTAIN * EPSILON * (abs(C) @ abs(X)).max()
+    if not abs(C @ X - sum(terms)).max() <= allowed:
+        raise SplitInDoubt
+
+
+def _mass(system: LTI) -> Matrix:
+    return scipy.sparse.eye_array(system.order) if system.E is None else _concrete(system.E)
+
+
+def _solve(system: LTI, shift: complex) -> np.ndarray:
+    """(σE − A)⁻¹B for σ = `shift`."""
+    A, E = (scipy.sparse.csr_array(M) for M in (_concrete(system.A), _mass(system)))
+    try:
+        with np.errstate(all="ignore"):
+            return ScaledLU(shift * E - A).solve(np.asarray(system.B))
+    except RuntimeError:
+        raise ValueError(f"The shift {shift:g} is a pole of the model. Choose another.") from None
 
 
 def _range(projector: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
@@ -122,15 +148,8 @@ def filtered(system: LTI, shift: float) -> LTI:
     Its transfer function is (G(s) − G(σ)) / (σ − s), and the same holds for the strictly proper parts.
     Each mode is weighted by 1 / (σ − pole), so the fast ones fade.
     """
-    A = scipy.sparse.csr_array(_concrete(system.A))
-    E = scipy.sparse.eye_array(system.order) if system.E is None else _concrete(system.E)
     series = expansion(system) if is_descriptor(system) else None
-    try:
-        with np.errstate(all="ignore"):
-            X = ScaledLU(shift * scipy.sparse.csr_array(E) - A).solve(np.asarray(system.B))
-    except RuntimeError:
-        raise ValueError(f"The shift {shift:g} is a pole of the model. Choose another.") from None
-    result = LTI(system.A, E @ X, system.C, E=system.E, **labels(system))
+    result = LTI(system.A, _mass(system) @ _solve(system, shift), system.C, E=system.E, **labels(system))
     if series:
         _EXPANSIONS[result] = series
     return result

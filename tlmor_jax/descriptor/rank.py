@@ -28,6 +28,9 @@ DENSE_BLOCK = 2000
 FULL = 0.1
 """From this share of entries on, dense algebra is faster than sparse."""
 
+SWEEPS = 20, 300
+"""Steps of Sinkhorn's iteration: enough to even out the sizes, and to come close to its limit."""
+
 PROBES = 32
 """In a larger group of rows, fewer than so many dependent ones can be found."""
 
@@ -40,12 +43,12 @@ _POWER_STEPS = 5
 def equilibrated(M: Matrix, by_pattern: bool = False) -> tuple[Matrix, np.ndarray, np.ndarray]:
     """diag(rows) M diag(columns), whose rows and columns have one size, and those powers of two.
 
-    Sinkhorn's iteration diverges if the pattern of zeros makes M singular. With `by_pattern`, all its steps
-    but the last aim at the sums of that pattern, which can always be met.
+    Sinkhorn's iteration has no limit if M is block triangular, or singular by its zeros. With `by_pattern`,
+    all its steps but the last aim at the sums of the pattern of M, which can always be met.
     """
     size, columns = abs(M), np.ones(M.shape[0])
     counts = [np.maximum((M != 0).sum(axis=axis), 1) if by_pattern else 1 for axis in (1, 0)]
-    for across, down in [counts] * 20 + [[1, 1]]:
+    for across, down in [counts] * SWEEPS[by_pattern] + [[1, 1]]:
         rows = across / np.where(sums := size @ columns, sums, 1)
         columns = down / np.where(sums := size.T @ rows, sums, 1)
     rows, columns = (np.ldexp(1.0, np.frexp(x)[1])[:, None] for x in (rows, columns))
@@ -155,12 +158,12 @@ def _is_robust(M: Matrix, change: float) -> bool:
     return bool(np.max(growths[1:]) * change < 1)
 
 
-def dependent_rows(M: Matrix, noise: float) -> tuple[Matrix, float]:
+def dependent_rows(M: Matrix, noise: float, by_pattern: bool) -> tuple[Matrix, float]:
     """W with W M = 0, and the relative error of W. Row i of W is zero, or gives row i of M by the others.
 
-    M must have no row of zeros. W is zero if no rows depend on others.
+    M must have no row of zeros. W is zero if no rows depend on others. `by_pattern` is for `equilibrated`.
     """
-    M, scale, _ = equilibrated(M, by_pattern=surplus_rows(M).any())
+    M, scale, _ = equilibrated(M, by_pattern)
     entries, error = [], noise
     for rows, null, gap in _null_spaces(M, noise):
         pivots = scipy.linalg.lapack.dgeqp3(null.T)[1][: null.shape[1]] - 1
