@@ -57,6 +57,7 @@ class Expansion:
 
     Attributes:
         finite_order: The number of finite poles.
+        noise: A bound on the relative error of the entries of M₀.
         is_shuffled: Whether some equations are algebraic by their values, and not by their zeros alone.
 
     Raises:
@@ -70,7 +71,7 @@ class Expansion:
         self.finite_order = order = A.shape[0]
         unit = scipy.sparse.eye_array(order, format="csr")
         self._left, self._middle, self._right = {0: unit}, {0: E, 1: -A}, {1: unit}
-        self._noise, self.is_shuffled = noise, False
+        self.noise, self.is_shuffled = noise, False
         for _ in range(MAX_STEPS):
             M = self._middle[0]
             surplus, empty = surplus_rows(M), np.diff(M.indptr) == 0
@@ -87,11 +88,11 @@ class Expansion:
         """Replace the rows of M₀ that depend on others. Say whether there were any."""
         if not self.is_shuffled:
             _require_regular(*self._pencil)
-        W, self._noise = dependent_rows(self._middle[0], self._noise, self._rotated)
+        W, self.noise = dependent_rows(self._middle[0], self.noise, self._rotated)
         if W.nnz:
             self._divide_rows(W)
             self.is_shuffled = True
-        elif has_surplus or not is_regular(self._middle[0], self._noise):
+        elif has_surplus or not is_regular(self._middle[0], self.noise):
             raise SplitInDoubt
         return W.nnz > 0
 
@@ -109,14 +110,14 @@ class Expansion:
         step = {-1: W, 0: _diagonal(1.0 - replaced)}
         sizes = _product(_absolute(step), _absolute(self._middle))
         self._middle = {
-            power: _pruned(M.multiply(abs(M) > ROUNDING * self._noise * sizes[power]))
+            power: _pruned(M.multiply(abs(M) > ROUNDING * self.noise * sizes[power]))
             for power, M in _product(step, self._middle).items()
             if power >= 0
         }
         self._middle.setdefault(0, 0 * W)
         if self._rotated and 0 in sizes:
             summed, left = (abs(M).sum(axis=1)[replaced] for M in (sizes[0], self._middle[0]))
-            self._noise = max(self._noise, EPSILON * (summed[left > 0] / left[left > 0]).max(initial=0))
+            self.noise = max(self.noise, EPSILON * (summed[left > 0] / left[left > 0]).max(initial=0))
         self._left = _product(step, self._left)
         self.finite_order -= int(replaced.sum())
 
@@ -187,7 +188,7 @@ class Expansion:
         terms, errors = self._with_errors(B, C.T, 0 if self.is_shuffled else -MAX_INDEX)
         if any(abs(X).max() > ROUNDING * errors[k].max() for k, X in terms.items() if k <= -MAX_INDEX):
             raise _high_index()
-        return max(errors[0].max() / abs(terms[0]).max(), ROUNDING * self._noise) if 0 in terms else 0.0
+        return float(errors[0].max() / abs(terms[0]).max()) if 0 in terms else 0.0
 
 
 def expand(A: Matrix, E: Matrix) -> Expansion:
@@ -200,7 +201,7 @@ def expand(A: Matrix, E: Matrix) -> Expansion:
     for rotated in (False, True):
         try:
             series = Expansion(A, E, rotated)
-            if series.error <= STEADY:
+            if max(series.error, ROUNDING * series.noise) <= STEADY:
                 return series
             if series.error <= UNSTEADY:
                 found.append(series)
