@@ -17,6 +17,12 @@ from tlmor_jax.descriptor import parts
 from tlmor_jax.runtime import numerics
 
 
+@pytest.fixture(autouse=True)
+def one_thread():
+    with numerics():
+        yield
+
+
 def explicit(system):
     E = np.eye(system.order) if system.E is None else dense(system.E)
     return np.linalg.solve(E, dense(system.A)), np.linalg.solve(E, system.B), system.C
@@ -27,8 +33,7 @@ def markov(A, B, C, steps):
 
 
 def compressed(system, steps, tol):
-    with numerics():
-        (A, B, C), error, converged = KrylovSpace(system, steps * system.dt).refine(tol)
+    (A, B, C), error, converged = KrylovSpace(system, steps * system.dt).refine(tol)
     assert converged
     return (A + np.eye(len(A)), B, C), error
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.special
 
 import tlmor_jax as tl
 from tests.compression.test_krylov import tridiagonal
@@ -33,12 +34,11 @@ def modal():
 
 @pytest.mark.parametrize("build", [nodal, companion, modal])
 def test_the_norm_is_that_of_the_sine_series(build):
-    nodes, weights = np.polynomial.legendre.leggauss(500)
+    nodes, weights = scipy.special.roots_legendre(500)
     times = (nodes + 1) * HORIZON / 2
     response = np.exp(-DECAY * times) * (np.sin(np.outer(times, FREQUENCIES)) @ AMPLITUDES)
     with numerics():
         model, _, converged = KrylovSpace(build(), HORIZON).refine(1e-6)
+        norm = Response(model, HORIZON).norm
     assert converged
-    assert Response(model, HORIZON).norm == pytest.approx(
-        np.sqrt(weights @ response**2 * HORIZON / 2), rel=1e-6
-    )
+    assert norm == pytest.approx(np.sqrt(weights @ response**2 * HORIZON / 2), rel=1e-6)

@@ -4,15 +4,21 @@ import math
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import tlmor_jax as tl
 from tests.descriptor.models import FAMILIES, as_dense, diagonal, hidden, rigid_bar, rod, transfer
 from tests.oracles import error_and_norm, relative_error
 from tlmor_jax.compression.krylov import KrylovSpace
 from tlmor_jax.descriptor import parts
-from tlmor_jax.runtime import numerics
 
 pytestmark = pytest.mark.filterwarnings("error::tlmor_jax.ConvergenceWarning")
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    with threadpool_limits(1):
+        yield
 
 
 def strictly_proper(rom, order, polynomial):
@@ -41,8 +47,7 @@ def test_a_small_model_is_measured_and_truncated(name):
 def test_the_estimate_of_a_projection_covers_its_error(monkeypatch, name, horizon):
     monkeypatch.setattr(parts, "FEW_STATES", 0)
     system, proper, _ = FAMILIES[name](32)
-    with numerics():
-        model, error, converged = KrylovSpace(system, horizon).refine(1e-6)
+    model, error, converged = KrylovSpace(system, horizon).refine(1e-6)
     assert converged
     assert relative_error(proper, tl.LTI(*model), horizon) <= 3 * error + 1e-11
 
