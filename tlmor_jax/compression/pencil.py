@@ -102,11 +102,8 @@ class Pencil:
             return
         if time.discrete:
             A = A - (scipy.sparse.eye_array(len(B), format="csc") if E is None else E)
-        self.symmetric = (
-            series is None
-            and is_symmetric(A)
-            and (E is None or (is_symmetric(E) and is_definite(E * np.sign(E.diagonal()[0]))))
-        )
+        self._may_ring = not _has_real_poles(A, E)
+        self.symmetric = series is None and not self._may_ring
         self.may_grow = not (self.symmetric and _decays(A, E, time))
         if self.may_grow and self.symmetric and time.infinite:
             raise not_stable(name, 0.0, time.dt)
@@ -121,7 +118,9 @@ class Pencil:
             self.has_constraints = series.finite_order < len(differential_states(system.E))
             self._states, self._kept, self._ports = differential_states(E), (kept, system.order), (B, C)
             self.order = min(series.finite_order, len(self._states))
-            self._drop_polynomial(series)
+            if self.order:
+                self._A = _without_constraints(A, E)
+                self._drop_polynomial(series)
             self.zero = not (self.order and self.B.any() and self.C.any())
         if not self.zero:
             self._survey(name)
@@ -129,7 +128,12 @@ class Pencil:
     def _drop_polynomial(self, series: Expansion) -> None:
         """Leave of B and C what belongs to the finite poles."""
         E, (B, C), (kept, order), flipped = self.resolvent.E, self._ports, self._kept, self._dual
-        self._mass_inverse = lambda R, dual: series.term(_embedded(R, kept, order), 1, dual != flipped)[kept]
+        wanted = kept[self._states], kept[abs(self._A).sum(axis=1) + abs(E).sum(axis=1) > 0]
+
+        def inverse(R: np.ndarray, dual: bool) -> np.ndarray:
+            return series.term(_embedded(R, kept, order), 1, dual != flipped, wanted[dual])[kept]
+
+        self._mass_inverse = inverse
         self.B, self.C = E @ self._mass_solve(B), (E.T @ self._mass_solve(C.T, True)).T
 
     @property
@@ -249,13 +253,12 @@ class Pencil:
         """
         span = min(max(self.fast / self.slow, PROBE_RATIO), 1 / EPSILON)
         shifts = self.slow * np.geomspace(1, span, 1 + round(math.log(span, PROBE_RATIO)))
-        start, poles = (
-            self._keep(self._mass_solve(B[:, :1] + B[:, 1:].sum(axis=1, keepdims=True) / math.e)),
-            [],
-        )
+        start = self._keep(self._mass_solve(B @ np.exp(-np.arange(B.shape[1]))[:, None]))
+        poles = [np.zeros(0, complex)]
         for shift in [self.slow if self.margin else 0.0, *shifts[1:]]:
             yield shift
-            poles.append(ritz_values(partial(self.solve, shift), shift, start))
+            if self._may_ring:
+                poles.append(ritz_values(partial(self.solve, shift), shift, start))
         for frequency in bands(self.time.exponents(np.concatenate(poles)), self.margin):
             yield complex(self.time.poles(self.margin + 1j * frequency))
 
@@ -289,6 +292,21 @@ def _embedded(X: np.ndarray, rows: np.ndarray, order: int) -> np.ndarray:
     whole = np.zeros((order, X.shape[1]), X.dtype)
     whole[rows] = X
     return whole
+
+
+def _without_constraints(A: Matrix, E: Matrix) -> Matrix:
+    """A without the algebraic equations among differential states, which every consistent state meets."""
+    others = abs(A) @ (1.0 * (abs(E).sum(axis=0) == 0))
+    return scaled(A, 1.0 * (others + abs(E).sum(axis=1) > 0), np.ones(len(others)))
+
+
+def _has_real_poles(A: Matrix, E: Matrix | None) -> bool:
+    """Whether the pencil is symmetric, with an E that is definite but for rows of zeros."""
+    if not (symmetric := is_symmetric(A)) or E is None:
+        return symmetric
+    states = differential_states(E)
+    block = E if len(states) == E.shape[0] else E[states][:, states]
+    return states.size > 0 and is_symmetric(E) and is_definite(block * np.sign(block.diagonal()[0]))
 
 
 def _same_storage(A: Matrix, E: Matrix | None) -> tuple[Matrix, Matrix | None]:

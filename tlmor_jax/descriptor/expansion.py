@@ -121,9 +121,14 @@ class Expansion:
         self._left = _product(step, self._left)
         self.finite_order -= int(replaced.sum())
 
-    def terms(self, R: np.ndarray, last: int, dual: bool = False) -> Series:
-        """The series of (sE − A)⁻¹R, or of (sE − A)⁻ᵀR, up to the power `last` of 1/s."""
+    def terms(self, R: np.ndarray, last: int, dual: bool = False, wanted: np.ndarray | None = None) -> Series:
+        """The series of (sE − A)⁻¹R, or of (sE − A)⁻ᵀR, up to the power `last` of 1/s.
+
+        If only some rows are `wanted`, the others may be wrong, and fewer solves may do.
+        """
         before, middle, after = self._transposed if dual else (self._left, self._middle, self._right)
+        if wanted is not None:
+            after = {j: M for j, M in after.items() if (abs(M) @ np.ones(len(R)))[wanted].any()}
         solved: Series = {}
         result: Series = {}
         for k in range(min(before), last - min(after) + 1):
@@ -138,9 +143,11 @@ class Expansion:
                         result[k + j] = result.get(k + j, 0) + M @ solved[k]
         return result
 
-    def term(self, R: np.ndarray, power: int, dual: bool = False) -> np.ndarray:
+    def term(
+        self, R: np.ndarray, power: int, dual: bool = False, wanted: np.ndarray | None = None
+    ) -> np.ndarray:
         """One coefficient of that series."""
-        return self.terms(R, power, dual).get(power, np.zeros(R.shape))
+        return self.terms(R, power, dual, wanted).get(power, np.zeros(R.shape))
 
     @cached_property
     def _transposed(self) -> list[Series]:
