@@ -14,6 +14,10 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+# Compiling takes most of the tests' time, and their matrices are too small to repay an optimiser.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
 def pytest_configure(config):
     """Keep programs in a new folder, never the user's. Parallel workers inherit it from the first process."""
     if not hasattr(config, "workerinput"):

@@ -79,3 +79,31 @@ def relative_error(fom, rom, horizon):
     """‖h − ĥ‖ / ‖h‖ on [0, horizon]. On mildly stiff models it is right to 1e-11."""
     error, norm = error_and_norm(fom, rom, horizon)
     return error / norm
+
+
+def sampled(model, dt):
+    """The discrete model whose Markov parameters are samples of the impulse response."""
+    return tl.LTI(scipy.linalg.expm(model.A * dt), model.B, model.C, dt=dt)
+
+
+def markov(model, steps):
+    """C Aᵏ B for k < steps."""
+    A, x, C = explicit(model)
+    return np.array([C @ (x := A @ x if k else x) for k in range(steps)])
+
+
+def summed_error(fom, rom, steps):
+    """‖h − ĥ‖ in discrete time."""
+    return scipy.linalg.norm((markov(fom, steps) - markov(rom, steps)).ravel())
+
+
+def step_error(fom, rom, horizon):
+    """The relative error in the step response, with D."""
+
+    def integrated(model):
+        (A, B, C), m = explicit(model), model.inputs
+        return tl.LTI(
+            np.block([[A, B], [np.zeros((m, len(A) + m))]]), np.eye(len(A) + m)[:, -m:], np.c_[C, model.D]
+        )
+
+    return relative_error(integrated(fom), integrated(rom), horizon)

@@ -45,7 +45,9 @@ def test_no_modules_import_each_other():
     assert order.index("tlmor_jax.system") < order.index("tlmor_jax.methods.reduce")
 
 
-def test_the_kernel_is_free_of_scipy():
-    kernel = {name for module, imported in MODULES.items() if ".kernel." in module for name in imported}
-    assert "jax.numpy" in kernel
-    assert not any(name.startswith("scipy") for name in kernel)
+def test_the_kernel_imports_no_scipy_even_through_other_modules():
+    reached = {module for module in MODULES if ".kernel." in module}
+    while more := {name for module in reached for name in MODULES.get(module, ())} - reached:
+        reached |= more
+    assert "jax.numpy" in reached
+    assert not any(name.startswith("scipy") for name in reached)

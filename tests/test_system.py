@@ -13,6 +13,7 @@ import scipy.sparse.linalg
 
 import tlmor_jax as tl
 from tlmor_jax.checks import MAX_DENSE_ORDER
+from tlmor_jax.system import is_descriptor
 
 GOOD = {"A": [[0, 1], [-4, -1]], "B": [[0], [1]], "C": [[1, 0]], "D": [[2]], "E": [[2, 1], [0, 1]]}
 STORAGE = [np.array, scipy.sparse.csr_array]
@@ -106,22 +107,20 @@ _factor = np.random.default_rng(0).standard_normal((30, 29))
 
 @pytest.mark.parametrize("store", STORAGE)
 @pytest.mark.parametrize("E", [np.zeros((2, 2)), np.diag([1, 0]), np.ones((2, 2)), _factor @ _factor.T])
-def test_a_singular_E_is_refused(E, store):
-    with pytest.raises(ValueError, match="E is singular.*algebraic"):
-        with_E(store(E))
+def test_a_singular_E_is_recognised(E, store):
+    assert is_descriptor(with_E(store(E)))
 
 
-def test_a_large_singular_E_with_no_zero_row_is_refused():
+def test_a_large_singular_E_with_no_zero_row_is_recognised():
     weights = np.random.default_rng(0).uniform(1, 2, 49_999)
     degrees = np.r_[weights, 0] + np.r_[0, weights]
-    with pytest.raises(ValueError, match="E is singular"):
-        with_E(scipy.sparse.diags_array([-weights, degrees, -weights], offsets=[-1, 0, 1]))
+    assert is_descriptor(with_E(scipy.sparse.diags_array([-weights, degrees, -weights], offsets=[-1, 0, 1])))
 
 
 @pytest.mark.parametrize("store", STORAGE)
 @pytest.mark.parametrize("E", [np.diag([1, 1e-30]), [[0, 1e-20], [1, 0]], [[1e-20, 2e-20], [3, 4]]])
 def test_a_badly_scaled_E_is_not_singular(E, store):
-    np.testing.assert_array_equal(dense(with_E(store(E)).E), E)
+    assert not is_descriptor(with_E(store(E)))
 
 
 def test_a_dense_model_past_the_limit_is_refused_with_the_way_out():

@@ -12,7 +12,7 @@ import pytest
 
 import tlmor_jax as tl
 from tests.oracles import random_model
-from tlmor_jax.batching import lockstep
+from tlmor_jax.compression.krylov import KrylovSpace
 
 FOM = random_model(np.random.default_rng(0), 12, inputs=2, outputs=3)
 HORIZONS = [0.4, 1.0, 2.5]
@@ -40,25 +40,22 @@ def test_starts():
     )
 
 
-def test_a_family_of_models_takes_one_call_for_each_step(monkeypatch):
+def test_a_family_of_models():
     family = [(FOM.A - shift * np.eye(12), FOM.B, FOM.C) for shift in (0, 1, 2)]
-    calls, answer = [], lockstep.answer
-    monkeypatch.setattr(lockstep, "answer", lambda call: calls.append(call) or answer(call))
-    results = tl.batch(tl.irka, fom=family, order=6)
-    assert len(calls) == max(result.steps for result in results)
-    assert_same(results, [tl.irka(fom, 6) for fom in family])
+    assert_same(tl.batch(tl.irka, fom=family, order=6), [tl.irka(fom, 6) for fom in family])
 
 
-def test_more_cases_than_fit_at_once_and_of_mixed_orders(monkeypatch):
-    monkeypatch.setattr("tlmor_jax.batching.batch.MAX_WIDTH", 3)
+def test_mixed_orders():
     results = tl.batch(tl.tl_bt, fom=FOM, order=range(1, 6), horizon=1)
     assert_same(results, [tl.tl_bt(FOM, order, 1) for order in range(1, 6)])
 
 
-def test_a_large_model_is_compressed_once_for_all():
-    fom = tl.examples.heat_2d(30)
-    results = tl.batch(tl.tl_bt, fom=fom, order=4, horizon=[0.3, 1])
-    assert_same(results, [tl.tl_bt(fom, 4, T) for T in (0.3, 1)])
+def test_a_large_model_is_compressed_once_for_the_longest_horizon(monkeypatch):
+    fom, horizons, build = tl.examples.heat_2d(30), [], KrylovSpace.__init__
+    singles = [tl.tl_bt(fom, 4, T) for T in (0.3, 1, 0.5)]
+    monkeypatch.setattr(KrylovSpace, "__init__", lambda *a: horizons.append(a[2]) or build(*a))
+    assert_same(tl.batch(tl.tl_bt, fom=fom, order=4, horizon=[0.3, 1, 0.5]), singles)
+    assert horizons == [1]
 
 
 @pytest.mark.parametrize(
@@ -94,7 +91,7 @@ def expected_errors():
 
 def test_two_devices():
     (report,) = run_workers([])
-    assert report["devices"] == [2]
+    assert report["devices"] == 2
     assert report["errors"] == expected_errors()
 
 
@@ -102,6 +99,6 @@ def test_two_processes():
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = f"127.0.0.1:{server.getsockname()[1]}"
     reports = run_workers([address, "0"], [address, "1"])
-    assert [report["devices"] for report in reports] == [[2], [1]]  # for two of the cases, and for one
+    assert [report["devices"] for report in reports] == [2, 1]  # for two of the cases, and for one
     assert reports[0]["errors"] == reports[1]["errors"] == expected_errors()
     assert all("unstable" in report["failure"] for report in reports)

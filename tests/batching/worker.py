@@ -8,7 +8,8 @@ import jax
 
 import tlmor_jax as tl
 from tests.batching.test_batch import FOM, HORIZONS
-from tlmor_jax.batching import lockstep
+from tlmor_jax.compiled import Compiled
+from tlmor_jax.runtime import device
 
 
 def main(address=None, rank=None):
@@ -18,15 +19,10 @@ def main(address=None, rank=None):
         jax.distributed.initialize(
             address, 2, int(rank), coordinator_bind_address=address, cluster_detection_method="deactivate"
         )
-    devices, answer = set(), lockstep.answer
-
-    def watched(call):
-        devices.update(len(leaf.devices()) for leaf in jax.tree.leaves(call.arguments))
-        return answer(call)
-
-    lockstep.answer = watched
+    devices, call = set(), Compiled.__call__
+    Compiled.__call__ = lambda *arguments: devices.add(device()) or call(*arguments)
     errors = [result.relative_error for result in tl.batch(tl.tl_irka, fom=FOM, order=6, horizon=HORIZONS)]
-    report = {"errors": errors, "devices": sorted(devices)}
+    report = {"errors": errors, "devices": len(devices)}
     try:
         tl.batch(tl.tl_irka, fom=[tl.LTI(-1, 1, 1), tl.LTI(1, 1, 1)], order=1, horizon=math.inf)
     except ValueError as error:

@@ -124,7 +124,7 @@ def test_a_traced_cost_that_does_not_exist_is_inf(horizon):
 
 def test_functions_that_need_values_say_so():
     with pytest.raises(ValueError, match="rom is being traced"):
-        jax.jit(lambda rom: tl.h2_error(FOM, rom, 1.0))(ROM)
+        jax.jit(lambda rom: tl.optimality(FOM, rom, 1.0))(ROM)
     with pytest.raises(ValueError, match="horizon is being traced"):
         jax.jit(lambda horizon: tl.optimality(FOM, ROM, horizon))(1.0)
     with pytest.raises(ValueError, match="Use jax.vmap"):

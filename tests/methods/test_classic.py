@@ -76,7 +76,7 @@ def test_a_start_that_would_overflow_is_mirrored(heat):
 def test_a_cycle_is_damped(monkeypatch):
     fom = model(14)
     assert tl.tl_irka(fom, 3, 1).converged
-    monkeypatch.setattr("tlmor_jax.methods.fixed_point.INERTIAS", (0.0,))
+    monkeypatch.setattr("tlmor_jax.kernel.irka.DAMPINGS", (0.0,))
     with pytest.warns(tl.ConvergenceWarning, match="ran out of steps"):
         tl.tl_irka(fom, 3, 1)
 

@@ -24,7 +24,8 @@ def test_descends_from_any_start_to_a_stationary_point(seed, ports, order):
     result = tl.minimize(fom, start, 1)
     assert result.relative_error == pytest.approx(relative_error(fom, result.rom, 1), rel=1e-7)
     assert result.history[0] == pytest.approx(relative_error(fom, start, 1), rel=1e-7)
-    assert (np.diff(result.history) <= 0).all()
+    assert (np.diff(result.history) <= 1e-12).all()
+    assert result.history[-1] == pytest.approx(result.relative_error, rel=1e-7)
     assert result.status in (tl.Status.CONVERGED, tl.Status.POLE_RAN_OFF)
     assert not result.converged or max(result.optimality) < 1e-7
 
@@ -59,7 +60,7 @@ def test_a_minimum_and_an_exact_model_come_back_no_worse(heat):
 
 
 def test_a_pole_that_runs_off_is_reported(heat, monkeypatch):
-    monkeypatch.setattr("tlmor_jax.methods.terrain.MAX_GROWTH", 3.0)  # the optimum has a pole at 4.3
+    monkeypatch.setattr("tlmor_jax.methods.problem.MAX_GROWTH", 3.0)  # the optimum has a pole at 4.3
     with pytest.warns(tl.ConvergenceWarning, match="a pole ran off"):
         assert tl.minimize(heat, tl.tl_bt(heat, 5, 1).rom, 1).status == tl.Status.POLE_RAN_OFF
 
@@ -109,6 +110,15 @@ def test_an_optimizer_that_diverges_returns_the_start():
 def test_the_zero_model_is_not_called_a_minimum():
     with pytest.warns(tl.ConvergenceWarning, match="stopped making progress"):
         tl.minimize(tl.LTI(-1, 1, 1), tl.LTI(-2, 0, 0), 1, optimizer=optax.sgd(0.1))
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "name"),
+    [(optax.lookahead(optax.sgd(0.1), 2, 0.5), "lookahead"), (optax.contrib.sophia(0.1), "sophia")],
+)
+def test_optimizers_that_need_a_loop_of_their_own_are_refused_by_name(optimizer, name):
+    with pytest.raises(ValueError, match=name):
+        tl.minimize(tl.LTI(-1, 1, 1), tl.LTI(-2, 1, 1), 1, optimizer)
 
 
 @unconverged

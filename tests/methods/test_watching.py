@@ -8,7 +8,8 @@ import pytest
 
 import tlmor_jax as tl
 from tests.oracles import relative_error
-from tlmor_jax import programs
+from tlmor_jax.compiled import Compiled
+from tlmor_jax.kernel import irka
 
 
 class Screen(io.StringIO):
@@ -26,21 +27,26 @@ class Screen(io.StringIO):
 
 
 def at_call(monkeypatch, number, action):
-    """Do `action` when the kernel is called for the `number`th time."""
-    answer, calls = programs.answer, itertools.count(1)
+    """Do `action` at the `number`th step of TL-IRKA or call of the Newton descent."""
+    calls = itertools.count(1)
 
-    def watched(call):
-        if next(calls) == number:
-            action()
-        return answer(call)
+    def watched(function):
+        def call(*arguments):
+            if next(calls) == number:
+                action()
+            return function(*arguments)
 
-    monkeypatch.setattr(programs, "answer", watched)
+        return call
+
+    monkeypatch.setattr(irka, "step", watched(irka.step))
+    monkeypatch.setattr(Compiled, "__call__", watched(Compiled.__call__))
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
 def test_the_bar_shows_in_a_terminal_only(heat, monkeypatch, is_terminal):
     screen = Screen(is_terminal)
     monkeypatch.setattr("sys.stderr", screen)
+    monkeypatch.delenv("TLMOR_PROGRESS", raising=False)
     monkeypatch.setattr("tlmor_jax.methods.progress.DELAY", 0)
     at_call(monkeypatch, 5, lambda: screen.drawn.wait(30 if is_terminal else 0.6))
     tl.tl_irka(heat, 5, 1)

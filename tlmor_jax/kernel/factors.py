@@ -61,14 +61,18 @@ def length(M: jax.Array) -> jax.Array:
     return jnp.where(squared == 0, 0.0, size * jnp.sqrt(jnp.where(squared == 0, 1.0, squared)))
 
 
-@jax.jit
-def error_and_norm(fom: Dense, rom: Dense, time: TimeBase) -> tuple[jax.Array, jax.Array]:
-    """‖h − ĥ‖ and ‖h‖, free of cancellation. They are NaN where they cannot be computed."""
+def distance(fom: Dense, rom: Dense, time: TimeBase) -> tuple[jax.Array, jax.Array]:
+    """‖h − ĥ‖ and ‖h‖ on a finite time base, free of cancellation. They are NaN where that fails."""
     if fom[1].shape[1] > len(fom[2]):
         fom, rom = transposed(fom), transposed(rom)
-    time = time.finite(fom[0], rom[0])
     Z, Z_hat = joint_factor(propagators(fom, time), propagators(rom, time))
     return length(fom[2] @ Z - rom[2] @ Z_hat), length(fom[2] @ Z)
+
+
+@jax.jit
+def error_and_norm(fom: Dense, rom: Dense, time: TimeBase) -> tuple[jax.Array, jax.Array]:
+    """The same on any time base."""
+    return distance(fom, rom, time.finite(fom[0], rom[0]))
 
 
 def in_basis_of(rom: Dense, similar: Dense, time: TimeBase) -> Dense:

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tlmor_jax.kernel.arrays import Matrix, namespace
+from tlmor_jax.kernel.arrays import Dense, Matrix, namespace
 from tlmor_jax.kernel.exponential import NODES, ROOTS, advance
-from tlmor_jax.kernel.propagators import Propagators, common_levels, integrate
+from tlmor_jax.kernel.models import behind_integrators
+from tlmor_jax.kernel.propagators import Propagators, common_levels, integrate, propagators
 
 
 def moments(model: Propagators, poles: Matrix, slopes: bool = False) -> Matrix:
@@ -37,3 +38,8 @@ def moments(model: Propagators, poles: Matrix, slopes: bool = False) -> Matrix:
 def mean(model: Propagators) -> Matrix:
     """M(0): on a horizon of 1, the mean of the response."""
     return moments(model, np.zeros(1))[0, 0].real
+
+
+def best_feedthrough(step_response: Propagators, rom: Dense) -> Matrix:
+    """The D̂ that gives the error in the step response a mean of zero, on a horizon of 1."""
+    return mean(step_response) - mean(propagators(behind_integrators(rom), step_response.time))

@@ -87,7 +87,8 @@ def _search(problem: Problem, order: int, settings: Settings, goal: float | None
         last = descent if coarse is problem.whole else descent_on(problem, problem.whole, order)
         last.steps = descent.steps
         fit = last.descend(search.best.modes, POLISH, POLISH_STEPS, history=search.history)
-        outcomes.insert(0, outcome_of(problem, last if fit else descent, fit or search.best, search.history))
+        best_so_far = np.minimum.accumulate(search.history).tolist()
+        outcomes.insert(0, outcome_of(problem, last if fit else descent, fit or search.best, best_so_far))
     if not outcomes:
         raise ValueError(f"reduce found no stable model of order {order}. Try a smaller margin.")
     least = min(problem.error(outcome.rom) for outcome in outcomes)

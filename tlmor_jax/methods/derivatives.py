@@ -2,20 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from tlmor_jax.checks import is_traced
 from tlmor_jax.descriptor import polynomial_part
 from tlmor_jax.kernel import irka, linalg
 from tlmor_jax.kernel.arrays import Dense, frozen
-from tlmor_jax.kernel.factors import error_and_norm, in_basis_of
-from tlmor_jax.kernel.gramians import gramians, norm
+from tlmor_jax.kernel.factors import distance, in_basis_of
+from tlmor_jax.kernel.gramians import gramians
 from tlmor_jax.kernel.models import behind_integrators, evenly_scaled
-from tlmor_jax.kernel.moments import mean
+from tlmor_jax.kernel.moments import best_feedthrough
 from tlmor_jax.kernel.propagators import propagators
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.measures.dense_forms import kernel_form, time_base, traced_form
@@ -24,6 +25,7 @@ from tlmor_jax.methods.problem import DECAY_TIMES, max_growth
 from tlmor_jax.methods.result import Result, raw, replaced
 from tlmor_jax.newton.sensitivity import STATIONARY, moved_minimum
 from tlmor_jax.response.dense import proper_model
+from tlmor_jax.system import LTI
 from tlmor_jax.tracing import with_derivative
 
 Rule = Callable[[Dense, Dense, TimeBase, jax.Array, bool], tuple[Dense, jax.Array]]
@@ -65,28 +67,36 @@ def no_derivative(fom: Dense, rom: Dense, *_: object) -> tuple[Dense, jax.Array]
     return (rom[0] + link, rom[1] + link, rom[2] + link), jnp.array(False)
 
 
+class _Solution(NamedTuple):
+    """The part of a result that moves with the full model, and whether it is a solution at all."""
+
+    rom: LTI
+    error: jax.Array
+    relative_error: jax.Array
+    lower_bound: jax.Array | None
+    singular_values: jax.Array | None
+    converged: jax.Array
+
+
 @functools.partial(jax.jit, static_argnames=("rule", "step"))
 def _followed(
-    fom: Dense, rom: Dense, time: TimeBase, margin: Any, converged: jax.Array, rule: Rule, step: bool
+    fom: Dense, time: TimeBase, margin: jax.Array, found: _Solution, rule: Rule, step: bool
 ) -> tuple[Dense, jax.Array, jax.Array, jax.Array]:
     """The reduced model, its feedthrough for a step, and its errors, as functions of `fom` and `time`."""
-    finite = time.finite(fom[0], room=DECAY_TIMES)
-    unit, scaled_time = finite.horizon, frozen(finite.in_horizons())
-    gain = frozen(norm(fom, finite) / unit**0.5)
+    time, (A, B, C) = time.finite(fom[0], room=DECAY_TIMES), traced_form(found.rom)
+    unit, scaled_time = time.horizon, frozen(time.in_horizons())
+    gain = frozen(jnp.where(found.error > 0, found.error / found.relative_error / unit**0.5, 1))
     full = evenly_scaled((fom[0] * unit, *fom[1:]), 1 / gain)
-    start = frozen((rom[0] * unit, rom[1] * unit**step / gain**0.5, rom[2] / gain**0.5))
-    bound = max_growth(scaled_time, None if margin is None else margin * unit)
-    (A, B, C), exists = rule(full, start, scaled_time, jnp.asarray(bound), step)
-    compared = rom = A / unit, B / unit**step * gain**0.5, C * gain**0.5
+    start = frozen((A * unit, B * unit**step / gain**0.5, C / gain**0.5))
+    bound = jnp.fmin(max_growth(scaled_time, None), max_growth(scaled_time, margin * unit))
+    scaled, exists = rule(full, start, scaled_time, bound, step)
+    compared = rom = scaled[0] / unit, scaled[1] / unit**step * gain**0.5, scaled[2] * gain**0.5
     D = jnp.zeros(())
     if step:
-        D = gain * (
-            mean(propagators(full, scaled_time))
-            - mean(propagators(behind_integrators((A, B, C)), scaled_time))
-        )
+        D = gain * best_feedthrough(propagators(full, scaled_time), scaled)
         compared = behind_integrators(rom, D)
-    error, size = error_and_norm(fom, compared, time)
-    valid = jnp.where(converged & exists, 1, jnp.nan)
+    error, size = distance(fom, compared, time)
+    valid = jnp.where(found.converged & exists, 1, jnp.nan)
     return jax.tree.map(lambda x: x * valid, (rom, D, error, error / size))
 
 
@@ -94,28 +104,20 @@ def differentiable(result: Result, request: Request, rule: Rule) -> Result:
     """A traced result, with the derivatives of this rule. They are NaN if it has not converged."""
     if not request.is_traced:  # a solution does not move with its start
         return result
-    fields, step = raw(result), request.match == "step"
-    values = {
-        name: fields[name] for name in ("rom", "error", "relative_error", "lower_bound", "singular_values")
-    }
+    given, step = (request.fom, request.horizon), request.match == "step"
+    margin = np.float64(np.nan if request.decay is None else request.decay)
 
-    def follow(arguments: Any, values: dict[str, Any]) -> dict[str, Any]:
-        fom, horizon = (
-            known if value is None else value for known, value in zip(given, arguments, strict=True)
-        )
+    def follow(arguments: Any, found: _Solution) -> _Solution:
+        fom, horizon = (known if new is None else new for known, new in zip(given, arguments, strict=True))
         model, time = kernel_form(fom, horizon, "fom", request.match), time_base(fom, horizon, request.match)
-        rom, D, error, relative = _followed(
-            model, traced_form(values["rom"]), time, request.decay, values["converged"], rule, step
-        )
-        D = None if values["rom"]._D is None else D if step else jnp.asarray(polynomial_part(fom)[0])
-        unknown = jax.tree.map(
-            lambda x: x + jnp.nan * error, (values["lower_bound"], values["singular_values"])
-        )
-        new = {"rom": proper_model(request.fom, rom, D), "error": error, "relative_error": relative}
-        return values | new | dict(zip(("lower_bound", "singular_values"), unknown, strict=True))
+        time = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), time)
+        rom, D, error, relative = _followed(model, time, margin, found, rule, step)
+        D = None if found.rom._D is None else D if step else jnp.asarray(polynomial_part(fom)[0])
+        unknown = jax.tree.map(lambda x: x + jnp.nan * error, (found.lower_bound, found.singular_values))
+        return _Solution(proper_model(request.fom, rom, D), error, relative, *unknown, found.converged)
 
-    given = request.fom, request.horizon
-    arguments = tuple(value if is_traced(value) else None for value in given)
-    values = with_derivative(values | {"converged": jnp.asarray(result.converged)}, follow, arguments)
-    del values["converged"]
-    return replaced(result, **values)
+    fields = raw(result, converged=jnp.asarray(result.converged))
+    found = _Solution(*(fields[name] for name in _Solution._fields))
+    changes = with_derivative(found, follow, tuple(x if is_traced(x) else None for x in given))._asdict()
+    del changes["converged"]
+    return replaced(result, **changes)

@@ -151,4 +151,5 @@ def traced_descent(problem: TracedProblem, init: Dense, optimizer: Any, max_step
     """The same in one program."""
     start = _start(optimizer, problem.from_user(init, step))
     state, steps, errors = _loop(optimizer, step, max_steps, problem.full, start, max_steps)
-    return Found((state.best.A, state.best.B, state.best.C), state.status, steps, errors)
+    best = select(_cost(problem.full, step, state.rom) < state.best_cost, state.rom, state.best)
+    return Found((best.A, best.B, best.C), state.status, steps, errors)

@@ -56,7 +56,7 @@ def outcome_of(problem: Problem, descent: Descent, fit: Fit, history: list[float
         rom = cascade if problem.allows(cascade) else rom
     if status != Status.CONVERGED and problem.error(rom) <= ROUNDING_CUTS[0]:
         status = Status.EXACT
-    return Outcome(rom, status, descent.steps, tuple(np.sqrt(np.minimum.accumulate(history)).tolist()))
+    return Outcome(rom, status, descent.steps, tuple(np.sqrt(history).tolist()))
 
 
 def descend(problem: Problem, start: Dense, max_steps: int) -> Outcome:

@@ -15,7 +15,7 @@ from tlmor_jax.descriptor import polynomial_part
 from tlmor_jax.kernel.arrays import Dense, Matrix, frozen, select
 from tlmor_jax.kernel.factors import error_and_norm, joint_factor, length
 from tlmor_jax.kernel.models import behind_integrators, evenly_scaled, largest, padded
-from tlmor_jax.kernel.moments import mean
+from tlmor_jax.kernel.moments import best_feedthrough
 from tlmor_jax.kernel.propagators import Propagators, propagators, stored
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.measures.dense_forms import kernel_form, time_base
@@ -64,7 +64,8 @@ def require_proper(fom: LTI) -> None:
 
 @jax.jit
 def _problem(model: Dense, time: TimeBase) -> TracedProblem:
-    (A, B, C), time = model, time.finite(model[0], room=DECAY_TIMES)
+    A, B, C = model
+    time = time.until(jnp.where(time.horizon > 0, time.horizon, jnp.nan)).finite(A, room=DECAY_TIMES)
     full = stored((A * time.horizon, B / largest(B), C / largest(C)), time.in_horizons())
     (Z,) = joint_factor(full)
     norm = length(full.C @ Z)
@@ -77,7 +78,7 @@ def _measured(problem: TracedProblem, found: Found, step: bool) -> tuple[Dense, 
     """The model in the user's units, the best feedthrough for a step, and the result's other fields."""
     full, rom, unit, gain = problem.full, found.rom, problem.time_unit, problem.gain
     rom = select(gain == 0, padded(rom, len(rom[0]), full.time.poles(-1.0), live=False), rom)
-    D = mean(full) - mean(propagators(behind_integrators(rom), full.time)) if step else jnp.zeros(())
+    D = best_feedthrough(full, rom) if step else jnp.zeros(())
     compared = behind_integrators(rom, D) if step else rom
     error = error_and_norm(full.model, compared, full.time.until(jnp.where(full.time.cut, jnp.inf, 1)))[0]
     failed = ~jnp.isfinite(error * gain)

@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 
 from tlmor_jax.kernel import linalg
-from tlmor_jax.kernel.arrays import EPSILON
+from tlmor_jax.kernel.arrays import EPSILON, frozen
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.newton.blocks import Blocks, block_diagonal, move, normalise
 from tlmor_jax.newton.functions import expansion
@@ -145,9 +145,8 @@ def linear(target: Target, blocks: Blocks) -> Linear:
 
     slope, value = jax.vmap(jax.jacfwd(twice, has_aux=True), (None, 0, 0))(jnp.zeros(2 * m), blocks, metric)
     projected = project(target, blocks)
-    functions = jnp.dstack(
-        [projected.modes.reshape(k, count, 4), projected.others[:, :r].reshape(k, count, 2)]
-    )
+    last = frozen(projected.others[:, :r])  # only h depends on the target
+    functions = jnp.dstack([projected.modes.reshape(k, count, 4), last.reshape(k, count, 2)])
     h = projected.others[:, r:].reshape(k, -1, m).transpose(1, 0, 2).reshape(-1, k * m)
 
     X, h = _responses(functions, value[:, :2]), jnp.pad(h, ((0, 0), (0, r)))
