@@ -2,7 +2,7 @@
 
 from tlmor_jax import examples, plot
 from tlmor_jax.batching.batch import batch
-from tlmor_jax.compression.dense_model import compress
+from tlmor_jax.compression.compress import compress
 from tlmor_jax.conditions.deviations import deviations
 from tlmor_jax.conditions.wilson import optimality, wilson_gradients
 from tlmor_jax.exchange import as_lti, to_control, to_pymor, to_scipy, to_tuple

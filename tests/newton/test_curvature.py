@@ -9,8 +9,8 @@ import scipy.linalg
 
 import tlmor_jax as tl
 from tests.oracles import random_model
+from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.compression.modal.terms import diagonalise
-from tlmor_jax.compression.modal_response import ModalResponse
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.newton import curvature
 from tlmor_jax.newton.blocks import move
@@ -53,7 +53,9 @@ def expand(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.param == "many ports":
             patch.setattr(curvature, "MANY_PORTS", 1)
-        program = jax.jit(lambda target, blocks: curvature.quadratic(target, curvature.linear(target, blocks)))
+        program = jax.jit(
+            lambda target, blocks: curvature.quadratic(target, curvature.linear(target, blocks))
+        )
         yield functools.partial(program, target)
 
 

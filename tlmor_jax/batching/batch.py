@@ -13,7 +13,8 @@ import numpy as np
 
 from tlmor_jax.batching.processes import shared
 from tlmor_jax.checks import as_horizon, as_order, is_traced
-from tlmor_jax.compression.dense_model import SMALL_ORDER, compressed
+from tlmor_jax.compression.compress import compressed
+from tlmor_jax.compression.dense_model import SMALL_ORDER
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.methods.driver import batch_progress, warn_of
 from tlmor_jax.methods.irka import irka, tl_irka

@@ -1,27 +1,24 @@
 """The dense model that stands in for the one the user gave: itself if it is small, else a compressed one."""
 
 import math
-import warnings
 import weakref
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from tlmor_jax.checks import as_horizon, as_positive, is_traced
-from tlmor_jax.compressed import Compressed, Validity, as_compressed
+from tlmor_jax.checks import is_traced
+from tlmor_jax.compressed import Compressed
 from tlmor_jax.compression.krylov import KrylovSpace
 from tlmor_jax.compression.modal.census import has_many_modes
 from tlmor_jax.compression.modal.modal_form import modal_form
+from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.compression.modal.strongest import strongest
 from tlmor_jax.compression.modal.terms import NoModalForm
-from tlmor_jax.compression.modal_response import ModalResponse
-from tlmor_jax.exchange import as_lti
 from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.kernel.balancing import balance, truncate
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.response.dense import constant_term, dense_form, finite, proper_model, with_higher_terms
+from tlmor_jax.response.dense import constant_term, dense_form, finite
 from tlmor_jax.response.response import Response, ResponseOverflow
-from tlmor_jax.runtime import ConvergenceWarning, numerics
 from tlmor_jax.system import LTI, is_sparse
 
 SMALL_ORDER = 512
@@ -43,19 +40,20 @@ PART_ORDER = 1000
 USELESS = 0.05
 """With a compression that is further off than this, no error has even one digit."""
 
-_modes: weakref.WeakKeyDictionary[LTI, tuple[float, Any]] = weakref.WeakKeyDictionary()
+Modal = ModalResponse | NoModalForm | None
+
+_modal: weakref.WeakKeyDictionary[LTI, tuple[float, Modal]] = weakref.WeakKeyDictionary()
 
 
-def _many_modes(system: LTI, horizon: float, name: str) -> ModalResponse | NoModalForm | None:
+def many_modes(system: LTI, horizon: float, name: str) -> Modal:
     """The modes, if they are too many to compress, or why they cannot be found. The answer is kept."""
-    if _modes.get(system, (None,))[0] != horizon:
+    if _modal.get(system, (None,))[0] != horizon:
         time = TimeBase.of(system, horizon)
         try:
-            found = modal_form(system, time, name) if has_many_modes(system, time) else None
-            _modes[system] = horizon, found and ModalResponse(found.terms, found.time, name, found.accuracy)
+            _modal[system] = horizon, modal_form(system, time, name) if has_many_modes(system, time) else None
         except NoModalForm as cause:
             return cause
-    return _modes[system][1]
+    return _modal[system][1]
 
 
 def shrink(model: Dense, time: TimeBase, tol: float, name: str) -> tuple[Dense, float]:
@@ -90,7 +88,13 @@ class DenseModel:
     model: Dense
 
     def __init__(
-        self, system: LTI, horizon: float, name: str, tol: float = FIRST_TOLERANCE, part: int | None = None
+        self,
+        system: LTI,
+        horizon: float,
+        name: str,
+        tol: float = FIRST_TOLERANCE,
+        part: int | None = None,
+        find_modes: Callable[[LTI, float, str], Modal] = many_modes,
     ) -> None:
         if is_traced(system):
             raise ValueError(
@@ -106,7 +110,7 @@ class DenseModel:
             self._source = self.model = dense_form(system)
             if self.is_compressed:
                 self._compress(tol)
-        elif isinstance(modes := _many_modes(system, horizon, name), ModalResponse):
+        elif isinstance(modes := find_modes(system, horizon, name), ModalResponse):
             self.modes, (self.model, left_out) = modes, strongest(modes, part or PART_ORDER, tol)
             self.error += modes.accuracy + (modes.resolution if part else left_out)
         else:
@@ -160,44 +164,3 @@ def _inherited_error(system: LTI, horizon: float, name: str) -> float:
         return system.error
     norm = Response(dense_form(system), TimeBase.of(system, horizon), name).norm
     return min(system.error * system._validity.norm / norm, 1.0) if norm else 1.0
-
-
-def compressed(fom: LTI, horizon: float, tol: float) -> Compressed:
-    """`compress` for checked arguments, with no warning."""
-    with numerics():
-        dense = DenseModel(fom, horizon, "fom", tol / 2)
-        model, error = dense.model, dense.error
-        if not dense.is_compressed:
-            model, lost = shrink(model, dense.time, tol, "fom")
-            error += lost
-        norm = Response(model, finite(dense.time, fom=model[0]), "fom").norm
-        small = with_higher_terms(proper_model(fom, model, dense.D), fom)
-    return as_compressed(small, Validity(horizon, error, norm))
-
-
-def compress(fom: Any, horizon: float, tol: float = 1e-8) -> Compressed:
-    """A small dense model with the impulse response of `fom` on [0, horizon], to keep and reuse.
-
-    ‖h − h_small‖ ≤ tol · ‖h‖ in the time-limited H2 norm, on [0, T] and on [0, 2T]. Every function compresses
-    a large model by itself; this saves doing so again for each order, and makes `cost` fast in your own loop.
-
-    Args:
-        fom: The full model, sparse or dense.
-        horizon: The longest horizon that the result will be used with.
-        tol: The relative error allowed. Keep it some thousand times below the errors that you seek.
-
-    Returns:
-        An `LTI` with two more attributes: `horizon`, and `error`, its estimated relative error.
-
-    Example:
-        >>> import tlmor_jax as tl
-        >>> small = tl.compress(tl.examples.heat(), horizon=1.0)
-        >>> small.order < 20, small.error < 1e-8
-        (True, True)
-    """
-    fom, horizon, tol = as_lti(fom, "fom"), as_horizon(horizon), as_positive("tol", tol)
-    small = compressed(fom, horizon, tol)
-    if small.error > tol:
-        message = f"Compression did not converge: its error is about {small.error:.1e}, above tol = {tol:g}."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return small

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from tlmor_jax.compression.dense_model import SMALL_ORDER, DenseModel
+from tlmor_jax.compression.dense_model import SMALL_ORDER, DenseModel, Modal, many_modes
+from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.compression.modal.terms import Terms
-from tlmor_jax.compression.modal_response import ModalResponse
 from tlmor_jax.compression.solvers import Resolvent
 from tlmor_jax.descriptor import polynomial_part
 from tlmor_jax.kernel.models import behind_integrators
@@ -65,11 +65,21 @@ class StepModel:
     def __init__(self, system: LTI, horizon: float, name: str, part: int | None = None) -> None:
         self.time = step_time(TimeBase.of(system, horizon))
         self._name, self._shift = name, None
-        self._value = polynomial_part(system)[0]
+        self._value, seen = polynomial_part(system)[0], system
         if system.order > SMALL_ORDER:
-            self._shift = CORNER / self.time.horizon
-            system, self._value = filtered(system, self._shift)
-        self._dense = DenseModel(system, horizon, name, part=part)
+            self._shift = shift = CORNER / self.time.horizon
+            seen, self._value = filtered(system, shift)
+
+        def filtered_modes(*_: object) -> Modal:  # the filter would hide the structure that gives them
+            if not isinstance(modes := many_modes(system, horizon, name), ModalResponse):
+                return modes
+            poles, B, C, (A_rest, B_rest, C_rest) = modes.terms
+            rest = A_rest, np.linalg.solve(shift * np.eye(len(A_rest)) - A_rest, B_rest), C_rest
+            return ModalResponse(
+                Terms(poles, B / (shift - poles[:, None]), C, rest), modes.time, name, modes.accuracy
+            )
+
+        self._dense = DenseModel(seen, horizon, name, part=part, find_modes=filtered_modes)
         self.is_compressed = self._dense.is_compressed
         self._update()
 
@@ -86,8 +96,7 @@ class StepModel:
         if (modes := self._dense.modes) and shift is not None:
             poles, F, H, (A, B, C) = modes.terms
             plain = Terms(poles, (shift - poles[:, None]) * F, H, (A, shift * B - A @ B, C))
-            step = ModalResponse(plain, self.time).integrated(self._value - (H @ F).real - C @ B)
-            self.modes = ModalResponse(step.terms, step.time, self._name, modes.accuracy)
+            self.modes = ModalResponse(plain, self.time).integrated(self._value - (H @ F).real - C @ B)
 
     def tighten(self, sought: float) -> bool:
         """As for a `DenseModel`."""

@@ -73,6 +73,11 @@ def _search(problem: Problem, order: int, settings: Settings, goal: float | None
     while True:
         coarse, left_out = problem.coarse(tol := COARSE * min(expected, 1) ** 2)
         descent = descent_on(problem, coarse, order)
+        last = (
+            descent
+            if coarse is problem.whole
+            else descent_on(problem, problem.whole, order, descent.is_sampled)
+        )
         guide = proxy.coarse(tol)[0] if problem.step else coarse
         guide = guide if isinstance(guide, Response) else proxy.response
         fixed_point = iterate(proxy, guide, truncation(proxy, order), START_TOLERANCE, MAX_STEPS).rom
@@ -84,7 +89,6 @@ def _search(problem: Problem, order: int, settings: Settings, goal: float | None
     outcomes = [Outcome(rom, Status.PRECISION_LIMIT, descent.steps) for rom in starts if problem.allows(rom)]
     if search.best:
         problem.progress.stage = "polishing"
-        last = descent if coarse is problem.whole else descent_on(problem, problem.whole, order)
         last.steps = descent.steps
         fit = last.descend(search.best.modes, POLISH, POLISH_STEPS, history=search.history)
         best_so_far = np.minimum.accumulate(search.history).tolist()

@@ -80,7 +80,7 @@ class _Solution(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("rule", "step"))
 def _followed(
-    fom: Dense, time: TimeBase, margin: jax.Array, found: _Solution, rule: Rule, step: bool
+    fom: Dense, time: TimeBase, margin: jax.Array, stable: bool, found: _Solution, rule: Rule, step: bool
 ) -> tuple[Dense, jax.Array, jax.Array, jax.Array]:
     """The reduced model, its feedthrough for a step, and its errors, as functions of `fom` and `time`."""
     time, (A, B, C) = time.finite(fom[0], room=DECAY_TIMES), traced_form(found.rom)
@@ -88,7 +88,7 @@ def _followed(
     gain = frozen(jnp.where(found.error > 0, found.error / found.relative_error / unit**0.5, 1))
     full = evenly_scaled((fom[0] * unit, *fom[1:]), 1 / gain)
     start = frozen((A * unit, B * unit**step / gain**0.5, C / gain**0.5))
-    bound = jnp.fmin(max_growth(scaled_time, None), max_growth(scaled_time, margin * unit))
+    bound = jnp.where(stable, max_growth(scaled_time, margin * unit), max_growth(scaled_time, None))
     scaled, exists = rule(full, start, scaled_time, bound, step)
     compared = rom = scaled[0] / unit, scaled[1] / unit**step * gain**0.5, scaled[2] * gain**0.5
     D = jnp.zeros(())
@@ -105,13 +105,13 @@ def differentiable(result: Result, request: Request, rule: Rule) -> Result:
     if not request.is_traced:  # a solution does not move with its start
         return result
     given, step = (request.fom, request.horizon), request.match == "step"
-    margin = np.float64(np.nan if request.decay is None else request.decay)
+    margin, stable = np.float64(request.decay or 0), request.decay is not None
 
     def follow(arguments: Any, found: _Solution) -> _Solution:
         fom, horizon = (known if new is None else new for known, new in zip(given, arguments, strict=True))
         model, time = kernel_form(fom, horizon, "fom", request.match), time_base(fom, horizon, request.match)
         time = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), time)
-        rom, D, error, relative = _followed(model, time, margin, found, rule, step)
+        rom, D, error, relative = _followed(model, time, margin, stable, found, rule, step)
         D = None if found.rom._D is None else D if step else jnp.asarray(polynomial_part(fom)[0])
         unknown = jax.tree.map(lambda x: x + jnp.nan * error, (found.lower_bound, found.singular_values))
         return _Solution(proper_model(request.fom, rom, D), error, relative, *unknown, found.converged)

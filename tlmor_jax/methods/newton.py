@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tlmor_jax.compression.modal_response import ModalResponse
+from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.methods.problem import Outcome, Problem, max_growth
 from tlmor_jax.methods.realisations import cascade_form
@@ -27,7 +27,9 @@ _STATUS = {
 }
 
 
-def descent_on(problem: Problem, response: Response | ModalResponse, order: int) -> Descent:
+def descent_on(
+    problem: Problem, response: Response | ModalResponse, order: int, sampled: bool = True
+) -> Descent:
     """The descent on the whole response or a coarse one. It offers each improvement to the problem."""
 
     def improved(rom: Dense, cost: float, steps: int) -> None:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.compression.modal.terms import diagonalise
-from tlmor_jax.compression.modal_response import ModalResponse
 from tlmor_jax.compression.step_model import CORNER, StepModel
 from tlmor_jax.conditions.wilson import Optimality, conditions_if_any
 from tlmor_jax.kernel.arrays import Dense, Matrix, namespace

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from tlmor_jax.compiled import compiled
-from tlmor_jax.compression.modal_response import ModalResponse
+from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.kernel.models import transposed
 from tlmor_jax.newton import steps
@@ -78,13 +78,14 @@ class Descent:
         max_growth: float,
         step: bool,
         improved: Callable[[Dense, float, int], None],
+        sampled: bool = True,
     ) -> None:
         self._flipped, self._improved = response.is_wide, improved
         self.response, self.time = response.dual if self._flipped else response, response.time
         self.max_growth, self.step = max_growth, step
         self.steps, self._least, self._count = 0, math.inf, block_count(order)
         self._quadrature: Quadrature | None = None
-        if isinstance(self.response, Response):
+        if sampled and isinstance(self.response, Response):
             with contextlib.suppress(TooManyNodes):
                 self._quadrature = Quadrature(
                     self.response, _USUAL_POLES + (max_growth - 15) * (max_growth <= 0)
@@ -92,6 +93,11 @@ class Descent:
         self._aim()
         any_modes = Modes(np.array([-1 + 0j]), np.ones((1, self.response.B.shape[1])))
         _descend.prepare(*self._arguments(any_modes, 1, 1, 1))
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether quadrature resolves the response. Pass `sampled=False` for one where it cannot."""
+        return self._quadrature is not None
 
     def _aim(self) -> None:
         """Put the full response on the device."""

@@ -1,4 +1,4 @@
-"""Values and moments of an impulse response, from its stored propagators."""
+"""Values of an impulse response, from its stored propagators."""
 
 import numpy as np
 
@@ -29,7 +29,3 @@ def sample(response: Response, times: np.ndarray) -> np.ndarray:
         rows = states[chosen].reshape(-1, len(A))
         states[chosen] = (rows + rows @ F.T).reshape(-1, *states.shape[1:])
     return (states @ C.T).swapaxes(1, 2)
-
-
-def moments(response: Response, poles: np.ndarray, slopes: bool = False) -> np.ndarray:
-    return response.moments(poles, slopes)

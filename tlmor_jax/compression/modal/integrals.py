@@ -8,7 +8,6 @@ import scipy.linalg
 from tlmor_jax.compression.threads import in_parallel
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.response.response import Response
-from tlmor_jax.response.sampling import moments
 
 SERIES_RADIUS, SERIES_TERMS = 0.5, 16
 """Where (a + b) T is below the first, the closed form cancels, and this much of its series is exact."""
@@ -62,7 +61,7 @@ def overlaps(dense: Response, poles: np.ndarray, B: np.ndarray, C: np.ndarray) -
     if len(resonant):
         peaks = np.exp(np.maximum(time.growth(poles[resonant]), 0) * time.horizon)
         M = by_chunks(
-            lambda part: moments(dense, poles[resonant[part]])[0], len(resonant), dense.B.size + dense.C.size
+            lambda part: dense.moments(poles[resonant[part]])[0], len(resonant), dense.B.size + dense.C.size
         )
         values[resonant] = np.einsum("kp,kpm,km->k", C[resonant], M, B[resonant]) * peaks
     return values

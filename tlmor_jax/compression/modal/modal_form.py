@@ -8,8 +8,8 @@ import scipy.sparse.csgraph
 
 from tlmor_jax.checks import Matrix, is_singular
 from tlmor_jax.compression.modal.census import pencil, resolvent_of
-from tlmor_jax.compression.modal.modes import Modes
 from tlmor_jax.compression.modal.recognition import as_structure
+from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.compression.modal.structures import structure_terms
 from tlmor_jax.compression.modal.terms import (
     MAX_STATES,
@@ -40,7 +40,7 @@ CHECKS = 6
 """The resonances at which the modes are compared with a direct solve. Their errors are alike in size."""
 
 
-def modal_form(system: LTI, time: TimeBase, name: str = "the model") -> Modes:
+def modal_form(system: LTI, time: TimeBase, name: str = "the model") -> ModalResponse:
     """The response of `system` without its D.
 
     Raises:
@@ -56,13 +56,13 @@ def modal_form(system: LTI, time: TimeBase, name: str = "the model") -> Modes:
         ) from None
 
 
-def _checked_modes(system: LTI, time: TimeBase, name: str) -> Modes:
+def _checked_modes(system: LTI, time: TimeBase, name: str) -> ModalResponse:
     (A, E), B, C = pencil(system), np.asarray(system.B), np.asarray(system.C)
     count, block = scipy.sparse.csgraph.connected_components(abs(A) + abs(E), directed=False)
     live = [np.bincount(block, M.any(axis=1), count) > 0 for M in (B, C.T)]
     states = np.flatnonzero((live[0] & live[1])[block])
     if not len(states):
-        return Modes(
+        return ModalResponse(
             Terms(np.zeros(0, complex), B[:0], C[:, :0], (np.zeros((0, 0)), B[:0], C[:, :0])), time, name
         )
     require_order(len(states), 2 * MAX_MODES, "states")
@@ -73,7 +73,7 @@ def _checked_modes(system: LTI, time: TimeBase, name: str) -> Modes:
     parts = [_block_terms(A[i, i], B[i], C[:, i], E[i, i], time.horizon) for i in largest_first]
     if (rest := sum(len(terms.rest[0]) for terms in parts)) > MAX_REST:
         raise NoModalForm(f"{rest} of its poles are slow or nearly defective")
-    modes = Modes(joined(parts), time, name)
+    modes = ModalResponse(joined(parts), time, name)
     modes.accuracy, modes.gain_error = _accuracy(modes, A, B, C, E)
     if not (error := max(modes.accuracy, modes.resolution)) <= WORST_ACCURACY:
         raise NoModalForm(f"their sum is uncertain by {error:.0e} of the response")
@@ -92,7 +92,9 @@ def _block_terms(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix, horizon: fl
     return diagonalise(standard_form(A, B, C, mass), horizon)
 
 
-def _accuracy(modes: Modes, A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> tuple[float, float]:
+def _accuracy(
+    modes: ModalResponse, A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix
+) -> tuple[float, float]:
     """The relative error of the transfer function, 1/T to the right of the poles and where the energy is.
 
     By Parseval's theorem that is the error of the response times exp(−t/T), which is at least 1/e of it.

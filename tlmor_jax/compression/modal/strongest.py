@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from tlmor_jax.compression.modal.integrals import integrals
-from tlmor_jax.compression.modal.modes import Modes
+from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.compression.modal.terms import Terms, real_model
 from tlmor_jax.kernel.arrays import TINY, Dense
 from tlmor_jax.kernel.models import transposed
@@ -38,10 +38,10 @@ class Part(NamedTuple):
     error: float
 
 
-def strongest(modes: Modes, states: int, tol: float = 0.0) -> Part:
+def strongest(modes: ModalResponse, states: int, tol: float = 0.0) -> Part:
     """The part with about so many states, or with fewer if its relative error is `tol` by then."""
     if modes.B.shape[1] > len(modes.C):  # a term's direction is free on the side that has more ports
-        model, error = strongest(modes.dual() if callable(modes.dual) else modes.dual, states, tol)
+        model, error = strongest(modes.dual, states, tol)
         return Part(transposed(model), error)
     poles, B = _candidates(modes)
     count = len(poles)
@@ -89,7 +89,7 @@ def strongest(modes: Modes, states: int, tol: float = 0.0) -> Part:
     return Part(real_model(terms), max(math.sqrt(max(square, 0)) / norm, modes.resolution))
 
 
-def _candidates(modes: Modes) -> tuple[np.ndarray, np.ndarray]:
+def _candidates(modes: ModalResponse) -> tuple[np.ndarray, np.ndarray]:
     """Poles and input directions: the modes, and for each width the strongest mode in each band, damped."""
     time, energies = modes.time, modes.energies[: len(modes.terms.poles)]
     order = np.argsort(-energies)[: np.count_nonzero(energies)]

@@ -8,17 +8,18 @@ import numpy as np
 from tlmor_jax.compression.modal.integrals import by_chunks, integrals, overlaps
 from tlmor_jax.compression.modal.terms import Terms, parallel
 from tlmor_jax.kernel.arrays import EPSILON, TINY, Dense
-from tlmor_jax.kernel.models import behind_integrators
+from tlmor_jax.kernel.models import behind_integrators, transposed
+from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.kernel.time_base import DECAYED, TimeBase
 from tlmor_jax.response.dense import finite, not_stable
 from tlmor_jax.response.response import Response, ResponseOverflow
-from tlmor_jax.response.sampling import moments, sample
+from tlmor_jax.response.sampling import sample
 
 MAX_GROWTH = 300.0
 """The square of a response that grows by more than exp of this is close to the range of float64."""
 
 
-class Modes:
+class ModalResponse:
     """The impulse response h of `terms` on a time base, with the measures of a `Response`.
 
     Attributes:
@@ -40,14 +41,8 @@ class Modes:
                 f"The response of {name} grows past the range of float64 within the horizon. "
                 "Choose a shorter horizon."
             )
-        self.terms, self.time, self.horizon, self.name, self.accuracy = (
-            terms,
-            time,
-            time.horizon,
-            name,
-            accuracy,
-        )
-        self.gain_error = 0.0
+        self.terms, self.name, self.accuracy = terms, name, accuracy
+        self.time, self.horizon = time, time.horizon
         sizes = np.maximum(abs(terms.B).max(axis=1, initial=0), TINY)
         B, C = terms.B / sizes[:, None], terms.C * sizes
         self.unit = float(abs(C).max(initial=0)) or 1.0
@@ -131,7 +126,7 @@ class Modes:
         return min(self.B.size, self.C.size)
 
     def moments(self, poles: np.ndarray, slopes: bool = False) -> np.ndarray:
-        """As `sampling.moments`: (1 or 2) × pole × output × input."""
+        """As for a `Response`: (1 or 2) × pole × output × input."""
         poles = poles + 0j
         peaks = np.maximum(self.time.growth(poles), 0)[:, None] * self.horizon
 
@@ -143,7 +138,7 @@ class Modes:
             return np.stack([self._weighted(table) for table in tables], axis=1)
 
         values = by_chunks(rows, len(poles), self._width).swapaxes(0, 1)
-        return values if self._rest is None else values + moments(self._rest, poles, slopes)
+        return values if self._rest is None else values + self._rest.moments(poles, slopes)
 
     def sample(self, times: np.ndarray) -> np.ndarray:
         """As `sampling.sample`: time × output × input."""
@@ -160,7 +155,7 @@ class Modes:
             point * np.eye(len(A)) - A, B
         )
 
-    def integrated(self, D: np.ndarray | None = None) -> "Modes":
+    def integrated(self, D: np.ndarray | None = None) -> "ModalResponse":
         """The step response, with the feedthrough D: as `behind_integrators`, on a finite horizon."""
         poles, B, C, (A_rest, B_rest, C_rest) = self.terms
         B = B / poles[:, None]
@@ -169,13 +164,45 @@ class Modes:
             rest = behind_integrators((A_rest, B_rest, C_rest), constant)
         else:
             rest = np.zeros((B.shape[1],) * 2), np.eye(B.shape[1]), constant
-        step = Modes(Terms(poles, B, C, rest), self.time, self.name)
+        step = ModalResponse(Terms(poles, B, C, rest), self.time, self.name)
         step.accuracy = max(self.accuracy, self.gain_error * math.sqrt(self.horizon) / max(step.norm, TINY))
         return step
 
-    def dual(self) -> "Modes":
+    @cached_property
+    def dual(self) -> "ModalResponse":
         """The transposed response."""
+        poles, B, C, rest = self.terms
+        dual = ModalResponse(Terms(poles, C.T, B.T, transposed(rest)), self.time, self.name, self.accuracy)
+        dual.norm = self.norm
+        return dual
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are more inputs than outputs."""
+        return self.B.shape[1] > len(self.C)
+
+    @cached_property
+    def levels(self) -> int:
+        """The doublings that lead to the horizon."""
+        own = int(self.time.levels_for(abs(self.poles).max(initial=0)))
+        return max(own, self._rest.levels if self._rest else 0)
+
+    def scaled(self, time_unit: float, gain: float, time: TimeBase) -> "ModalResponse":
+        """This response times `gain`, on a time base in this unit."""
         poles, B, C, (A_rest, B_rest, C_rest) = self.terms
-        return Modes(
-            Terms(poles, C.T, B.T, (A_rest.T, C_rest.T, B_rest.T)), self.time, self.name, self.accuracy
+        terms = Terms(poles * time_unit, B, C * gain, (A_rest * time_unit, B_rest, C_rest * gain))
+        return ModalResponse(terms, time, self.name, self.accuracy)
+
+    def parts(self, size_class: int, spare: int) -> tuple[Propagators, ...]:
+        """As for a `Response`. The terms are a stack of complex models with one state each."""
+        poles, B, C, _ = self.terms
+        extra, time = -len(poles) % size_class, self.time.as_arrays()
+        terms = (
+            np.pad(poles, (0, extra))[:, None, None],
+            np.pad(B, ((0, extra), (0, 0))),
+            np.pad(C, ((0, 0), (0, extra))),
         )
+        parts = [Propagators(terms[0], terms[1], terms[2] / self.norm, time, np.int64(self.levels))]
+        for rest in self._rest.parts(1, spare + self.levels - self._rest.levels) if self._rest else ():
+            parts.append(rest._replace(C=rest.C * self._rest.norm / self.norm))
+        return tuple(parts)

@@ -1,0 +1,54 @@
+"""`compress`: a small model to keep, which stands for a large one on a horizon."""
+
+import warnings
+from typing import Any
+
+from tlmor_jax.checks import as_horizon, as_positive
+from tlmor_jax.compressed import Compressed, Validity, as_compressed
+from tlmor_jax.compression.dense_model import DenseModel, shrink
+from tlmor_jax.exchange import as_lti
+from tlmor_jax.response.dense import finite, proper_model, with_higher_terms
+from tlmor_jax.response.response import Response
+from tlmor_jax.runtime import ConvergenceWarning, numerics
+from tlmor_jax.system import LTI
+
+
+def compressed(fom: LTI, horizon: float, tol: float) -> Compressed:
+    """`compress` for checked arguments, with no warning."""
+    with numerics():
+        dense = DenseModel(fom, horizon, "fom", tol / 2)
+        model, error = dense.model, dense.error
+        if not dense.is_compressed:
+            model, lost = shrink(model, dense.time, tol, "fom")
+            error += lost
+        norm = Response(model, finite(dense.time, fom=model[0]), "fom").norm
+        small = with_higher_terms(proper_model(fom, model, dense.D), fom)
+    return as_compressed(small, Validity(horizon, error, norm))
+
+
+def compress(fom: Any, horizon: float, tol: float = 1e-8) -> Compressed:
+    """A small dense model with the impulse response of `fom` on [0, horizon], to keep and reuse.
+
+    ‖h − h_small‖ ≤ tol · ‖h‖ in the time-limited H2 norm, on [0, T] and on [0, 2T]. Every function compresses
+    a large model by itself; this saves doing so again for each order, and makes `cost` fast in your own loop.
+
+    Args:
+        fom: The full model, sparse or dense.
+        horizon: The longest horizon that the result will be used with.
+        tol: The relative error allowed. Keep it some thousand times below the errors that you seek.
+
+    Returns:
+        An `LTI` with two more attributes: `horizon`, and `error`, its estimated relative error.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> small = tl.compress(tl.examples.heat(), horizon=1.0)
+        >>> small.order < 20, small.error < 1e-8
+        (True, True)
+    """
+    fom, horizon, tol = as_lti(fom, "fom"), as_horizon(horizon), as_positive("tol", tol)
+    small = compressed(fom, horizon, tol)
+    if small.error > tol:
+        message = f"Compression did not converge: its error is about {small.error:.1e}, above tol = {tol:g}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return small
