@@ -23,6 +23,9 @@ MAX_FACTORS = 20
 BACKWARD_ERROR = 1e-11
 """Diagonal pivots are kept if a trial solve is this good. Each new shift corrects what the last one left."""
 
+REGULARISATION = 1e-10
+"""A saddle-point matrix that is changed by this share needs no pivoting, and refinement undoes the change."""
+
 NUDGE = 1e-3
 """A shift that hits an eigenvalue moves by this share of itself."""
 
@@ -111,14 +114,16 @@ def _sparse_factors(lu: scipy.sparse.linalg.SuperLU, M: Matrix) -> Factors:
 
 
 def _if_accurate(factors: Factors, M: Matrix) -> Factors | None:
-    """`factors` if a trial solve is good, else with a step of iterative refinement if that makes it so."""
+    """`factors`, with up to two steps of iterative refinement, if that makes a trial solve good."""
 
-    def refined(R: np.ndarray, dual: bool = False) -> np.ndarray:
+    def refined(R: np.ndarray, dual: bool = False, steps: int = 1) -> np.ndarray:
         X = factors.solve(R, dual)
-        return X + factors.solve(R - (M.T if dual else M) @ X, dual)
+        for _ in range(steps):
+            X = X + factors.solve(R - (M.T if dual else M) @ X, dual)
+        return X
 
     trial = np.random.default_rng(0).standard_normal(M.shape[0])
-    for solve in (factors.solve, refined):
+    for solve in (factors.solve, refined, partial(refined, steps=2)):
         with np.errstate(all="ignore"):
             x = solve(trial)
             accurate = abs(M @ x - trial) <= BACKWARD_ERROR * (abs(M) @ abs(x) + abs(trial))
@@ -139,9 +144,17 @@ def _supernodal(M: Matrix) -> Factors | None:
     return _if_accurate(Factors(solve, factors.nbytes * (1 if symmetric else 2)), M)
 
 
+def _regularised(M: Matrix) -> Matrix:
+    """M with a small share of the Schur complement's diagonal for each zero on its own."""
+    diagonal = M.diagonal()
+    inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
+    return M - REGULARISATION * scipy.sparse.diags_array((diagonal == 0) * (M.multiply(M.T) @ inverse))
+
+
 def _without_pivoting(M: Matrix) -> Factors | None:
     """Diagonal pivots keep the fill of a symmetric ordering, and do not care how states are scaled."""
-    lu = _diagonal_lu(M) if M.diagonal().all() else None
+    near = M if M.diagonal().all() else _regularised(M)
+    lu = _diagonal_lu(near) if near.diagonal().all() else None
     return None if lu is None else _if_accurate(_sparse_factors(lu, M), M)
 
 

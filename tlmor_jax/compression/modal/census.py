@@ -52,7 +52,8 @@ def resolvent_of(A: Matrix, E: Matrix) -> Resolvent:
 def has_many_modes(system: LTI, time: TimeBase) -> bool:
     """Whether the response is spread over more lightly damped modes than a Krylov space can take."""
     A, E = pencil(system)
-    if system.order <= MANY_STATES or (is_symmetric(A) and is_symmetric(E) and (E.diagonal() > 0).all()):
+    massive = (E.diagonal() > 0) | (abs(E).sum(axis=1) == 0)
+    if system.order <= MANY_STATES or (is_symmetric(A) and is_symmetric(E) and massive.all()):
         return False
     bands, needed = [], 0.0
     for band in _octaves(A, np.asarray(system.B), np.asarray(system.C), E, time):
