@@ -4,13 +4,17 @@ import functools
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from contextvars import ContextVar, copy_context
+from typing import Any, TypeVar
 
 import jax
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
 
 WITHOUT_FLOAT64 = frozenset({"metal", "mps", "tpu"})
 """The platforms that refuse float64, or only emulate a part of it."""
@@ -84,6 +88,30 @@ def device() -> Any:
     if default is None or isinstance(default, str):
         default = jax.local_devices(backend=default)[0]
     return _cpu_in_place_of(default.platform) if default.platform.lower() in WITHOUT_FLOAT64 else default
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+cores_are_taken: ContextVar[bool] = ContextVar("cores_are_taken", default=False)
+"""Set in a thread whose siblings keep all the cores busy, as in a batch."""
+
+
+def side_by_side(first: Callable[[], T], second: Callable[[], T]) -> tuple[T, T]:
+    """The results of both functions, from a core each if there are two to be had."""
+    if cores_are_taken.get() or cores() < 2:
+        return first(), second()
+    target, pool = device(), ThreadPoolExecutor(1)
+
+    def on_target() -> T:
+        with jax.default_device(target), jax_settings():
+            return second()
+
+    other = pool.submit(copy_context().run, on_target)
+    pool.shutdown(wait=False)  # so that Ctrl-C does not wait for it
+    return first(), other.result()
 
 
 @contextmanager

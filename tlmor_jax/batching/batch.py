@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -23,7 +22,7 @@ from tlmor_jax.methods.progress import Progress
 from tlmor_jax.methods.reduce import reduce
 from tlmor_jax.methods.result import Result
 from tlmor_jax.methods.tl_bt import tl_bt
-from tlmor_jax.runtime import device, numerics
+from tlmor_jax.runtime import cores, cores_are_taken, device, numerics
 from tlmor_jax.system import LTI
 
 METHODS = reduce, minimize, tl_irka, irka, tl_bt
@@ -112,13 +111,13 @@ def _solve(method: Callable[..., Result], case: Case, small: LTI | None) -> Resu
 
 def _solve_all(method: Callable[..., Result], cases: dict[int, Case]) -> list[Result]:
     """The results of these cases, from a thread for each core or each local accelerator."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     devices, cancelled = jax.local_devices(backend=device().platform), threading.Event()
-    threads = max(len(devices), cores * (device().platform == "cpu"))
+    threads = max(len(devices), cores() * (device().platform == "cpu"))
     free = [devices[thread % len(devices)] for thread in range(threads)]
 
     def run(index: int) -> Result:
         batch_progress.set(_CaseProgress(cancelled))
+        cores_are_taken.set(len(cases) >= threads)
         own = free.pop(0)
         try:
             with jax.default_device(own):

@@ -1,12 +1,13 @@
 """Independent pieces of NumPy's and SciPy's work, on several cores."""
 
-import os
 import queue
 import threading
 import weakref
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Generic, TypeVar
+
+from tlmor_jax.runtime import cores
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -18,10 +19,9 @@ MAX_THREADS = 4
 def in_parallel(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
     """`function` of each item. The pieces, and so the result, do not depend on the number of cores."""
     items = list(items)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if min(cores, len(items)) < 2:
+    if min(cores(), len(items)) < 2:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(min(cores, MAX_THREADS)) as pool:
+    with ThreadPoolExecutor(min(cores(), MAX_THREADS)) as pool:
         return list(pool.map(function, items))  # an exception or Ctrl-C cancels the pieces that wait
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.arrays import Dense, Matrix, iterates, namespace, select, update_if, while_loop
-from tlmor_jax.kernel.eigen import modal_form
+from tlmor_jax.kernel.eigen import eig, modal_form
 from tlmor_jax.kernel.gramians import gramians, trace_formula
 from tlmor_jax.kernel.propagators import Propagators, final_propagator, propagators
 from tlmor_jax.kernel.time_base import TimeBase
@@ -67,7 +67,10 @@ def separated(rom: Dense, time: TimeBase) -> tuple[Dense, Matrix]:
     """`rom` and the identity, or if it has a steep mode, its modal form and the basis of that."""
     xp, order = namespace(rom[0]), len(rom[0])
     steep, wild = xp.where(time.cut, 0.0, STEEP), xp.where(time.cut, 0.0, WILD)
-    tame = abs(final_propagator(propagators(rom, time)) + xp.eye(order)).max() * order < xp.exp(steep)
+    if xp is np:
+        tame = time.growth(eig(rom[0])[0]).max() <= steep
+    else:  # a bound that spares the eigenvalues
+        tame = abs(final_propagator(propagators(rom, time)) + xp.eye(order)).max() * order < xp.exp(steep)
     return update_if(~tame, lambda _: modal_form(rom, time, steep, wild), (rom, xp.eye(order)))
 
 

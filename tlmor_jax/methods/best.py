@@ -1,7 +1,6 @@
 """The best model of a given order, and the least order that meets a tolerance."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +11,8 @@ from tlmor_jax.methods.irka import MAX_STEPS, iterate
 from tlmor_jax.methods.newton import POLISH, descent_on, outcome_of
 from tlmor_jax.methods.problem import Outcome, Problem
 from tlmor_jax.methods.result import Status
-from tlmor_jax.methods.truncations import EXACT_ERROR, USUAL_GAIN, ranks, truncated, truncation
+from tlmor_jax.methods.truncations import EXACT_ERROR, USUAL_GAIN, exact_model, ranks, truncated, truncation
 from tlmor_jax.newton.descent import Descent
-from tlmor_jax.response.response import Response
 from tlmor_jax.search.hopping import Search
 
 POLISH_STEPS = 1000
@@ -26,7 +24,10 @@ COARSE, CLEAR = 0.1, 3.0
 """The search is on a coarse model, whose error is the first times the square of truncation's. It is
 repeated on a finer one unless the error that it reaches is the second times that."""
 
-START_TOLERANCE = 1e-5
+NEGLIGIBLE = 2e-3
+"""A coarse model whose error is this share of the result's costs the bound about one per cent."""
+
+START_TOLERANCE = 1e-4
 """TL-IRKA has then settled on the fixed point whose minimum the descent is to find."""
 
 MAX_STRIDE = 4
@@ -47,7 +48,7 @@ class Settings(NamedTuple):
 def _doubt(problem: Problem) -> float:
     """The relative error of the dense response that bounds are found from."""
     if problem.whole is problem.response:
-        return problem.compression_error
+        return problem.compression_error + problem.left_out
     return problem.compression_error + problem.whole.error(problem.response.model) / problem.whole.norm
 
 
@@ -58,68 +59,67 @@ def _bounds(problem: Problem, settings: Settings) -> np.ndarray:
 
 def best_of_order(problem: Problem, order: int, settings: Settings) -> Outcome:
     """The best model of this order, with a bound on any other."""
-    outcome, bounds = _search(problem, order, settings), _bounds(problem, settings)
+    outcome, coarse = _best(problem, order, settings)
+    close = 0 < coarse.left_out < NEGLIGIBLE * problem.error(outcome.rom)
+    bounds = _bounds(coarse if close else problem, settings)
     return outcome._replace(lower_bound=float(bounds[min(len(outcome.rom[0]), len(bounds) - 1)]))
 
 
-def _search(problem: Problem, order: int, settings: Settings, goal: float | None = None) -> Outcome:
-    """The best model of this order. With a `goal` for the relative error, the first minimum that meets it."""
-    proxy, exact = problem.proxy, min(EXACT_ERROR, goal or EXACT_ERROR)
-    classic = truncated(proxy, order, exact)
-    classic = classic._replace(rom=problem.from_proxy(classic.rom))
-    if classic.status == Status.EXACT and problem.allows(classic.rom):
-        return classic
-    problem.offer(classic, expected := problem.error(classic.rom))
+def _best(
+    problem: Problem, order: int, settings: Settings, goal: float | None = None
+) -> tuple[Outcome, Problem]:
+    """The best model of this order, or the first that meets a `goal`, and the problem that was searched."""
+    exact = exact_model(problem.proxy, order, min(EXACT_ERROR, goal or EXACT_ERROR))
+    if exact and problem.allows(rom := problem.from_proxy(exact.rom)):
+        return exact._replace(rom=rom), problem
+    expected = problem.tails[min(order + problem.step * problem.response.B.shape[1], len(problem.tails) - 1)]
     while True:
-        coarse, left_out = problem.coarse(tol := COARSE * min(expected, 1) ** 2)
-        descent = descent_on(problem, coarse, order)
-        last = (
-            descent
-            if coarse is problem.whole
-            else descent_on(problem, problem.whole, order, descent.is_sampled)
-        )
-        guide = proxy.coarse(tol)[0] if problem.step else coarse
-        guide = guide if isinstance(guide, Response) else proxy.response
-        fixed_point = iterate(proxy, guide, truncation(proxy, order), START_TOLERANCE, MAX_STEPS).rom
-        starts = classic.rom, problem.from_proxy(fixed_point)
-        search = _hop(problem, descent, order, starts, settings, goal)
-        if not search.best or (expected := math.sqrt(search.best.cost)) >= CLEAR * left_out:
+        coarse = problem.coarse(COARSE * min(expected, 1) ** 2)
+        descent = descent_on(coarse, order)
+        last = descent_on(problem, order, descent.is_sampled)  # now, so that it compiles during the search
+        search, starts = _search(coarse, descent, order, settings, goal)
+        if not search.best or (expected := math.sqrt(search.best.cost)) >= CLEAR * coarse.left_out:
             break
 
-    outcomes = [Outcome(rom, Status.PRECISION_LIMIT, descent.steps) for rom in starts if problem.allows(rom)]
+    outcomes = []
     if search.best:
-        problem.progress.stage = "polishing"
-        last.steps = descent.steps
-        fit = last.descend(search.best.modes, POLISH, POLISH_STEPS, history=search.history)
-        best_so_far = np.minimum.accumulate(search.history).tolist()
-        outcomes.insert(0, outcome_of(problem, last if fit else descent, fit or search.best, best_so_far))
+        problem.progress.stage, last.steps, history = "polishing", search.steps, search.history[-1:]
+        fit = last.descend(search.best.modes, POLISH, POLISH_STEPS, history=history)
+        outcomes.append(outcome_of(problem, last, fit or search.best, search.history[:-1] + history))
+    reached = problem.error(outcomes[0].rom) if outcomes else math.inf
+    for rom in filter(problem.allows, starts):
+        if coarse.error(rom) - coarse.left_out <= reached and problem.error(rom) < reached * (1 - TIE):
+            outcomes.append(Outcome(rom, Status.PRECISION_LIMIT, search.steps))
     if not outcomes:
         raise ValueError(f"reduce found no stable model of order {order}. Try a smaller margin.")
-    least = min(problem.error(outcome.rom) for outcome in outcomes)
-    return next(outcome for outcome in outcomes if problem.error(outcome.rom) <= least * (1 + TIE))
+    return min(outcomes, key=lambda outcome: problem.error(outcome.rom)), coarse
 
 
-def _hop(
-    problem: Problem,
-    descent: Descent,
-    order: int,
-    starts: Sequence[Dense],
-    settings: Settings,
-    goal: float | None,
-) -> Search:
-    """Descend from the starts, and hop from minimum to minimum."""
-    problem.progress.stage, problem.progress.fraction = f"order {order}", 0.0
-    hints = np.linalg.eigvals(truncation(problem.proxy, 3 * order)[0]).astype(complex)
-    search = Search(descent, order, hints, np.random.default_rng(settings.seed))
+def _search(
+    problem: Problem, descent: Descent, order: int, settings: Settings, goal: float | None
+) -> tuple[Search, list[Dense]]:
+    """Descend from the TL-BT and TL-IRKA models, which are returned too, and hop from minimum to minimum."""
+    proxy = problem.proxy
+    starts = [problem.from_proxy(truncated(proxy, order).rom)]
+    problem.offer(Outcome(starts[0], Status.TRUNCATED), problem.error(starts[0]))
+
+    def fixed_point() -> Dense:
+        starts.append(
+            problem.from_proxy(iterate(proxy, truncation(proxy, order), START_TOLERANCE, MAX_STEPS).rom)
+        )
+        return starts[1]
+
+    hints = np.linalg.eigvals(truncation(proxy, 3 * order)[0]).astype(complex)
+    descent.expect(descent.modes(starts[0]).poles)
+    search = Search(descent, order, hints, settings.seed)
     search.history += [
         problem.error(rom) ** 2 for rom in starts if problem.allows(rom) and problem.error(rom) < 1
     ]
-    for rom in starts:
-        search.start(descent.modes(rom))
+    search.start(starts[0], fixed_point)
     while search.best and search.best.cost > (0.99 * (goal or 0)) ** 2 and search.spent() < settings.effort:
-        problem.progress.fraction = search.spent() / settings.effort
+        problem.progress.stage, problem.progress.fraction = f"order {order}", search.spent() / settings.effort
         search.hop()
-    return search
+    return search, starts
 
 
 def _first_guess(problem: Problem, goal: float, limit: int) -> int:
@@ -154,7 +154,7 @@ def _least_found(problem: Problem, tol: float, impossible: int, limit: int, sett
         return problem.error(tried[order].rom)
 
     def meets(order: int) -> bool:
-        tried[order] = _search(problem, order, settings, goal)
+        tried[order] = _best(problem, order, settings, goal)[0]
         return error(order) <= goal
 
     order, stride, fruitless, least = max(_first_guess(problem, goal, limit), impossible + 1), 1, 0, math.inf

@@ -96,12 +96,12 @@ def solve(request: Request, algorithm: Callable[[Problem], Outcome]) -> Result:
                 problems.append(problem := _problem(request, dense, progress))
                 if problem.proxy.response.is_zero:
                     return _constant_result(request, problem, dense)
-                problem.best = algorithm(problem)
+                outcome = problem.best.outcome = algorithm(problem)
                 progress.stage = "measuring"
-                if not dense.tighten(problem.error(problem.best.rom)):
-                    return _result(request, problem, problem.best, dense)
+                if not dense.tighten(problem.error(outcome.rom)):
+                    return _result(request, problem, outcome, dense)
         except KeyboardInterrupt:
-            found = [(problem, problem.best) for problem in problems if problem.best]
+            found = [(problem, problem.best.outcome) for problem in problems if problem.best.outcome]
             if not found or shared:
                 raise
             problem, best = min(found, key=lambda entry: entry[0].error(entry[1].rom))

@@ -25,7 +25,6 @@ from tlmor_jax.methods.result import Result, Status
 from tlmor_jax.methods.tl_bt import traced_truncation
 from tlmor_jax.methods.traced import Found, TracedProblem
 from tlmor_jax.methods.truncations import exact_model, truncation
-from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import device
 from tlmor_jax.system import LTI
 
@@ -47,12 +46,13 @@ _STATUS = {
 _compiled_loop = compiled(kernel.iterate)
 
 
-def iterate(problem: Problem, response: Response, start: Dense, tol: float, max_steps: int) -> Outcome:
-    """Iterate on `response`, the problem's or a coarse one, to a fixed point. Else give the best iterate.
+def iterate(problem: Problem, start: Dense, tol: float, max_steps: int) -> Outcome:
+    """Iterate from `start` to a fixed point, or else return the best iterate.
 
     One call on a CPU is over before it could be compiled, so it runs in NumPy.
     """
     problem.progress.stage = "IRKA" if problem.time.cut else "TL-IRKA"
+    response = problem.response
     if batch_progress.get() or device().platform != "cpu":
         (full,) = response.parts(SIZE_CLASS, SPARE_LEVELS)
         state = _compiled_loop(full, kernel.start(full, start, max_steps), tol, max_steps)
@@ -140,7 +140,7 @@ def _run(
             return exact
         start = truncation(problem, order) if given is None else problem.from_user(given)
         start = _random_start(problem.response.propagators, start, seed) if init == "random" else start
-        return iterate(problem, problem.response, start, tol, max_steps)
+        return iterate(problem, start, tol, max_steps)
 
     return solve(request, algorithm)
 

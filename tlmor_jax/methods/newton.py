@@ -4,14 +4,12 @@ import math
 
 import numpy as np
 
-from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.methods.problem import Outcome, Problem, max_growth
 from tlmor_jax.methods.realisations import cascade_form
 from tlmor_jax.methods.result import Status
 from tlmor_jax.methods.truncations import ROUNDING_CUTS
 from tlmor_jax.newton.descent import Descent, End, Fit
-from tlmor_jax.response.response import Response
 
 POLISH = 1e-24
 """The tolerance of a last descent. In effect it goes on until rounding hides the gain."""
@@ -27,32 +25,23 @@ _STATUS = {
 }
 
 
-def descent_on(
-    problem: Problem, response: Response | ModalResponse, order: int, sampled: bool = True
-) -> Descent:
-    """The descent on the whole response or a coarse one. It offers each improvement to the problem."""
+def descent_on(problem: Problem, order: int, sampled: bool = True) -> Descent:
+    """The descent among models of up to this order. It offers each improvement to the problem."""
 
     def improved(rom: Dense, cost: float, steps: int) -> None:
-        problem.offer(
-            Outcome(_for_problem(problem, response, rom), Status.INTERRUPTED, steps), math.sqrt(cost)
-        )
+        problem.offer(Outcome(_rescaled(problem, rom), Status.INTERRUPTED, steps), math.sqrt(cost))
 
-    return Descent(
-        response,
-        order,
-        max_growth(problem.time, problem.margin, problem.response.norm),
-        problem.step,
-        improved,
-    )
+    bound = max_growth(problem.time, problem.margin, problem.response.norm)
+    return Descent(problem.whole, order, bound, problem.step, improved, sampled)
 
 
-def _for_problem(problem: Problem, response: Response | ModalResponse, rom: Dense) -> Dense:
-    return rom[0], rom[1], rom[2] * (response.norm / problem.response.norm)
+def _rescaled(problem: Problem, rom: Dense) -> Dense:
+    return rom[0], rom[1], rom[2] * (problem.whole.norm / problem.response.norm)
 
 
 def outcome_of(problem: Problem, descent: Descent, fit: Fit, history: list[float]) -> Outcome:
     """The fit as a method returns it, given the costs on the way to it."""
-    rom, status = _for_problem(problem, descent.response, descent.rom(fit)), _STATUS[fit.end]
+    rom, status = _rescaled(problem, descent.rom(fit)), _STATUS[fit.end]
     if abs(fit.found.C).max() > CANCELLING:
         cascade = cascade_form(rom, problem.time, tolerance=1e-3 * math.sqrt(fit.cost))
         rom = cascade if problem.allows(cascade) else rom
@@ -68,7 +57,7 @@ def descend(problem: Problem, start: Dense, max_steps: int) -> Outcome:
         return Outcome(start, Status.EXACT)
     problem.offer(Outcome(start, Status.INTERRUPTED), before)
     descent, history = (
-        descent_on(problem, problem.whole, len(start[0])),
+        descent_on(problem, len(start[0])),
         [before**2] if before < 1e150 else [],
     )
     fit = descent.descend(descent.modes(start), POLISH, max_steps, history=history)

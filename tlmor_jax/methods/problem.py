@@ -1,5 +1,7 @@
 """The full model as the methods see it: dense, with time in horizons and a response of norm one."""
 
+import copy
+import dataclasses
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -62,6 +64,14 @@ class Outcome(NamedTuple):
     least_order: bool = False
 
 
+@dataclasses.dataclass
+class Best:
+    """The best outcome so far, which is what Ctrl-C hands over."""
+
+    outcome: Outcome | None = None
+    error: float = math.inf
+
+
 class Problem:
     """The impulse response of one dense model on one time base, with the work on it that all methods share.
 
@@ -70,7 +80,7 @@ class Problem:
         response: The response to be matched, in these units but not yet divided by its norm.
         whole: What errors are measured against: `response`, or all the modes if that is their strongest part.
         margin: The decay rate that every pole must have, in these units, or None if poles are free.
-        best: The best outcome so far, which is what Ctrl-C hands over.
+        left_out: For a `coarse` problem, the relative error of its response.
     """
 
     step = False
@@ -102,8 +112,7 @@ class Problem:
         self.whole: Response | ModalResponse = self.response
         if modes is not None:
             self.whole = modes.scaled(self.time_unit, 1 / self._units[0] / self._units[1], self.time)
-        self.best: Outcome | None = None
-        self._least = math.inf
+        self.best, self.left_out = Best(), 0.0
         self._errors: dict[bytes, float] = {}
 
     @property
@@ -144,18 +153,27 @@ class Problem:
             *self.normalised(), self.response.factor, self.response.dual.factor / self.response.norm
         )
 
-    def coarse(self, tol: float) -> tuple[Response | ModalResponse, float]:
-        """A response that is cheaper to work on, without the states that do not matter, and its error."""
+    @cached_property
+    def tails(self) -> np.ndarray:
+        """For each order from 0, an estimate of truncation's relative error: the root of Σ σₖ ‖bₖ‖²."""
+        _, B, _, _, sigma = self.balanced
+        return np.hypot.accumulate(np.r_[0, (sigma**0.5 * np.hypot.reduce(abs(B), axis=1))[::-1]])[::-1]
+
+    def coarse(self, tol: float) -> "Problem":
+        """This problem without the states that do not matter to a relative error of `tol`, if that pays."""
+        order, coarse = max(int((self.tails > tol / 2).sum()), 1), copy.copy(self)
+        coarse._errors = {}
         if isinstance(self.whole, ModalResponse):
-            return ModalResponse(diagonalise(self.response.model, 1.0), self.time), 0.0
-        tails = np.hypot.accumulate(self.balanced.sigma[::-1])[::-1]
-        order = max(int((tails > tol * tails[0]).sum()), 1)
-        while order < min(WORTHWHILE * len(self.response.A), len(tails)):
+            coarse.whole = ModalResponse(diagonalise(self.response.model, 1.0), self.time)
+            return coarse
+        while order < min(WORTHWHILE * len(self.response.A), len(self.tails)):
             model = Problem.comparable(self, truncate(self.balanced, order))
             if (error := self._distance(model)) <= tol:
-                return Response(model, self.time), error
+                coarse.whole = coarse.response = Response(model, self.time)
+                coarse.left_out = error
+                break
             order += 1 + order // 2
-        return self.response, 0.0
+        return coarse
 
     def error(self, rom: Dense) -> float:
         """The relative error of `rom`, free of cancellation. It is inf if there is no finite one."""
@@ -211,8 +229,8 @@ class Problem:
 
     def offer(self, outcome: Outcome, error: float) -> None:
         """Keep `outcome` for Ctrl-C if its relative error is the least so far."""
-        if error < self._least and self.allows(outcome.rom):
-            self.best, self._least, self.progress.error = outcome, error, error
+        if error < self.best.error and self.allows(outcome.rom):
+            self.best.outcome, self.best.error, self.progress.error = outcome, error, error
 
 
 class StepProblem(Problem):
@@ -230,6 +248,11 @@ class StepProblem(Problem):
         A, B, C = self.from_user(self._plain)
         model = A, np.linalg.solve(CORNER * np.eye(len(A)) - A, B), C
         return Problem(model, self.time, self.margin, self.compression_error, self.progress)
+
+    def coarse(self, tol: float) -> Problem:
+        coarse = super().coarse(tol)
+        vars(coarse)["proxy"] = self.proxy.coarse(tol)
+        return coarse
 
     def from_proxy(self, rom: Dense) -> Dense:
         A, F, C = self.proxy.to_user(rom)

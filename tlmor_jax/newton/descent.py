@@ -1,6 +1,7 @@
 """Local descents on one full model: the host's loop around `steps.descend`."""
 
 import contextlib
+import copy
 import dataclasses
 import enum
 import math
@@ -99,6 +100,23 @@ class Descent:
         """Whether quadrature resolves the response. Pass `sampled=False` for one where it cannot."""
         return self._quadrature is not None
 
+    def copy(self) -> "Descent":
+        """A descent that can run beside this one."""
+        other = copy.copy(self)
+        other._quadrature = copy.copy(self._quadrature)
+        return other
+
+    def is_on_bound(self, fit: Fit) -> bool:
+        """Whether a pole has come to `max_growth`."""
+        return bool(
+            self.time.growth(fit.modes.poles).max() > self.max_growth - 1e-3 * max(abs(self.max_growth), 1)
+        )
+
+    def expect(self, poles: np.ndarray) -> None:
+        """Get ready for descents among such poles, if that is cheap."""
+        if not self.resolves(poles).all():
+            self._resolve(poles, insist=False)
+
     def _aim(self) -> None:
         """Put the full response on the device."""
         response = (
@@ -186,7 +204,8 @@ class Descent:
             if history is not None:
                 history.extend(found.history[bool(history) : found.steps + 1])
             idle = idle + 1 if fit and cost > fit.cost - found.noise else 0
-            fit = Fit(modes, cost, self._end(modes, int(found.verdict), idle), found)
+            fit = Fit(modes, cost, End.UNFINISHED, found)
+            fit = fit._replace(end=self._end(fit, idle))
             if cost < self._least:
                 self._least = cost
                 self._improved(self.rom(fit), cost, self.steps)
@@ -194,9 +213,10 @@ class Descent:
             if fit.end != End.UNFINISHED or self.steps >= last or hopeless:
                 return fit
 
-    def _end(self, modes: Modes, verdict: int, idle: int) -> End:
+    def _end(self, fit: Fit, idle: int) -> End:
+        verdict = fit.found.verdict
         if verdict == steps.RUNNING and idle < MAX_IDLE:
             return End.UNFINISHED
-        if self.time.growth(modes.poles).max() > 0.999 * self.max_growth > 0:
+        if self.max_growth > 0 and self.is_on_bound(fit):
             return End.RAN_OFF
         return End.MINIMUM if verdict == steps.MINIMUM else End.STALLED

@@ -55,10 +55,14 @@ def unit_modes(poles: np.ndarray, directions: np.ndarray) -> Modes:
     return Modes(poles, directions / np.linalg.norm(directions, axis=1, keepdims=True))
 
 
-def of_matrices(A: np.ndarray, B: np.ndarray) -> Modes:
-    """The modes of (A, B), or of a stack of such pairs."""
+def _diagonalised(A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     poles, left = np.linalg.eig(A.swapaxes(-1, -2))
-    return unit_modes(poles.ravel(), (left.swapaxes(-1, -2) @ B).reshape(poles.size, -1))
+    return poles.ravel(), (left.swapaxes(-1, -2) @ B).reshape(poles.size, B.shape[-1])
+
+
+def of_matrices(A: np.ndarray, B: np.ndarray) -> Modes:
+    """The modes of (A, B)."""
+    return unit_modes(*_diagonalised(A, B))
 
 
 def limited(poles: np.ndarray, max_growth: float, time: TimeBase) -> np.ndarray:
@@ -80,8 +84,8 @@ def of_blocks(blocks: Blocks) -> Modes:
     """The modes of the live states."""
     A, B, split, live = (np.asarray(field) for field in blocks)
     alone = live & split[:, None]
-    modes = unit_modes(A.diagonal(axis1=1, axis2=2)[alone], B[alone])
-    return modes if split.all() else modes.join(of_matrices(A[~split], B[~split]))
+    poles, directions = _diagonalised(A[~split], B[~split])
+    return unit_modes(np.r_[A.diagonal(axis1=1, axis2=2)[alone], poles], np.vstack([B[alone], directions]))
 
 
 def _real_pairs(

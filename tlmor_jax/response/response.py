@@ -2,7 +2,6 @@
 
 import copy
 import math
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +14,7 @@ from tlmor_jax.kernel.moments import moments
 from tlmor_jax.kernel.propagators import SPARE_LEVELS, Propagators, common_levels
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.response.dense import balanced, norm, triangular
+from tlmor_jax.runtime import side_by_side
 
 RANK_TOLERANCE = 2e-15
 """With each state scaled to norm one, directions of a factor below this are rounding."""
@@ -151,10 +151,7 @@ class Response:
     def factor_both_sides(self) -> None:
         """Compute `factor` and `dual.factor` now, on a thread each if that pays."""
         if len(self.A) > 4 * NARROW_ENOUGH:
-            dual = self.dual
-            with ThreadPoolExecutor(1) as pool:
-                other = pool.submit(dual._factor)
-                self.factor, dual.factor = self._factor(), other.result()
+            self.factor, self.dual.factor = side_by_side(self._factor, self.dual._factor)
 
     def _factor(self) -> np.ndarray:
         (Z,), _ = self.joint_factors()

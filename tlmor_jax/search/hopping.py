@@ -1,70 +1,136 @@
-"""A search over local minima: propose, descend, and keep what is better."""
+"""A search over local minima: propose, descend, and keep what is better.
+
+Two chains of hops run side by side and compare notes after each round. Rounds are counted in steps, so the
+result depends on the seed, and not on the cores or on which chain is faster.
+"""
 
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
+from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.newton.descent import Descent, Fit
-from tlmor_jax.newton.modes import Modes
+from tlmor_jax.runtime import side_by_side
 from tlmor_jax.search.moves import Moves
 
 ROUGH = 1e-5
 """The tolerance of a descent in the search: enough to tell minima apart."""
 
-START_STEPS, HOP_STEPS = 200, 100
+START_STEPS, HOP_STEPS, ROUND_STEPS = 200, 100, 50
 
-PATIENCE, BUDGET = 1200, 4000
-"""At an effort of one, the search ends this many steps after its last real gain, or this many in all."""
+PATIENCE, RETURNS, BUDGET = 650, 6, 4000
+"""At an effort of one, the search ends this many steps after its last real gain, or when this many hops have
+come back to the best minimum, or after this many steps in all."""
+
+RUGGED, CONSTRAINED = 1.3, 2.0
+"""It is this much more patient once a minimum has been beaten, and where the best has a pole on its bound.
+In trials, those were the cases in which a better minimum came late."""
 
 REAL_GAIN = 0.99
 """A gain is real if it takes the cost below this share of what it was."""
+
+SAME = 2e-3
+"""Two minima whose costs are this close, relatively, are taken for one."""
 
 SIDESTEP = 1.2
 """The search moves on from any minimum whose cost is within this factor of the best."""
 
 
-class Search:
-    """The state of a search for the best model of one order. `hints` are poles worth proposing."""
+class _Chain:
+    """A sequence of descents, each from the minimum of an earlier one."""
 
-    def __init__(self, descent: Descent, order: int, hints: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(self, descent: Descent, moves: Moves, order: int) -> None:
+        self.descent, self._moves, self._order = descent, moves, order
+        self.current: Fit | None = None
+        self.history: list[float] = []
+
+    def start(self, rom: Dense) -> Fit | None:
+        """Descend from `rom`, with more modes added if it has too few."""
+        modes = self.descent.modes(rom)
+        fit = self.descent.descend(modes, ROUGH, START_STEPS, history=self.history)
+        if fit is None or modes.order < self._order:
+            fit = self.descent.descend(self._moves.fill(fit, self._order), ROUGH, START_STEPS)
+        self.current = fit
+        return fit
+
+    def hop(self, best: Fit) -> list[Fit | None]:
+        """For one round, exchange a few modes of the current minimum, and descend."""
+        if self.current is None or self.current.cost > SIDESTEP * best.cost:
+            self.current = best
+        fits, least, end = [], best.cost, self.descent.steps + ROUND_STEPS
+        while self.descent.steps < end:
+            proposal = self._moves.exchange(self.current)
+            fits.append(
+                fit := self.descent.descend(proposal, ROUGH, HOP_STEPS, SIDESTEP * least, self.history)
+            )
+            if fit and fit.cost <= SIDESTEP * least:
+                self.current, least = fit, min(least, fit.cost)
+        return fits
+
+
+class Search:
+    """The state of a search for the best model of one order. `hints` are poles worth proposing.
+
+    Attributes:
+        history: The least cost so far, after each step.
+    """
+
+    def __init__(self, descent: Descent, order: int, hints: np.ndarray, seed: int) -> None:
         self.best: Fit | None = None
-        self.history: list[float] = []  # the cost after each step
-        self._descent, self._order = descent, order
-        self._hints, self._rng = hints, rng
-        self._moves: Moves | None = None
-        self._current: Fit | None = None
-        self._gained_at, self._gained_cost = 0, math.inf
+        self.history: list[float] = []
+        self._descent, moves = descent, Moves(descent, hints, np.random.default_rng([seed, 0]))
+        second = descent.copy()
+        self._chains = (
+            _Chain(descent, moves, order),
+            _Chain(second, moves.copy(second, np.random.default_rng([seed, 1])), order),
+        )
+        self._gained_at, self._gained_cost, self._returns, self._rugged = 0, math.inf, 0, False
 
     @property
-    def moves(self) -> Moves:
-        """Made on first use, when the quadrature has been refined for the starts."""
-        self._moves = self._moves or Moves(self._descent, self._hints, self._rng)
-        return self._moves
+    def steps(self) -> int:
+        return sum(chain.descent.steps for chain in self._chains)
+
+    def start(self, ready: Dense, find: Callable[[], Dense]) -> None:
+        """Descend from two models. One chain begins to hop while the other's model is being found."""
+        first, second = self._chains
+
+        def head_start() -> list[Fit | None]:
+            fit = second.start(ready)
+            return [fit, *(second.hop(fit) if fit else [])]
+
+        self._round([lambda: [first.start(find())], head_start])
+
+    def hop(self) -> None:
+        """One round of each chain."""
+        best = self.best
+        assert best is not None
+        self._round([partial(chain.hop, best) for chain in self._chains])
 
     def spent(self) -> float:
         """The effort spent so far."""
-        steps = self._descent.steps
-        return max((steps - self._gained_at) / PATIENCE, steps / BUDGET)
+        waited = (self.steps - self._gained_at) / PATIENCE
+        if self.best and self._descent.is_on_bound(self.best):
+            return max(waited / CONSTRAINED, self.steps / BUDGET)
+        return max(
+            max(waited, self._returns / RETURNS) / (RUGGED if self._rugged else 1), self.steps / BUDGET
+        )
 
-    def start(self, modes: Modes) -> None:
-        """Descend from `modes`, with more added if they are too few."""
-        fit = self._descent.descend(modes, ROUGH, START_STEPS, history=self.history)
-        if fit is None or modes.order < self._order:
-            fit = self._descent.descend(self.moves.fill(fit, self._order), ROUGH, START_STEPS)
-        self._consider(fit)
+    def _round(self, work: Sequence[Callable[[], list[Fit | None]]]) -> None:
+        for chain, fits in zip(self._chains, side_by_side(*work), strict=True):
+            self.history += np.minimum.accumulate(self.history[-1:] + chain.history)[
+                bool(self.history) :
+            ].tolist()
+            chain.history.clear()
+            for fit in filter(None, fits):
+                self._consider(fit)
 
-    def hop(self) -> None:
-        """Exchange a few modes of the current minimum, and descend."""
-        assert self.best is not None and self._current is not None
-        proposal, rival = self.moves.exchange(self._current), SIDESTEP * self.best.cost
-        self._consider(self._descent.descend(proposal, ROUGH, HOP_STEPS, rival, self.history))
-
-    def _consider(self, fit: Fit | None) -> None:
-        if fit is None:
-            return
+    def _consider(self, fit: Fit) -> None:
+        if fit.cost < REAL_GAIN * self._gained_cost:
+            self._gained_at, self._gained_cost, self._returns = self.steps, fit.cost, 0
+            self._rugged = self.best is not None
+        elif self.best and fit.cost < (1 + SAME) * self.best.cost:
+            self._returns += 1
         if self.best is None or fit.cost < self.best.cost:
             self.best = fit
-        if fit.cost <= SIDESTEP * self.best.cost:
-            self._current = fit
-        if fit.cost < REAL_GAIN * self._gained_cost:
-            self._gained_at, self._gained_cost = self._descent.steps, fit.cost

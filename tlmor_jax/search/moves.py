@@ -3,6 +3,8 @@
 The scores here only rank proposals, so they use plain Gramian formulas and can afford their rounding.
 """
 
+import copy
+
 import numpy as np
 
 from tlmor_jax.kernel.eigen import eig
@@ -67,6 +69,12 @@ class Moves:
         found = descent.response.moments(np.r_[0, self._poles])[0] / descent.response.norm
         self._mean, self._moments = found[:1], found[1:]
         self._scored: tuple[Fit | None, Modes, np.ndarray, np.ndarray] | None = None
+
+    def copy(self, descent: Descent, rng: np.random.Generator) -> "Moves":
+        """The same dictionary for another chain."""
+        other = copy.copy(self)
+        other._descent, other._rng = descent, rng
+        return other
 
     def _expansion(self, fit: Fit) -> tuple[np.ndarray, np.ndarray, Modes]:
         """Poles λ and matrices R with ĥ(t) = Σ R exp(λt) / peak, and the modes that span its rows."""
