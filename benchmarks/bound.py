@@ -7,7 +7,8 @@ import statistics
 import time
 import warnings
 
-from common import PAPER_CASES, model_file, print_header, print_machine, print_row
+from common import PAPER_CASES, print_header, print_machine, print_row
+from models import model_file
 
 import tlmor_jax as tl
 

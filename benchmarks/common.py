@@ -1,23 +1,11 @@
-"""What the benchmarks share: the models, and the way that tables are printed."""
+"""What the benchmarks share: the paper's cases, and the way that tables are printed."""
 
 import os
 import platform
-import sys
 from collections.abc import Iterable
-from pathlib import Path
 
 PAPER_CASES = ("heat-cont", 5, 1.0), ("beam", 10, 2.0), ("iss", 20, 1.0)
 """The paper's models, each with its reduced order and its horizon."""
-
-
-def model_file(name: str) -> Path:
-    """The public benchmark model of this name."""
-    path = Path(os.environ.get("TLMOR_DATA", ""), "models", f"{name}.mat")
-    if not path.is_file():
-        sys.exit(
-            f"Set TLMOR_DATA to a folder with models/{name}.mat in it. docs/models.md says where to get it."
-        )
-    return path
 
 
 def print_machine() -> None:

@@ -5,7 +5,8 @@
 As in the paper, IRKA starts at random and TL-IRKA starts from IRKA.
 """
 
-from common import PAPER_CASES, model_file, print_header, print_machine, print_row
+from common import PAPER_CASES, print_header, print_machine, print_row
+from models import model_file
 
 import tlmor_jax as tl
 

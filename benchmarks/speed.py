@@ -1,143 +1,199 @@
-"""Time, peak memory and error on [0, T], beside pyMOR's IRKA in the same run.
+"""Time, peak memory and error on [0, T], beside pyMOR in the same run.
 
-    TLMOR_DATA=... python benchmarks/speed.py [paper] [compile] [rail] [scaling] [batch]
+    TLMOR_DATA=... python benchmarks/speed.py [paper] [rail] [meshes] [practice] [batch] [vmap]
 
-With no argument it runs all five. It uses the device that JAX finds, and prints it. Keep the machine idle.
+With no argument it runs them all, on the device that JAX finds, which it prints. Keep the machine idle.
 """
 
-import json
 import os
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
+import warnings
 from typing import Any
 
+import jax
+import models
 import numpy as np
-from common import PAPER_CASES, model_file, print_header, print_machine, print_row
+from common import PAPER_CASES, print_header, print_machine, print_row
+from worker import Matrices, measure
 
 import tlmor_jax as tl
 
 WARM_CALLS = 7
-RAIL = ["--order", "20", "--horizon", "100"]
+
+PEER_LIMIT = 45.0
+"""The seconds that pyMOR is given for each model from practice."""
 
 
-def measure(case: dict[str, Any], cache: str | None = None) -> dict[str, Any]:
-    """What the worker prints for `case`, with its wall time and peak memory. JAX starts with no programs."""
-    with tempfile.TemporaryDirectory() as empty:
-        environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
-        environment["XDG_CACHE_HOME"] = cache or empty
-        start = time.perf_counter()
-        worker = [sys.executable, str(Path(__file__).with_name("worker.py")), json.dumps(case)]
-        output = subprocess.run(worker, env=environment, stdout=subprocess.PIPE, check=True).stdout
-    figures = {"wall": time.perf_counter() - start}
-    for line in output.splitlines():
-        figures |= json.loads(line)
-    return figures
+def matrices(fom: tl.LTI) -> Matrices:
+    return {name: getattr(fom, name) for name in ("A", "B", "C", "D", "E", "dt")}
 
 
-def tlmor(*arguments: object, cache: str | None = None) -> dict[str, Any]:
-    """The figures of one `tlmor reduce` command."""
-    return measure({"command": ["reduce", *map(str, arguments), "--json"]}, cache)
+def loaded(name: str, **options: Any) -> Matrices:
+    return matrices(tl.load(models.model_file(name), **options))
 
 
-def calls(method: str, name: str, order: int, horizon: Any, count: int, **more: Any) -> dict[str, Any]:
-    """The figures of `count` calls in one process: the first, and the fastest of the others."""
-    path = model_file(name)
-    figures = measure(
-        {"method": method, "path": str(path), "order": order, "horizon": horizon, "calls": count} | more
-    )
-    first, *others = figures["seconds"]
-    error = tl.h2_error(tl.load(path), tl.LTI(**figures["rom"]), np.max(horizon), relative=True)
-    return figures | {"first": first, "warm": min(others or [first]), "relative_error": error}
+PRACTICE = {
+    "bips98_606": (lambda: loaded("bips98_606"), 20, 20),
+    "oseen": (lambda: loaded("oseen"), 14, 5),
+    "g600": (lambda: loaded("g600"), 6, 300),
+    "bridge": (lambda: loaded("bridge"), 12, 30),
+    "resonators": (models.resonators, 10, 15),
+    "lamb": (lambda: loaded("lamb"), 20, 16),
+    "mirror": (lambda: loaded("mirror"), 20, 0.1),
+    "ieee34": (lambda: loaded("ieee34"), 20, 0.02),
+    "iss12a": (lambda: loaded("iss12a"), 20, 45),
+    "ports": (models.ports, 36, 1),
+    "cube": (lambda: models.cube(40), 10, 1),
+    "heat-disc": (lambda: loaded("heat-disc", dt=1), 4, 100),
+    "distillation": (lambda: loaded("distillation", dt=1), 6, 60),
+    "iss, dt = 0.01": (lambda: models.in_discrete_time("iss", 0.01), 20, 1),
+    "beam, dt = 1e-4": (lambda: models.in_discrete_time("beam", 1e-4), 10, 2),
+    "rail_5177, dt = 1": (lambda: models.in_discrete_time("rail_5177", 1), 12, 60),
+}
+"""Each model, with a reduced order and a horizon."""
 
 
-def best_peer(*arguments: Any) -> dict[str, Any]:
-    """pyMOR with BLAS as it comes or on one thread, whichever is faster here."""
-    return min(
-        (calls("pymor", *arguments, threads=threads) for threads in (None, 1)), key=lambda run: run["warm"]
-    )
+def warm(run: dict[str, Any]) -> float:
+    return statistics.median(run["seconds"][1:])
 
 
-def row(run: dict[str, Any], *times: str) -> list[str]:
-    return [
-        *(f"{run[key]:.3g}" for key in times),
-        f"{run['peak'] / 2**20:.0f}",
-        f"{run['relative_error']:.3e}",
-    ]
+def memory(run: dict[str, Any]) -> str:
+    return f"{run['peak'] / 2**20:.0f}"
+
+
+def error(run: dict[str, Any], model: Matrices, horizon: float) -> str:
+    """Ours as reported. pyMOR's model is measured without the polynomial part, which it does not keep."""
+    if "error" in run:
+        return f"{run['error']:.3e}" + "*" * (not run["converged"])
+    fom = tl.LTI(**model)
+    try:
+        rom = tl.LTI(**run["rom"], D=fom.D if fom.E is None else tl.compress(fom, horizon, 1e-3).D)
+        return f"{tl.h2_error(fom, rom, horizon, relative=True):.3e}"
+    except ValueError:
+        return "not finite"
 
 
 def paper() -> None:
-    print_header("The paper's models", "model", "method", "first call, s", "warm, s", "peak MiB", "error")
-    warm: dict[str, list[float]] = {"pyMOR IRKA": [], "tl_irka": [], "reduce": []}
-    for case in PAPER_CASES:
-        for method, times in warm.items():
-            run = (
-                best_peer(*case, 1 + WARM_CALLS)
-                if method == "pyMOR IRKA"
-                else calls(method, *case, 1 + WARM_CALLS)
-            )
-            times.append(run["warm"])
-            print_row([case[0], method, *row(run, "first", "warm")])
-    peer, irka, reduce = map(np.array, warm.values())
-    speedup = statistics.geometric_mean(peer / irka)
-    print(f"\ntl_irka, warm: {speedup:.2f} times as fast as pyMOR, in geometric mean")
-    print(f"reduce, warm: {reduce.sum() / peer.sum():.2f} times pyMOR's time, in all")
-
-
-def compiling() -> None:
-    print_header("Tracing and compiling in `tlmor reduce`", "model", "first run, s", "second run, s")
+    columns = "first run ever, s", "later runs, s", "warm call, s", "peak MiB", "error"
+    print_header("The paper's models. A run is a whole process with one call", "model", "method", *columns)
+    calls: dict[str, list[float]] = {"pymor": [], "tl_irka": [], "reduce": []}
     for name, order, horizon in PAPER_CASES:
-        with tempfile.TemporaryDirectory() as cache:
-            runs = [
-                tlmor(model_file(name), "--order", order, "--horizon", horizon, cache=cache) for _ in range(2)
-            ]
-        print_row([name, *(f"{run['compiling']:.1f} of {run['wall']:.1f}" for run in runs)])
+        model = models.stored(name)
+        for method, times in calls.items():
+            with tempfile.TemporaryDirectory() as cache:
+                case = {"model": model, "cache": cache, "method": method, "order": order, "horizon": horizon}
+                first = measure(**case)
+                choices = [
+                    case | {"threads": threads} for threads in ((None, 1) if method == "pymor" else (None,))
+                ]
+                case, run = min(
+                    ((c, measure(**c, calls=1 + WARM_CALLS)) for c in choices), key=lambda x: warm(x[1])
+                )
+                later = statistics.median(measure(**case)["process"] for _ in range(3))
+            times.append(warm(run))
+            seconds = (f"{x:.3g}" for x in (first["process"], later, warm(run)))
+            print_row(
+                [
+                    name,
+                    method.replace("pymor", "pyMOR IRKA"),
+                    *seconds,
+                    memory(run),
+                    error(run, model, horizon),
+                ]
+            )
+    for method in "tl_irka", "reduce":
+        ratio = statistics.geometric_mean(np.divide(calls[method], calls["pymor"]))
+        print(f"\n{method}, warm: {ratio:.2f} of pyMOR's time, in geometric mean")
 
 
 def rail() -> None:
-    print_header("The steel profile, r = 20, T = 100", "model", "run", "seconds", "peak MiB", "error")
-    first = {}
-    for name in "rail_20209", "rail_79841":
-        with tempfile.TemporaryDirectory() as cache:
-            for which in "first", "second":
-                run = tlmor(model_file(name), *RAIL, cache=cache)
-                first.setdefault(name, run["wall"])
-                print_row([name, f"`tlmor reduce`, {which} run", *row(run, "wall")])
-    peer = best_peer("rail_20209", 20, 100, 1)
-    print_row(["rail_20209", "pyMOR IRKA, the call alone", *row(peer, "first")])
-    print(f"\nrail_20209, first run: {peer['first'] / first['rail_20209']:.1f} times as fast as pyMOR")
-    print(
-        f"rail_79841, first run: {first['rail_79841'] / first['rail_20209']:.2f} times the time of rail_20209"
+    print_header(
+        "The steel profile, r = 20, T = 100", "model", "run", "whole process, s", "peak MiB", "error"
     )
+    for name in "rail_20209", "rail_79841":
+        model = models.stored(name)
+        with tempfile.TemporaryDirectory() as cache:
+            runs = {
+                f"`reduce`, {which} run": measure(model, cache, method="reduce", order=20, horizon=100)
+                for which in ("first", "second")
+            }
+        if name == "rail_20209":
+            runs["pyMOR IRKA"] = measure(model, method="pymor", order=20, threads=1)
+        for label, run in runs.items():
+            print_row([name, label, f"{run['process']:.3g}", memory(run), error(run, model, 100)])
 
 
-def scaling() -> None:
-    print_header("`tlmor reduce heat_2d`, r = 10, T = 1", "states", "seconds", "peak MiB", "error")
-    for points in 100, 316, 1000:
-        run = tlmor(f"heat_2d:{points}", "--order", 10, "--horizon", 1)
-        print_row([points**2, *row(run, "wall")])
+def meshes() -> None:
+    print_header("Heat, r = 10, T = 1, first run", "mesh", "states", "whole process, s", "peak MiB", "error")
+    for label, points in ("square", 100), ("square", 316), ("square", 1000), ("cube", 40), ("cube", 64):
+        model = models.cube(points) if label == "cube" else matrices(tl.examples.heat_2d(points))
+        run = measure(model, method="reduce", order=10, horizon=1)
+        print_row([label, len(model["B"]), f"{run['process']:.3g}", memory(run), error(run, model, 1)])
+
+
+def practice() -> None:
+    columns = "`reduce`, s", "peak MiB", "error", "pyMOR, s", "its error"
+    print_header("Models from practice, whole process, first run", "model", "states", "r", "T", *columns)
+    for name, (build, order, horizon) in PRACTICE.items():
+        model = build()
+        run = measure(model, method="reduce", order=order, horizon=horizon)
+        peer = measure(model, limit=PEER_LIMIT, method="pymor", order=order, threads=1)
+        theirs = (
+            (peer["failure"], "")
+            if "failure" in peer
+            else (f"{peer['process']:.3g}", error(peer, model, horizon))
+        )
+        ours = f"{run['process']:.3g}", memory(run), error(run, model, horizon)
+        print_row([name, len(model["B"]), order, horizon, *ours, *theirs])
 
 
 def batch() -> None:
-    name, order, _ = PAPER_CASES[0]
-    horizons = np.linspace(0.5, 4, 32).tolist()
-    title = f"{name}, r = {order}, 32 horizons from 0.5 to 4 (the error is on the last)"
-    print_header(title, "run", "first call, s", "warm, s", "peak MiB", "error")
+    columns = "batch, s", "loop, s", "times as fast", "batch, MiB", "loop, MiB"
+    print_header("heat, r = 5, 32 horizons from 0.5 to 4, warm", "method", *columns)
+    case = {"order": 5, "horizon": np.linspace(0.5, 4, 32).tolist(), "calls": 4}
     for method in "tl_irka", "reduce":
-        for label, batched in ("one batch", True), ("32 calls", False):
-            run = calls(method, name, order, horizons, 2, batch=batched)
-            print_row([f"{method}, {label}", *row(run, "first", "warm")])
-    print_row(["pyMOR IRKA, once", *row(best_peer(name, order, horizons, 1 + WARM_CALLS), "first", "warm")])
+        runs = [
+            measure(models.stored("heat-cont"), method=method, batch=flag, **case) for flag in (True, False)
+        ]
+        seconds = [warm(run) for run in runs]
+        print_row([method, *(f"{x:.3g}" for x in (*seconds, seconds[1] / seconds[0])), *map(memory, runs)])
+
+
+def vmap() -> None:
+    print_header(
+        "tl_irka on 256 rods of 20 states, r = 4, T = 1", "run", "first call, s", "warm, s", "converged"
+    )
+    jax.config.update("jax_enable_x64", True)
+    gradient, rng = np.eye(21, 20) - np.eye(21, 20, -1), np.random.default_rng(0)
+    stack = np.array([-gradient.T * rng.uniform(5, 20, 21) @ gradient for _ in range(256)])
+
+    def converges(A: Any) -> Any:
+        result = tl.tl_irka(tl.LTI(A, np.eye(20)[6], np.eye(20)[12]), 4, 1.0)
+        return result.converged, result.relative_error
+
+    program = jax.jit(jax.vmap(converges))
+    runs = {
+        "`jit(vmap(tl_irka))`": lambda: program(stack),
+        "a loop": lambda: np.transpose([*map(converges, stack)]),
+    }
+    for label, run in runs.items():
+        seconds = []
+        for _ in range(4):
+            start = time.perf_counter()
+            count = int(np.sum(run()[0]))
+            seconds.append(time.perf_counter() - start)
+        print_row([label, f"{seconds[0]:.3g}", f"{statistics.median(seconds[1:]):.3g}", count])
 
 
 def main() -> None:
-    parts = {"paper": paper, "compile": compiling, "rail": rail, "scaling": scaling, "batch": batch}
+    parts = {part.__name__: part for part in (paper, rail, meshes, practice, batch, vmap)}
     if unknown := set(sys.argv[1:]) - parts.keys():
         sys.exit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join(parts)}.")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers need the GPU's memory too
+    warnings.simplefilter("ignore")
     print_machine()
     for name in sys.argv[1:] or parts:
         parts[name]()

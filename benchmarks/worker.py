@@ -1,22 +1,50 @@
 """One measurement, in a process of its own, so that its first call and its peak memory are its own.
 
-`speed.py` runs this with a JSON object as its argument, and reads one back.
+`measure` starts this file with a JSON object as its argument, and reads one back.
 """
 
 import json
+import os
+import pickle
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
-import scipy.sparse
 import threadpoolctl
 
 Matrices = dict[str, Any]
+
+
+def measure(
+    model: Matrices, cache: str | None = None, limit: float | None = None, **case: Any
+) -> dict[str, Any]:
+    """The seconds of each call and of the whole process, its peak memory, and the last reduced model.
+
+    Compiled programs are kept in the folder `cache`, or else in an empty one. A process that fails, or takes
+    more than `limit` seconds, gives only the reason.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "model.pickle")).write_bytes(pickle.dumps(model))
+        environment = os.environ | {"TLMOR_CACHE": cache or folder, "TLMOR_PROGRESS": "off"}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        command, start = (
+            [sys.executable, __file__, json.dumps(case | {"path": str(path)})],
+            time.perf_counter(),
+        )
+        try:
+            run = subprocess.run(command, env=environment, capture_output=True, timeout=limit, text=True)
+        except subprocess.TimeoutExpired:
+            return {"failure": f"over {limit:g} s"}
+    if run.returncode:
+        print(run.stderr[-300:], file=sys.stderr)
+        return {"failure": "fails"}
+    return {"process": time.perf_counter() - start} | json.loads(run.stdout.splitlines()[-1])
 
 
 def peak_bytes() -> int:
@@ -27,85 +55,53 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def read(path: str) -> Matrices:
-    """A, B, C and any E. A matrix that is stored sparse but is not is made dense, as pyMOR needs."""
-    stored = scipy.io.loadmat(path, variable_names=list("ABCE"), spmatrix=True)
-    matrices = {name: stored[name].astype(float) for name in "ABCE" if name in stored}
-    for name, M in matrices.items():
-        if scipy.sparse.issparse(M) and (name in "BC" or M.nnz > 0.1 * M.shape[0] ** 2):
-            matrices[name] = M.toarray()
-    return matrices
-
-
-def peer(case: dict[str, Any]) -> Callable[[Matrices], Any]:
-    """pyMOR's IRKA with its defaults. It knows no horizon."""
+def peer(case: dict[str, Any]) -> Callable[[Matrices], Matrices]:
+    """pyMOR's IRKA, or in discrete time its balanced truncation, with their defaults and no horizon."""
     from pymor.core.logger import set_log_levels
     from pymor.models.iosys import LTIModel
+    from pymor.reductors.bt import BTReductor
     from pymor.reductors.h2 import IRKAReductor
 
     set_log_levels({"pymor": "ERROR"})
     threadpoolctl.threadpool_limits(case.get("threads"))
 
-    def run(matrices: Matrices) -> Matrices:
-        rom = IRKAReductor(LTIModel.from_matrices(**matrices)).reduce(case["order"])
-        A, B, C, _, E = rom.to_matrices()
-        return {"A": A, "B": B, "C": C, "E": np.eye(len(A)) if E is None else E}
+    def run(model: Matrices) -> Matrices:
+        dt = model.get("dt") or 0
+        fom = LTIModel.from_matrices(*(model.get(name) for name in "ABCDE"), sampling_time=dt)
+        A, B, C, _, E = (BTReductor if dt else IRKAReductor)(fom).reduce(case["order"]).to_matrices()
+        return {"rom": {"A": A, "B": B, "C": C, "E": E, "dt": dt}}
 
     return run
 
 
-def ours(case: dict[str, Any]) -> Callable[[Matrices], Any]:
+def ours(case: dict[str, Any]) -> Callable[[Matrices], Matrices]:
     """One of our methods. Each call starts from the matrices, so it does all the work on the model."""
     import tlmor_jax as tl
 
     method, order, horizon = getattr(tl, case["method"]), case["order"], case["horizon"]
 
-    def run(matrices: Matrices) -> Matrices:
-        fom = tl.LTI(**matrices)
+    def run(model: Matrices) -> Matrices:
+        fom = tl.LTI(**model)
         if case.get("batch"):
             results = tl.batch(method, fom=fom, order=order, horizon=horizon)
         else:
-            results = [method(fom, order=order, horizon=T) for T in np.atleast_1d(horizon)]
-        return {name: getattr(results[-1].rom, name) for name in "ABC"}
+            results = [
+                method(fom, order=order, horizon=T, **case.get("options", {})) for T in np.atleast_1d(horizon)
+            ]
+        return {"error": results[-1].relative_error, "converged": results[-1].converged}
 
     return run
 
 
-def command(arguments: list[str]) -> None:
-    """The `tlmor` command, with the seconds that it spends in tracing, lowering and compiling."""
-    import jax.monitoring
-
-    from tlmor_jax import cli
-
-    spans: list[tuple[float, float]] = []
-
-    def record(event: str, start: float, end: float, **_: Any) -> None:
-        if "/compile/" in event:
-            spans.append((start, end))
-
-    jax.monitoring.register_event_time_span_listener(record)
-    sys.argv[1:] = arguments
-    try:
-        cli.run()
-    finally:
-        seconds, reached = 0.0, 0.0
-        for start, end in sorted(spans):  # they nest and overlap
-            seconds, reached = seconds + max(end - max(start, reached), 0), max(end, reached)
-        print(json.dumps({"compiling": seconds, "peak": peak_bytes()}))
-
-
 def main() -> None:
     case = json.loads(sys.argv[1])
-    if "command" in case:
-        return command(case["command"])
-    run, matrices, seconds = (peer if case["method"] == "pymor" else ours)(case), read(case["path"]), []
-    for _ in range(case["calls"]):
+    run, seconds = (peer if case["method"] == "pymor" else ours)(case), []
+    model = pickle.loads(Path(case["path"]).read_bytes())
+    for _ in range(case.get("calls", 1)):
         start = time.perf_counter()
-        rom = run(matrices)
+        found = run(model)
         seconds.append(time.perf_counter() - start)
-    return print(
-        json.dumps({"seconds": seconds, "rom": rom, "peak": peak_bytes()}, default=np.ndarray.tolist)
-    )
+    print(json.dumps(found | {"seconds": seconds, "peak": peak_bytes()}, default=np.ndarray.tolist))
 
 
 if __name__ == "__main__":

@@ -24,9 +24,9 @@ PATIENCE, RETURNS, BUDGET = 650, 6, 4000
 """At an effort of one, the search ends this many steps after its last real gain, or when this many hops have
 come back to the best minimum, or after this many steps in all."""
 
-RUGGED, CONSTRAINED = 1.3, 2.0
-"""It is this much more patient once a minimum has been beaten, and where the best has a pole on its bound.
-In trials, those were the cases in which a better minimum came late."""
+MORE_PATIENCE, MOST_PATIENCE = 0.25, 2.0
+"""Each minimum that is beaten adds the first to those limits, up to the second factor. That also holds where
+the best has a pole on its bound. In trials, those were the cases in which a better minimum came late."""
 
 REAL_GAIN = 0.99
 """A gain is real if it takes the cost below this share of what it was."""
@@ -86,7 +86,7 @@ class Search:
             _Chain(descent, moves, order),
             _Chain(second, moves.copy(second, np.random.default_rng([seed, 1])), order),
         )
-        self._gained_at, self._gained_cost, self._returns, self._rugged = 0, math.inf, 0, False
+        self._gained_at, self._gained_cost, self._returns, self._beaten = 0, math.inf, 0, 0
 
     @property
     def steps(self) -> int:
@@ -110,12 +110,11 @@ class Search:
 
     def spent(self) -> float:
         """The effort spent so far."""
-        waited = (self.steps - self._gained_at) / PATIENCE
-        if self.best and self._descent.is_on_bound(self.best):
-            return max(waited / CONSTRAINED, self.steps / BUDGET)
-        return max(
-            max(waited, self._returns / RETURNS) / (RUGGED if self._rugged else 1), self.steps / BUDGET
-        )
+        waited, patience = (self.steps - self._gained_at) / PATIENCE, MOST_PATIENCE
+        if not (self.best and self._descent.is_on_bound(self.best)):
+            waited = max(waited, self._returns / RETURNS)
+            patience = min(1 + MORE_PATIENCE * self._beaten, MOST_PATIENCE)
+        return max(waited / patience, self.steps / BUDGET)
 
     def _round(self, work: Sequence[Callable[[], list[Fit | None]]]) -> None:
         for chain, fits in zip(self._chains, side_by_side(*work), strict=True):
@@ -129,7 +128,7 @@ class Search:
     def _consider(self, fit: Fit) -> None:
         if fit.cost < REAL_GAIN * self._gained_cost:
             self._gained_at, self._gained_cost, self._returns = self.steps, fit.cost, 0
-            self._rugged = self.best is not None
+            self._beaten += self.best is not None
         elif self.best and fit.cost < (1 + SAME) * self.best.cost:
             self._returns += 1
         if self.best is None or fit.cost < self.best.cost:
