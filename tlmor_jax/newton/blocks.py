@@ -108,6 +108,7 @@ def normalise(block: Blocks, time: TimeBase) -> tuple[Blocks, jax.Array]:
     return block, _whitening(_shifted(block, time)[0].T, _I)[1].T * block.live
 
 
+@jax.jit  # so that its several uses are traced once
 def move(block: Blocks, metric: jax.Array, theta: jax.Array, time: TimeBase) -> Blocks:
     """The block at the coordinates θ, of length 2m."""
     K = product(metric, theta.reshape(2, -1))

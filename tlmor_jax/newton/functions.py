@@ -87,6 +87,7 @@ def _integrated(block: Blocks, t: jax.Array, time: TimeBase) -> jax.Array:
     return jnp.where(slow, series, jnp.vstack(closed[1:]))
 
 
+@jax.jit  # so that its several uses are traced once
 def expansion(block: Blocks, moved: Blocks) -> jax.Array:
     """exp(At)B of `moved` in the six functions of `block`, right to second order. Shape 6 × 2 × m."""
     change = moved.A - block.A
