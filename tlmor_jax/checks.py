@@ -2,17 +2,16 @@
 
 import math
 import numbers
-import re
-from typing import Any
 
 import jax
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
-from scipy.sparse.csgraph import structural_rank
 
-from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.arrays import EPSILON, Matrix
+from tlmor_jax.sparse.pardiso import suits, supernodal
+from tlmor_jax.sparse.superlu import diagonal_lu, sparse_lu
 
 MAX_DENSE_ORDER = 10_000
 """A dense matrix of this order takes 0.8 GB, and compressing the model keeps about ten of them."""
@@ -25,6 +24,9 @@ SOLVED = 1e-7
 
 MASS_STEPS = 150
 """An iteration solves with the mass matrix of a mesh in fewer steps, however fine the mesh."""
+
+SYMMETRY = 64 * EPSILON
+"""Sums taken in another order, as when finite elements are assembled, differ by this much."""
 
 
 def is_traced(*trees: object) -> bool:
@@ -127,6 +129,26 @@ def _require_real(name: str, dtype: np.dtype) -> None:
         raise ValueError(f"{name} must hold real numbers, but its type is {dtype}.")
 
 
+def is_symmetric(M: Matrix) -> bool:
+    """Whether M equals its transpose to rounding, row by row."""
+    return bool((abs(M - M.T).sum(axis=1) <= SYMMETRY * abs(M).sum(axis=1)).all())
+
+
+def is_definite(M: Matrix) -> bool:
+    """Whether a symmetric matrix that is not singular is positive definite."""
+    diagonal = M.diagonal()
+    if not (diagonal > 0).all():
+        return False
+    if (abs(M).sum(axis=1) <= (2 + SYMMETRY) * diagonal).all():
+        return True
+    if not scipy.sparse.issparse(M):
+        return not scipy.linalg.lapack.dpotrf(M)[1]
+    if suits(M) and (factors := supernodal(M, symmetric=True)):
+        return factors.is_definite
+    lu = diagonal_lu(M)
+    return lu is not None and bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all())
+
+
 def is_singular(matrix: Matrix) -> bool:
     """Whether a square matrix, dense or sparse, is singular to working precision in any units."""
     for axis in (1, 0):
@@ -143,7 +165,7 @@ def is_singular(matrix: Matrix) -> bool:
         lu, _, failed = scipy.linalg.lapack.dgetrf(matrix)
         return bool(failed or scipy.linalg.lapack.dgecon(lu, sums.max())[0] * SINGULAR_CONDITION < 1)
     trial = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    if _iteration_solves(matrix, trial):
+    if _iteration_solves(matrix, trial) or _pardiso_solves(matrix, trial):
         return False
     lu = sparse_lu(matrix, permc_spec="MMD_AT_PLUS_A", relax=1)
     if lu is None:
@@ -158,31 +180,17 @@ def _iteration_solves(matrix: Matrix, trial: np.ndarray) -> bool:
     """Whether a few products solve for a random vector, which spares a mesh's mass matrix its LU."""
     with np.errstate(all="ignore"):
         x, _ = scipy.sparse.linalg.bicgstab(matrix, trial, rtol=0, atol=SOLVED / 2, maxiter=MASS_STEPS)
-        return bool(np.linalg.norm(matrix @ x - trial) < SOLVED and abs(x).max() * SOLVED < 1)
+        return _solves(x, matrix, trial)
 
 
-def sparse_lu(matrix: Matrix, **options: Any) -> scipy.sparse.linalg.SuperLU | None:
-    """SuperLU's factors, or None if it meets a zero pivot. No other failure is taken for that."""
-    matrix = matrix.tocsc()
-    if not matrix.diagonal().all() and structural_rank(matrix != 0) < matrix.shape[0]:
-        return None  # SuperLU can fail in any way on these
-    try:
-        return scipy.sparse.linalg.splu(matrix, **options)
-    except (RuntimeError, MemoryError, SystemError) as error:
-        if "singular" in str(error):
-            return None
-        if isinstance(error, RuntimeError) and not re.search("alloc|memory", str(error), re.IGNORECASE):
-            raise
-        raise out_of_memory(matrix.shape[0], "SuperLU") from error  # a SystemError: its byte count wrapped
+def _pardiso_solves(matrix: Matrix, trial: np.ndarray) -> bool:
+    """The same by the extra `solvers`. It perturbs tiny pivots, so only SuperLU can show that one is zero."""
+    factors = supernodal(matrix, symmetric=False) if suits(matrix) else None
+    return factors is not None and _solves(factors.solve(trial), matrix, trial)
 
 
-def out_of_memory(order: int, solver: str) -> MemoryError:
-    """The error for sparse factors that do not fit."""
-    extra = "Install the extra 'solvers', whose factors are smaller, or use" if solver == "SuperLU" else "Use"
-    return MemoryError(
-        f"{solver} ran out of memory for the factors of a sparse matrix of order {order}. "
-        f"{extra} a coarser mesh or a machine with more memory."
-    )
+def _solves(x: np.ndarray, matrix: Matrix, trial: np.ndarray) -> bool:
+    return bool(np.linalg.norm(matrix @ x - trial) < SOLVED and abs(x).max() * SOLVED < 1)
 
 
 def as_number(name: str, value: object) -> float:

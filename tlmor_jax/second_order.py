@@ -2,10 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
-from tlmor_jax.checks import Matrix, as_matrix, is_traced, sparse_lu
+from tlmor_jax.checks import Matrix, as_matrix, is_definite, is_traced
 from tlmor_jax.system import LTI
 
 ASYMMETRY = 1e-12
@@ -110,24 +109,20 @@ def _outputs(C: Matrix, Cv: Matrix, order: int) -> tuple[Matrix, Matrix]:
 
 def _position_weight(M: Matrix, K: Matrix) -> Matrix:
     """N, the matrix that multiplies both sides of q' = q'."""
-    if _is_definite(K):
+    if _is_clearly_definite(K):
         return K
     mass, stiffness = M.diagonal().sum(), K.diagonal().sum()
     if mass > 0:
         shifted = K + (RIGID_SHIFT * stiffness / mass if stiffness > 0 else 1.0) * M
-        if _is_definite(shifted):
+        if _is_clearly_definite(shifted):
             return shifted
     n = M.shape[0]
     return scipy.sparse.eye_array(n, format="csc") if scipy.sparse.issparse(M) else np.eye(n)
 
 
-def _is_definite(X: Matrix) -> bool:
-    """Whether X is symmetric and positive definite with a margin, by the signs of its pivots."""
+def _is_clearly_definite(X: Matrix) -> bool:
+    """Whether X is symmetric and positive definite with a margin."""
     if X.diagonal().min() <= 0 or abs(X - X.T).max() > ASYMMETRY * abs(X).max():
         return False
-    margin = DEFINITE_MARGIN * X.diagonal()
-    if not scipy.sparse.issparse(X):
-        return scipy.linalg.lapack.dpotrf(X - np.diag(margin))[1] == 0
-    options = {"permc_spec": "MMD_AT_PLUS_A", "relax": 1, "options": {"SymmetricMode": True}}
-    lu = sparse_lu(X - scipy.sparse.diags_array(margin), diag_pivot_thresh=0, **options)
-    return lu is not None and np.array_equal(lu.perm_r, lu.perm_c) and bool((lu.U.diagonal() > 0).all())
+    margin = scipy.sparse.diags_array(DEFINITE_MARGIN * X.diagonal())
+    return is_definite(X - margin)

@@ -6,7 +6,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import tlmor_jax as tl
-from tlmor_jax.compression import pardiso, solvers
+from tlmor_jax.checks import is_definite, is_singular
+from tlmor_jax.compression import solvers
+from tlmor_jax.sparse import pardiso
 
 wrapper = pytest.importorskip("pymklpardiso")
 
@@ -43,13 +45,24 @@ def test_solves_with_the_matrix_and_its_transpose(kind, monkeypatch):
 def test_definite_matrices_are_told_from_others(monkeypatch):
     monkeypatch.delattr(scipy.sparse.linalg, "splu")
     lowest = 12 * np.sin(np.pi / (2 * SIDE + 2)) ** 2
-    assert solvers.is_definite(CUBE - 0.999 * lowest * EYE)
-    assert not solvers.is_definite(CUBE - 1.001 * lowest * EYE)
+    assert is_definite(CUBE - 0.999 * lowest * EYE)
+    assert not is_definite(CUBE - 1.001 * lowest * EYE)
 
 
 @pytest.mark.parametrize("block", [[[1.0, 1], [1, 1]], [[1.0, 2], [1, 2]], [[0.0, 0], [0, 1]]])
 def test_a_singular_matrix_has_no_factors(block):
-    assert solvers.factorise(scipy.sparse.block_diag([CUBE, np.array(block)], format="csc")) is None
+    M = scipy.sparse.block_diag([CUBE, np.array(block)], format="csc")
+    assert solvers.factorise(M) is None
+    assert is_singular(M)
+
+
+def test_a_structure_is_built_and_checked_without_superlu(monkeypatch):
+    monkeypatch.delattr(scipy.sparse.linalg, "splu")
+    monkeypatch.setattr("tlmor_jax.checks.MASS_STEPS", 1)
+    K, port = CUBE @ CUBE, np.eye(SIDE**3)[0]
+    E = tl.second_order(EYE, None, K, port, port).E
+    assert abs(E[: SIDE**3, : SIDE**3] - K).max() == 0
+    assert not is_singular(E)
 
 
 def test_the_norm_of_a_cube_is_that_of_its_sine_series(monkeypatch):

@@ -11,9 +11,10 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import tlmor_jax as tl
-from tlmor_jax.checks import is_singular
-from tlmor_jax.compression import pardiso, solvers
+from tlmor_jax.checks import is_definite, is_singular
+from tlmor_jax.compression import solvers
 from tlmor_jax.compression.threads import Background
+from tlmor_jax.sparse import pardiso
 
 BLOCK = np.array([[1e-20, 1, 1], [1, 1, 2], [1, 3, 1]])
 
@@ -70,7 +71,7 @@ def test_a_mass_matrix_is_not_factorised_to_check_it(monkeypatch):
 @pytest.mark.parametrize(
     "error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails for buf"), SystemError()]
 )
-@pytest.mark.parametrize("function", [is_singular, solvers.is_definite, solvers.factorise])
+@pytest.mark.parametrize("function", [is_singular, is_definite, solvers.factorise])
 def test_no_memory_is_not_taken_for_singular(monkeypatch, function, error):
     def fail(*_, **__):
         raise error

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import tlmor_jax as tl
 from tests.descriptor.models import FAMILIES, as_dense, diagonal, hidden, rod, transfer
 from tests.oracles import random_model
-from tlmor_jax.descriptor import filtered, finite_order, finite_part, polynomial_part, with_polynomial
+from tlmor_jax.descriptor import finite_order, finite_part, polynomial_part, with_polynomial, with_ports
 
 POINT = 0.7 + 1.3j
 
@@ -54,10 +54,12 @@ def test_a_model_may_have_no_finite_pole():
     assert tl.h2_norm(system, 1.0) == 0
 
 
-def test_the_filter_divides_by_the_distance_from_its_shift():
-    system = FAMILIES["index 2"](8).system
-    expected = (transfer(system, POINT) - transfer(system, 2.0)) / (2.0 - POINT)
-    np.testing.assert_allclose(transfer(filtered(system, 2.0), POINT), expected, atol=1e-12)
+def test_other_ports_share_the_split_but_not_the_polynomial(monkeypatch):
+    system, proper, polynomial = FAMILIES["index 2"](8)
+    assert_split(system, proper, polynomial)
+    monkeypatch.delattr("tlmor_jax.descriptor.parts.expand")
+    other = with_ports(system, 2 * system.B, system.C)
+    assert_split(other, tl.LTI(proper.A, 2 * proper.B, proper.C), 2 * np.array(polynomial))
 
 
 @pytest.mark.parametrize(("ranks", "states"), [((1, 0), 2), ((2, 0), 4), ((0, 1), 3), ((3, 3), 9)])

@@ -20,13 +20,12 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from tlmor_jax.checks import Matrix
+from tlmor_jax.checks import Matrix, is_definite, is_symmetric
 from tlmor_jax.compression.resonances import bands, ritz_values
 from tlmor_jax.compression.solvers import (
+    DENSE_SHARE,
     Resolvent,
     factorise_regular,
-    is_definite,
-    is_symmetric,
     power_of_two,
     scaled,
 )
@@ -38,9 +37,6 @@ from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.response.dense import norm, not_stable
 from tlmor_jax.response.response import ResponseOverflow
 from tlmor_jax.system import LTI, is_descriptor
-
-DENSE_SHARE = 0.05
-"""A matrix that is stored dense is factorised dense if more than this share of it is not zero."""
 
 SOLVE_NOISE = 1e3 * EPSILON
 """An output of a solve this far below the terms that it sums is only the rounding of the LU factors."""

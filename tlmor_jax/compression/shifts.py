@@ -7,7 +7,7 @@ import numpy as np
 
 from tlmor_jax.compression.pencil import Pencil
 from tlmor_jax.compression.ritz import Ritz
-from tlmor_jax.compression.solvers import NUDGE, Resolvent
+from tlmor_jax.compression.solvers import POLE_OFFSET, Resolvent
 from tlmor_jax.response.dense import norm
 
 GROWTH = 0.2
@@ -109,7 +109,7 @@ def next_moves(ritz: Ritz, samples: Samples, resolvent: Resolvent, size: int, wi
         for shift, steps, point in moves.values()
     ]
     if ritz.suspect is not None:  # a pole of the model converges there, and a spurious one moves away
-        beside = ritz.suspect + NUDGE * abs(ritz.suspect)
+        beside = ritz.suspect + POLE_OFFSET * abs(ritz.suspect)
         planned.append(Move(beside, 2, beside))
     return planned
 

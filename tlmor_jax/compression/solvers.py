@@ -9,10 +9,10 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from tlmor_jax.checks import Matrix, sparse_lu
-from tlmor_jax.compression.pardiso import hint_if_slow, suits, supernodal
+from tlmor_jax.checks import Matrix, is_symmetric
 from tlmor_jax.compression.threads import Background, in_parallel
-from tlmor_jax.kernel.arrays import EPSILON
+from tlmor_jax.sparse.pardiso import hint_if_slow, suits, supernodal
+from tlmor_jax.sparse.superlu import diagonal_lu, sparse_lu
 
 FACTOR_MEMORY = 3.75 * 2**30
 """The bytes of LU factors kept for reuse. This holds four for a plane grid of a million points."""
@@ -26,10 +26,10 @@ BACKWARD_ERROR = 1e-11
 REGULARISATION = 1e-10
 """A saddle-point matrix that is changed by this share needs no pivoting, and refinement undoes the change."""
 
-NUDGE = 1e-3
+POLE_OFFSET = 1e-3
 """A shift that hits an eigenvalue moves by this share of itself."""
 
-MAX_NUDGES = 6
+MAX_OFFSETS = 6
 """If so many shifts in a row hit eigenvalues, every number is one."""
 
 WORTH_A_THREAD = 2**22
@@ -38,8 +38,8 @@ WORTH_A_THREAD = 2**22
 AHEAD_MEMORY = 4
 """Two factorisations at once, with their workspace, take up to this many times the memory of one."""
 
-SYMMETRY = 64 * EPSILON
-"""Sums taken in another order, as when finite elements are assembled, differ by this much."""
+DENSE_SHARE = 0.05
+"""A matrix with more than this share of entries that are not zero is quicker to factorise dense."""
 
 
 class Factors(NamedTuple):
@@ -61,26 +61,6 @@ def power_of_two(sizes: Any) -> Any:
     return np.ldexp(1.0, np.frexp(sizes)[1])
 
 
-def is_symmetric(M: Matrix) -> bool:
-    """Whether M equals its transpose to rounding, row by row."""
-    return bool((abs(M - M.T).sum(axis=1) <= SYMMETRY * abs(M).sum(axis=1)).all())
-
-
-def is_definite(M: Matrix) -> bool:
-    """Whether a symmetric matrix that is not singular is positive definite."""
-    diagonal = M.diagonal()
-    if not (diagonal > 0).all():
-        return False
-    if (abs(M).sum(axis=1) <= (2 + SYMMETRY) * diagonal).all():
-        return True
-    if not scipy.sparse.issparse(M):
-        return not scipy.linalg.lapack.dpotrf(M)[1]
-    if suits(M) and (factors := supernodal(M, symmetric=True)):
-        return factors.is_definite
-    lu = _diagonal_lu(M)
-    return lu is not None and bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all())
-
-
 def factorise(M: Matrix) -> Factors | None:
     """The LU factors of M, or None if it is exactly singular, which only pivoting can show."""
     return (scipy.sparse.issparse(M) and (_supernodal(M) or _without_pivoting(M))) or _with_pivoting(M)
@@ -92,12 +72,6 @@ def factorise_regular(M: Matrix, name: str) -> Factors:
     if factors is None:
         raise ValueError(f"{name} is singular to working precision. Check the model's equations and units.")
     return factors
-
-
-def _diagonal_lu(M: Matrix) -> scipy.sparse.linalg.SuperLU | None:
-    return sparse_lu(
-        M, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, options={"SymmetricMode": True}
-    )
 
 
 def _sparse_factors(lu: scipy.sparse.linalg.SuperLU, M: Matrix) -> Factors:
@@ -154,7 +128,7 @@ def _regularised(M: Matrix) -> Matrix:
 def _without_pivoting(M: Matrix) -> Factors | None:
     """Diagonal pivots keep the fill of a symmetric ordering, and do not care how states are scaled."""
     near = M if M.diagonal().all() else _regularised(M)
-    lu = _diagonal_lu(near) if near.diagonal().all() else None
+    lu = diagonal_lu(near) if near.diagonal().all() else None
     return None if lu is None else _if_accurate(_sparse_factors(lu, M), M)
 
 
@@ -193,6 +167,8 @@ class Resolvent:
     """Factors of σE − A, of which the most recently used are kept."""
 
     def __init__(self, A: Matrix, E: Matrix | None) -> None:
+        if E is not None and scipy.sparse.issparse(A) != scipy.sparse.issparse(E):
+            A, E = scipy.sparse.csc_array(A), scipy.sparse.csc_array(E)
         self.A, self.E = A, scipy.sparse.eye_array(A.shape[0], format="csc") if E is None else E
         self.kept: dict[complex, Factors] = {}
         self._planned: list[complex] = []
@@ -234,7 +210,7 @@ class Resolvent:
         factors = self.exactly_at(shift)
         if factors is not None:
             return factors
-        for beside in shift + NUDGE * abs(shift) * 2.0 ** np.arange(MAX_NUDGES):
+        for beside in shift + POLE_OFFSET * abs(shift) * 2.0 ** np.arange(MAX_OFFSETS):
             if (factors := self.exactly_at(beside)) is not None:
                 self.kept[shift] = self.kept.pop(beside)
                 return factors

@@ -3,17 +3,16 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from tlmor_jax.compression.dense_model import SMALL_ORDER, DenseModel, Modal, many_modes
 from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.compression.modal.terms import Terms
 from tlmor_jax.compression.solvers import Resolvent
-from tlmor_jax.descriptor import polynomial_part
+from tlmor_jax.descriptor import polynomial_part, with_ports
 from tlmor_jax.kernel.models import behind_integrators
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.response.response import Response
-from tlmor_jax.system import LTI, labels
+from tlmor_jax.system import LTI
 
 CORNER = 0.7316
 """The filter's shift σ, in 1/T: slow enough to act as an integrator, and no round number that a pole has."""
@@ -39,17 +38,14 @@ def step_time(time: TimeBase) -> TimeBase:
 
 def filtered(system: LTI, shift: float) -> tuple[LTI, np.ndarray]:
     """The model (G(s) − G(σ)) / (σ − s), and the proper part of G(σ). In discrete time, s is z − 1."""
-    A, E = system.A, system.E
-    if E is not None and scipy.sparse.issparse(A) != scipy.sparse.issparse(E):
-        A, E = scipy.sparse.csc_array(A), scipy.sparse.csc_array(E)
-    resolvent = Resolvent(A, E)
+    resolvent = Resolvent(system.A, system.E)
     point, polynomial = shift + (system.dt is not None), polynomial_part(system)
     factors = resolvent.exactly_at(point)
     if factors is None:
         raise ValueError(f"The model has a pole at exactly {shift:g}. Choose a slightly different horizon.")
     F = factors.solve(system.B)
     value = system.C @ F + system.D - sum(D * point**k for k, D in enumerate(polynomial) if k)
-    return LTI(system.A, resolvent.E @ F, system.C, None, system.E, **labels(system)), value
+    return with_ports(system, resolvent.E @ F, system.C), value
 
 
 class StepModel:

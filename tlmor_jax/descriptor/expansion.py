@@ -16,7 +16,6 @@ import scipy.sparse
 
 from tlmor_jax.checks import Matrix, is_singular
 from tlmor_jax.descriptor.rank import (
-    EPSILON,
     ROUNDING,
     ScaledLU,
     SplitInDoubt,
@@ -27,6 +26,7 @@ from tlmor_jax.descriptor.rank import (
     random_change,
     surplus_rows,
 )
+from tlmor_jax.kernel.arrays import EPSILON
 
 Series = dict[int, Matrix]
 """The coefficients of a series in t = 1/s, by their power. Those that are missing are zero."""

@@ -7,7 +7,8 @@ import scipy.sparse
 
 from tlmor_jax.checks import MAX_DENSE_ORDER, Matrix
 from tlmor_jax.descriptor.expansion import MAX_INDEX, Expansion, expand
-from tlmor_jax.descriptor.rank import CERTAIN, EPSILON, ScaledLU, SplitInDoubt
+from tlmor_jax.descriptor.rank import CERTAIN, ScaledLU, SplitInDoubt
+from tlmor_jax.kernel.arrays import EPSILON
 from tlmor_jax.system import LTI, is_descriptor, labels
 
 SPLIT_ERROR = 1e-6
@@ -27,6 +28,15 @@ def expansion(system: LTI) -> Expansion:
     if system not in _EXPANSIONS:
         _EXPANSIONS[system] = expand(_concrete(system.A), _concrete(system.E))
     return _EXPANSIONS[system]
+
+
+def with_ports(system: LTI, B: Matrix, C: Matrix) -> LTI:
+    """The model with other inputs and outputs and no D. What is known of its pencil is not found again."""
+    other = LTI(system.A, B, C, E=system.E, dt=system.dt)
+    if is_descriptor(system):
+        _EXPANSIONS[other] = expansion(system)
+    vars(other)["_singular"] = is_descriptor(system)
+    return other
 
 
 def _concrete(M: Matrix) -> Matrix:
@@ -103,26 +113,13 @@ def finite_part(system: LTI) -> LTI:
 def _require_same_response(system: LTI, part: LTI) -> None:
     """Check the finite part against one solve with the model itself, at the rate of its slower poles."""
     s = (0.6 + 0.8j) * (np.quantile(abs(np.linalg.eigvals(part.A)), 0.25) or 1.0)
-    X, C = _solve(system, s), np.asarray(system.C)
+    A, E = (scipy.sparse.csr_array(_concrete(M)) for M in (system.A, system.E))
+    X, C = ScaledLU(s * E - A).solve(np.asarray(system.B)), np.asarray(system.C)
     terms = [D * s**k for k, D in enumerate(polynomial_part(system))]
     terms += [part.C @ np.linalg.solve(s * np.eye(part.order) - part.A, part.B), -np.asarray(system.D)]
     allowed = SPLIT_ERROR * np.abs(terms).max() + CERTAIN * EPSILON * (abs(C) @ abs(X)).max()
     if not abs(C @ X - sum(terms)).max() <= allowed:
         raise SplitInDoubt
-
-
-def _mass(system: LTI) -> Matrix:
-    return scipy.sparse.eye_array(system.order) if system.E is None else _concrete(system.E)
-
-
-def _solve(system: LTI, shift: complex) -> np.ndarray:
-    """(σE − A)⁻¹B for σ = `shift`."""
-    A, E = (scipy.sparse.csr_array(M) for M in (_concrete(system.A), _mass(system)))
-    try:
-        with np.errstate(all="ignore"):
-            return ScaledLU(shift * E - A).solve(np.asarray(system.B))
-    except RuntimeError:
-        raise ValueError(f"The shift {shift:g} is a pole of the model. Choose another.") from None
 
 
 def _range(projector: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
@@ -140,16 +137,3 @@ def _range(projector: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
     basis = np.eye(order)[:, free]
     basis[bound] = -np.linalg.solve(constraints[np.ix_(bound, bound)], constraints[np.ix_(bound, free)])
     return free, basis
-
-
-def filtered(system: LTI, shift: float) -> LTI:
-    """The model (A, E (σE − A)⁻¹B, C, E) for σ = `shift`, with no D. In discrete time σ is a value of z.
-
-    Its transfer function is (G(s) − G(σ)) / (σ − s), and the same holds for the strictly proper parts.
-    Each mode is weighted by 1 / (σ − pole), so the fast ones fade.
-    """
-    series = expansion(system) if is_descriptor(system) else None
-    result = LTI(system.A, _mass(system) @ _solve(system, shift), system.C, E=system.E, **labels(system))
-    if series:
-        _EXPANSIONS[result] = series
-    return result

@@ -9,9 +9,8 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
-from tlmor_jax.checks import Matrix
-
-EPSILON = math.ulp(1.0)
+from tlmor_jax.kernel.arrays import EPSILON, Matrix
+from tlmor_jax.sparse.superlu import sparse_lu
 
 ROUNDING = 300.0
 """A quantity within this factor of its estimated rounding error is zero."""
@@ -59,12 +58,14 @@ class ScaledLU:
     """The LU factors of `matrix`, which is M equilibrated.
 
     Raises:
-        RuntimeError: If M is exactly singular.
+        SplitInDoubt: If M is exactly singular.
     """
 
     def __init__(self, M: Matrix) -> None:
         self.matrix, self.rows, self.columns = equilibrated(M)
-        self.lu = scipy.sparse.linalg.splu(self.matrix.tocsc())
+        if (lu := sparse_lu(self.matrix)) is None:
+            raise SplitInDoubt
+        self.lu = lu
 
     def solve(self, R: np.ndarray, dual: bool = False) -> np.ndarray:
         """M⁻¹R, or M⁻ᵀR."""
@@ -146,7 +147,7 @@ def _is_robust(M: Matrix, change: float) -> bool:
     """Whether M⁻¹Δ shrinks a vector in every later step, for random relative changes Δ of this size."""
     try:
         factors = ScaledLU(M)
-    except RuntimeError:
+    except SplitInDoubt:
         return False
     rng = np.random.default_rng(0)
     x, growths = rng.standard_normal(len(factors.rows)), []

@@ -8,10 +8,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, aslinearoperator, eigs
 
-from tlmor_jax.checks import Matrix, as_matrix, sparse_lu
+from tlmor_jax.checks import Matrix, as_matrix
 from tlmor_jax.descriptor.parts import expansion
 from tlmor_jax.io.naming import how_to
 from tlmor_jax.io.variables import describe
+from tlmor_jax.sparse.superlu import sparse_lu
 from tlmor_jax.system import LTI, is_descriptor
 
 ALL_POLES_ORDER = 256

@@ -11,13 +11,12 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
 from tlmor_jax.checks import as_horizon, is_traced
 from tlmor_jax.compression.basis import BASIS_MEMORY, DEPENDENT, MAX_DIMENSION
 from tlmor_jax.compression.dense_model import SHARE, SMALL_ORDER, DenseModel
 from tlmor_jax.compression.solvers import Resolvent
-from tlmor_jax.descriptor.parts import expansion
+from tlmor_jax.descriptor.parts import expansion, with_ports
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.kernel.arrays import EPSILON, TINY, Dense
 from tlmor_jax.kernel.time_base import TimeBase
@@ -63,9 +62,9 @@ def lift(fom: Any, rom: Any, horizon: float, *, x0: tuple[Any, Any] | None = Non
     require_same_kind(fom, rom, "rom")
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
         B, B_hat = _inputs(fom, rom, x0)
-        time, reduced = TimeBase.of(fom, horizon), dense_form(_observed(rom, B_hat, np.eye(rom.order)))
+        time, reduced = TimeBase.of(fom, horizon), dense_form(with_ports(rom, B_hat, np.eye(rom.order)))
         if fom.order <= SMALL_ORDER:
-            V = _fit(dense_form(_observed(fom, B, np.eye(fom.order))), reduced, time)[0]
+            V = _fit(dense_form(with_ports(fom, B, np.eye(fom.order))), reduced, time)[0]
         else:
             V = _fit_large(fom, B, reduced, horizon)
     require_in_range("The state of fom", V)
@@ -90,10 +89,6 @@ def _inputs(fom: LTI, rom: LTI, x0: Any) -> tuple[np.ndarray, np.ndarray]:
     return B, B_hat
 
 
-def _observed(system: LTI, B: np.ndarray, C: np.ndarray) -> LTI:
-    return LTI(system.A, B, C, E=system.E, dt=system.dt)
-
-
 def _fit(model: Dense, reduced: Dense, time: TimeBase) -> tuple[np.ndarray, np.ndarray]:
     """The best map from the states of `reduced`, its outputs, to the outputs of `model`, and the fit."""
     time = finite(time, fom=model[0], rom=reduced[0])
@@ -109,11 +104,9 @@ def _fit(model: Dense, reduced: Dense, time: TimeBase) -> tuple[np.ndarray, np.n
 
 def _fit_large(fom: LTI, B: np.ndarray, reduced: Dense, horizon: float) -> np.ndarray:
     """Column i of P̃₂ is (A + λᵢ)⁻¹ (exp((A + λᵢ) T) − I) B b̃ᵢ: a solve, and a part that is smooth in A."""
-    time, (A, E) = TimeBase.of(fom, horizon), (fom.A, fom.E)
-    if E is not None and scipy.sparse.issparse(A) != scipy.sparse.issparse(E):
-        A, E = scipy.sparse.csc_array(A), scipy.sparse.csc_array(E)
-    resolvent, rate = Resolvent(A, E), FIRST_STEPS / 2 / finite(time, rom=reduced[0]).horizon
-    start = E @ expansion(fom).term(B, 1) if is_descriptor(fom) else B  # reaches no algebraic state
+    time, resolvent = TimeBase.of(fom, horizon), Resolvent(fom.A, fom.E)
+    rate = FIRST_STEPS / 2 / finite(time, rom=reduced[0]).horizon
+    start = fom.E @ expansion(fom).term(B, 1) if is_descriptor(fom) else B  # reaches no algebraic state
     mirrored = _at_mirrored_poles(resolvent, start, reduced, time)
     capacity = min(MAX_DIMENSION, BASIS_MEMORY // (32 * fom.order))  # there are four copies of U
     steps, krylov = FIRST_STEPS, _krylov_blocks(resolvent, start, rate + time.discrete)
@@ -126,7 +119,7 @@ def _fit_large(fom: LTI, B: np.ndarray, reduced: Dense, horizon: float) -> np.nd
         cut = steps if is_invariant else 3 * steps // 4  # what the later blocks add estimates the error
         earlier = np.hstack([*blocks[:cut], *mirrored])
         U = scipy.linalg.qr(np.hstack([earlier, *blocks[cut:]]), mode="economic", overwrite_a=True)[0]
-        dense = DenseModel(_observed(fom, B, U.T), horizon, "fom", TOLERANCE)
+        dense = DenseModel(with_ports(fom, B, U.T), horizon, "fom", TOLERANCE)
         W, fitted = _fit(dense.model, reduced, time)
         error = norm(fitted[earlier.shape[1] :]) / (norm(fitted) or 1.0)
         if error <= TOLERANCE or 2 * U.shape[1] > capacity or dense.doubt(100 * TOLERANCE / SHARE):

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
-from tlmor_jax.checks import Matrix
-from tlmor_jax.compression.solvers import Factors, Resolvent, is_symmetric
+from tlmor_jax.checks import Matrix, is_symmetric
+from tlmor_jax.compression.solvers import DENSE_SHARE, Factors, Resolvent
 from tlmor_jax.kernel.arrays import TINY
 from tlmor_jax.kernel.models import largest
 from tlmor_jax.kernel.time_base import TimeBase
@@ -46,7 +46,7 @@ def pencil(system: LTI) -> tuple[Matrix, Matrix]:
 
 def resolvent_of(A: Matrix, E: Matrix) -> Resolvent:
     """For sparse matrices that may be full."""
-    return Resolvent(*(M.toarray() if A.nnz > A.shape[0] ** 2 / 20 else M for M in (A, E)))
+    return Resolvent(*(M.toarray() if A.nnz > DENSE_SHARE * A.shape[0] ** 2 else M for M in (A, E)))
 
 
 def has_many_modes(system: LTI, time: TimeBase) -> bool:

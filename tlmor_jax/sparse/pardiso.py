@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from tlmor_jax.checks import Matrix, out_of_memory
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.sparse.superlu import out_of_memory
 
 MIN_ENTRIES = 200_000
 """With fewer entries even a three-dimensional mesh fills in so little that SuperLU is about as quick."""

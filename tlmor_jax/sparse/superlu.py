@@ -1,0 +1,40 @@
+"""SciPy's sparse LU factors, with a singular matrix told apart from a lack of memory."""
+
+import re
+from typing import Any
+
+import scipy.sparse.linalg
+from scipy.sparse.csgraph import structural_rank
+
+from tlmor_jax.kernel.arrays import Matrix
+
+
+def sparse_lu(matrix: Matrix, **options: Any) -> scipy.sparse.linalg.SuperLU | None:
+    """SuperLU's factors, or None if it meets a zero pivot. No other failure is taken for that."""
+    matrix = matrix.tocsc()
+    if not matrix.diagonal().all() and structural_rank(matrix != 0) < matrix.shape[0]:
+        return None  # SuperLU can fail in any way on these
+    try:
+        return scipy.sparse.linalg.splu(matrix, **options)
+    except (RuntimeError, MemoryError, SystemError) as error:
+        if "singular" in str(error):
+            return None
+        if isinstance(error, RuntimeError) and not re.search("alloc|memory", str(error), re.IGNORECASE):
+            raise
+        raise out_of_memory(matrix.shape[0], "SuperLU") from error  # a SystemError: its byte count wrapped
+
+
+def diagonal_lu(matrix: Matrix) -> scipy.sparse.linalg.SuperLU | None:
+    """The same with pivots on the diagonal, in a symmetric ordering."""
+    return sparse_lu(
+        matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, options={"SymmetricMode": True}
+    )
+
+
+def out_of_memory(order: int, solver: str) -> MemoryError:
+    """The error for sparse factors that do not fit."""
+    extra = "Install the extra 'solvers', whose factors are smaller, or use" if solver == "SuperLU" else "Use"
+    return MemoryError(
+        f"{solver} ran out of memory for the factors of a sparse matrix of order {order}. "
+        f"{extra} a coarser mesh or a machine with more memory."
+    )
