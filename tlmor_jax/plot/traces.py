@@ -45,15 +45,20 @@ def traces(fom: LTI, shown: list[Entry], horizon: float, match: str, until: floa
         if discrete:
             until = max(math.ceil(until / unit * (1 - WHOLE_STEP)), 2) * unit
         span = min(span, until)
-        dense = dense_model(fom, span, "fom", match)
+        dense = dense_model(fom, span, "fom", match, part=2)
         roms = [dense_model(entry.rom, span, "roms", match).model for entry in shown]
         if dense.is_compressed:
             _tighten(dense, roms)
         time = dense.time.until(round(until / unit) if discrete else until)
-        times = _grid([dense.model, *roms], time, min(horizon, until) / unit)
+        poles = [np.linalg.eigvals(model[0]) for model in (dense.model, *roms)]
+        poles += [dense.modes.terms.poles] if dense.modes else []
+        times = _grid(np.concatenate(poles).astype(complex), time, min(horizon, until) / unit)
         delay = int(discrete and match == "impulse")  # C B is the output one sample after the impulse
         times = times[times >= delay]
-        full = impulse_values(dense.model, times - delay, discrete)
+        if dense.modes:
+            full = dense.modes.until(time.horizon).sample(times - delay)
+        else:
+            full = impulse_values(dense.model, times - delay, discrete)
         reduced = [_while_finite(rom, time, times - delay) for rom in roms]
     if not np.isfinite(full).all():
         raise ValueError(f"The response of fom overflows before t = {until:g}. Choose an earlier until.")
@@ -62,7 +67,7 @@ def traces(fom: LTI, shown: list[Entry], horizon: float, match: str, until: floa
 
 def _tighten(dense: DenseModel | StepModel, roms: list[Dense]) -> None:
     while True:
-        response = Response(dense.model, dense.time, "fom")
+        response = dense.modes or Response(dense.model, dense.time, "fom")
         sought = min(map(response.error, roms)) / response.norm if response.norm else 1.0
         if not dense.tighten(sought):
             break
@@ -86,9 +91,8 @@ def _on_samples(times: np.ndarray, time: TimeBase) -> np.ndarray:
     return np.unique(np.floor(times * (1 + WHOLE_STEP)) if time.discrete else times)
 
 
-def _grid(models: list[Dense], time: TimeBase, edge: float) -> np.ndarray:
+def _grid(poles: np.ndarray, time: TimeBase, edge: float) -> np.ndarray:
     """Even times that resolve the oscillations, geometric ones for a fast start, and the horizon's `edge`."""
-    poles = np.concatenate([np.linalg.eigvals(model[0]) for model in models]).astype(complex)
     exponents = time.exponents(poles) * time.horizon
     periods = abs(exponents[exponents.real > -50].imag).max(initial=0) / (2 * math.pi)
     count = int(np.clip(PER_PERIOD * periods, POINTS, MAX_POINTS))

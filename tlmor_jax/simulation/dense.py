@@ -1,15 +1,16 @@
-"""The dense model that is simulated in place of the one the user gave."""
+"""What is simulated in place of the model that the user gave: a dense one, or all its modes."""
 
 import math
 import warnings
 
 import numpy as np
 
-from tlmor_jax.checks import as_matrix, is_traced
+from tlmor_jax.checks import is_traced
 from tlmor_jax.compressed import Compressed
-from tlmor_jax.compression.dense_model import SHARE, SMALL_ORDER, DenseModel
+from tlmor_jax.compression.dense_model import DIRECT_ORDER, SHARE, SMALL_ORDER, DenseModel, many_modes
+from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.compression.step_model import StepModel
-from tlmor_jax.descriptor import polynomial_part
+from tlmor_jax.descriptor import polynomial_part, with_ports
 from tlmor_jax.kernel.arrays import Dense, Matrix, namespace
 from tlmor_jax.kernel.time_base import WHOLE_STEP
 from tlmor_jax.measures.dense_forms import TOLERANCE, state_form
@@ -18,6 +19,9 @@ from tlmor_jax.system import LTI, is_descriptor, is_sparse
 
 SOUGHT = 10 * TOLERANCE / SHARE
 """Compression draws a warning if it misses its tolerance ten times over."""
+
+MODAL_ERROR = 1e-6
+"""Modes draw a warning past this error. They cannot be refined, and rounding shifts each of their phases."""
 
 
 def polynomial(system: LTI) -> list[Matrix]:
@@ -71,33 +75,50 @@ def _warn_if_in_doubt(dense: DenseModel | StepModel) -> None:
         warnings.warn(doubt, ConvergenceWarning, stacklevel=4)
 
 
-def for_impulse(system: LTI, span: Matrix, x0: Matrix | None = None) -> Dense:
+def _modes(system: LTI, span: float) -> ModalResponse | None:
+    """All modes, if they are too many to compress. Those that a method found for this horizon serve again."""
+    if not span or system.order <= (SMALL_ORDER if is_sparse(system) else DIRECT_ORDER):
+        return None
+    modes = many_modes(system, float(span), "system")
+    if not isinstance(modes, ModalResponse):
+        return None
+    if modes.accuracy > MODAL_ERROR:
+        message = f"The modes of system are inexact. Its response is uncertain by about {modes.accuracy:.1e}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return modes
+
+
+def for_impulse(system: LTI, span: Matrix, x0: Matrix | None = None) -> Dense | ModalResponse:
     """A model whose impulse response on [0, span] is that of `system`, or its free response from `x0`."""
     large = _is_large(system, times=span, x0=x0)
     if x0 is not None and not (large or is_descriptor(system)):
         A, _, C = state_form(system)
         return A, x0, C
     if x0 is not None and not large:  # the inputs E project a state on the constraints
-        A, projector, C = state_form(
-            LTI(system.A, as_matrix("E", system.E), system.C, E=system.E, dt=system.dt)
-        )
+        A, projector, C = state_form(with_ports(system, system.E, system.C))
         return A, namespace(x0).asarray(projector) @ x0, C
     if not large:
         return state_form(system)
     if x0 is not None:
-        system = LTI(system.A, x0 if system.E is None else system.E @ x0, system.C, E=system.E, dt=system.dt)
+        system = with_ports(system, x0 if system.E is None else system.E @ x0, system.C)
+    if modes := _modes(system, span):
+        return modes
     dense = DenseModel(system, _horizon(system, span), "system", TOLERANCE)
     _warn_if_in_doubt(dense)
     return dense.model
 
 
-def for_step(system: LTI, span: Matrix, D: Matrix) -> tuple[Dense, Matrix]:
+def for_step(
+    system: LTI, span: Matrix, D: Matrix, dense_only: bool = False
+) -> tuple[Dense | ModalResponse, Matrix]:
     """A model and a feedthrough with the step response of `system`, whose own feedthrough is `D`.
 
     The feedthrough of a large model takes in the modes that are too fast to matter.
     """
     if not _is_large(system, times=span):
         return state_form(system), D
+    if not dense_only and (modes := _modes(system, span)):
+        return modes, D
     dense = StepModel(system, _horizon(system, span), "system")
     dense.tighten(SOUGHT / 10)
     _warn_if_in_doubt(dense)

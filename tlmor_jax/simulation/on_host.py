@@ -25,7 +25,7 @@ def impulse_values(model: Dense, times: np.ndarray, discrete: bool = False) -> n
     return np.concatenate([sample(response, part) for part in np.array_split(times, batches)])
 
 
-def march(model: Dense, gaps: np.ndarray, drives: np.ndarray, discrete: bool) -> np.ndarray:
+def forced_values(model: Dense, gaps: np.ndarray, drives: np.ndarray, discrete: bool) -> np.ndarray:
     """C x at the end of each interval, for a model `with_ramp`. One gap stands for all."""
     flow, n = Response(model, binary_time(gaps, discrete)), len(model[0]) - drives.shape[1]
     drives, state, y = drives @ flow.B[n:].T, np.zeros((len(flow.A), 1)), np.empty((len(drives), len(flow.C)))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tlmor_jax.checks import is_traced, require_x64
+from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.kernel.arrays import Dense, Matrix, namespace
 from tlmor_jax.kernel.models import behind_integrators
@@ -27,7 +28,8 @@ def impulse(system: Any, times: Any) -> Matrix:
     In discrete time it is the response to u[0] = 1: D, C B, C A B, …, with no factor 1 / dt.
 
     It is exact up to rounding, relative to the largest value so far, however stiff, unstable or defective
-    the model is. One of more than 512 states is first compressed, to a relative H2 error of 1e-10.
+    the model is. One of more than 512 states is first compressed, to a relative H2 error of 1e-10,
+    or else summed over all its modes.
 
     It works under `jit`, `grad` and `vmap`, in a dense model and the times. Traced values cannot raise an
     error: where an ordinary call would, the result is not finite.
@@ -50,8 +52,8 @@ def impulse(system: Any, times: Any) -> Matrix:
         D, valid = dense.polynomial(system)[0], grid.valid & dense.holds_for(system, grid.times[-1])
         model, ticks = dense.for_impulse(system, grid.times[-1]), grid.ticks
         if system.dt is None:
-            return _finite(_path(model, ticks).impulse_values(model, ticks, False), valid)
-        later = _path(model, ticks).impulse_values(model, ticks - (ticks > 0), True)
+            return _finite(_impulse_values(model, ticks, False), valid)
+        later = _impulse_values(model, ticks - (ticks > 0), True)
         return _finite(_starting_at(D, later, ticks), valid)
 
 
@@ -77,8 +79,8 @@ def step(system: Any, times: Any) -> Matrix:
         (D, *higher), discrete = dense.polynomial(system), system.dt is not None
         valid = grid.valid & dense.holds_for(system, grid.times[-1])
         model, direct = dense.for_step(system, grid.times[-1], D)
-        y = _path(model, grid.ticks).impulse_values(behind_integrators(model), grid.ticks, discrete)
-        y = y + _starting_at(D, direct, grid.ticks)
+        integral = model.integrated() if isinstance(model, ModalResponse) else behind_integrators(model)
+        y = _impulse_values(integral, grid.ticks, discrete) + _starting_at(D, direct, grid.ticks)
         return _finite(y + sum(higher) if discrete else y, valid)
 
 
@@ -115,16 +117,15 @@ def simulate(system: Any, times: Any, u: Any, x0: Any = None) -> Matrix:
         span, elapsed = grid.times[-1] - grid.times[0], grid.ticks - grid.ticks[0]
         valid, y = grid.valid & dense.holds_for(system, span), u @ D.T
         if len(u) > 1 and (is_traced(u) or u.any()):
-            (model, direct), gaps = dense.for_step(system, span, D), intervals(grid.ticks)
-            model, drives = ramps.with_ramp(model, gaps, u)
-            later = _path(model, drives).march(model, gaps, drives, discrete) + u[1:] @ direct.T
+            model, direct = dense.for_step(system, span, D, dense_only=is_traced(u))
+            later = _forced(model, intervals(grid.ticks), u, discrete) + u[1:] @ direct.T
             y = namespace(y, later).vstack([y[:1], later])
         if higher:
             signals = (ramps.later_samples if discrete else ramps.derivatives)(grid, u)
             y = y + sum(signal @ M.T for signal, M in zip(signals, higher, strict=False))
         if x0 is not None:
             model = dense.for_impulse(system, span, x0)
-            y = y + _path(model, elapsed).impulse_values(model, elapsed, discrete)[..., 0]
+            y = y + _impulse_values(model, elapsed, discrete)[..., 0]
         return _finite(y, valid)
 
 
@@ -139,6 +140,21 @@ def _checked(system: Any, times: Any) -> tuple[LTI, Grid]:
 def _path(model: Dense, signal: Matrix) -> ModuleType:
     """The module that computes with these arguments."""
     return on_host if namespace(*model, signal) is np else traced
+
+
+def _impulse_values(model: Dense | ModalResponse, ticks: Matrix, discrete: bool) -> Matrix:
+    if isinstance(model, ModalResponse):
+        return model.sample(ticks)
+    return _path(model, ticks).impulse_values(model, ticks, discrete)
+
+
+def _forced(model: Dense | ModalResponse, gaps: Matrix, u: Matrix, discrete: bool) -> Matrix:
+    """The output from rest, without the feedthrough, at all times but the first."""
+    if isinstance(model, ModalResponse):
+        rest = model.terms.rest
+        return model.forced(gaps, u) + (_forced(rest, gaps, u, discrete) if len(rest[0]) else 0)
+    model, drives = ramps.with_ramp(model, gaps, u)
+    return _path(model, drives).forced_values(model, gaps, drives, discrete)
 
 
 def _starting_at(first: Matrix, later: Matrix, ticks: Matrix) -> Matrix:

@@ -15,9 +15,6 @@ from tlmor_jax.kernel.models import transposed
 from tlmor_jax.kernel.propagators import Propagators, common_levels, stored
 from tlmor_jax.simulation.arguments import binary_time
 
-OFF_ZERO = 1e-40
-"""Added to what is left of a time, as autodiff gives NaN for the second derivative of a power at 0."""
-
 
 def _propagate(flow: Propagators, X: jax.Array, times: jax.Array) -> jax.Array:
     """exp(At) X, of the shape state × time × column: a Taylor series, then a propagator for each digit."""
@@ -25,7 +22,7 @@ def _propagate(flow: Propagators, X: jax.Array, times: jax.Array) -> jax.Array:
     if flow.time.discrete:
         states = jnp.repeat(X[:, None], len(times), 1)
     else:
-        states = first_states(flow.A, X, flow.time.at(levels), fractions * 2.0**levels % 1 + OFF_ZERO)
+        states = first_states(flow.A, X, flow.time.at(levels), fractions * 2.0**levels % 1)
 
     @jax.checkpoint
     def level(states: jax.Array, propagator: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
@@ -54,7 +51,7 @@ def impulse_values(model: Dense, times: jax.Array, discrete: bool) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnames="discrete")
-def march(model: Dense, gaps: jax.Array, drives: jax.Array, discrete: bool) -> jax.Array:
+def forced_values(model: Dense, gaps: jax.Array, drives: jax.Array, discrete: bool) -> jax.Array:
     """C x at the end of each interval, for a model `with_ramp`. One gap stands for all."""
     A, _, C = model
     flow, n = stored(model, binary_time(gaps, discrete)), len(A) - drives.shape[1]

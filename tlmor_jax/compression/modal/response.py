@@ -28,6 +28,8 @@ class ModalResponse:
         gain_error: The estimated error of its transfer function near s = 1/T, which a step response rests on.
     """
 
+    gain_error = 0.0
+
     def __init__(self, terms: Terms, time: TimeBase, name: str = "the model", accuracy: float = 0.0) -> None:
         growth = float(time.growth(terms.poles).max(initial=-math.inf))
         if time.horizon == math.inf:
@@ -147,6 +149,26 @@ class ModalResponse:
             lambda part: self._weighted(np.exp(times[part, None] * rates)).real, len(times), self._width
         )
         return values if self._rest is None else values + sample(self._rest, times)
+
+    def forced(self, gaps: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The output of the terms, without the rest, after each gap between values of a piecewise linear u."""
+        poles, B, C, _ = self.terms
+        rates, x, y = (
+            self.time.exponents(poles),
+            np.zeros(len(poles), complex),
+            np.empty((len(u) - 1, len(C))),
+        )
+        for k in range(len(y)):
+            if k < len(gaps):  # one gap stands for all
+                F = np.expm1(rates * gaps[k])
+                held, ramp = F / poles, (F / (poles * gaps[k]) - 1) / poles
+            x += F * x + held * (B @ u[k]) + ramp * (B @ (u[k + 1] - u[k]))
+            y[k] = (C @ x).real
+        return y
+
+    def until(self, horizon: float) -> "ModalResponse":
+        """The same terms on another horizon."""
+        return ModalResponse(self.terms, self.time.until(horizon), self.name, self.accuracy)
 
     def transfer(self, point: complex) -> np.ndarray:
         """The transfer function at a point that is no pole."""
