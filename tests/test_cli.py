@@ -150,6 +150,10 @@ def test_an_example_of_any_size_an_infinite_horizon_and_a_plot(tlmor, tmp_path):
     assert (tmp_path / "page.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_help_lists_every_example(tlmor):
+    assert ", ".join(tl.examples.__all__) in " ".join(tlmor("reduce --help")[1].split())
+
+
 def test_demo_compares_every_method(tlmor):
     status, out, _ = tlmor("demo")
     errors = {line.split()[0]: float(line.split()[1]) for line in out.splitlines()[3:8]}
@@ -176,6 +180,7 @@ def test_demo_compares_every_method(tlmor):
         (f"{HEAT} --dt 0.1", "continuous time"),
         ("reduce fom.mat --order 1 --horizon 1 --dt -1", "dt must be"),
         (f"{HEAT} --names A", "A=Af"),
+        (f"{HEAT} --names C=B.T", "Leave out --names"),
         (f"{HEAT} -o no/folder/rom.mat", "no folder"),
         (f"{HEAT} -o rom.xls", "suffix"),
         (f"{HEAT} --plot page.docx", "page.docx"),

@@ -10,13 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tlmor_jax as tl
-from tlmor_jax.compression.modal.census import has_many_modes
+from tlmor_jax.compression.modal.counting import has_many_modes
 from tlmor_jax.compression.modal.modal_form import modal_form
 from tlmor_jax.compression.modal.strongest import strongest
 from tlmor_jax.compression.modal.terms import NoModalForm, real_model
 from tlmor_jax.kernel.models import behind_integrators
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.response import sampling
 from tlmor_jax.response.dense import dense_form
 from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import numerics
@@ -99,9 +98,7 @@ def assert_same_response(modes, model, time):
     dense = Response(model, time)
     assert modes.norm == pytest.approx(dense.norm, rel=1e-8)
     poles = np.r_[0, -0.3, 0.1 + 0.5j, modes.poles[:2].conj(), -modes.poles[-1] / 2]
-    for actual, expected in zip(
-        modes.moments(poles, True), sampling.moments(dense, poles, True), strict=True
-    ):
+    for actual, expected in zip(modes.moments(poles, True), dense.moments(poles, True), strict=True):
         assert_close(actual, expected)
     part = strongest(modes, 12)
     assert dense.error(part.model) / dense.norm == pytest.approx(part.error, rel=1e-5, abs=1e-5)

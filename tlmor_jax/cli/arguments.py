@@ -5,7 +5,7 @@ from typing import Any
 
 import tlmor_jax
 
-EXAMPLES = "heat", "heat_2d", "mass_spring", "penzl"
+EXAMPLES = "circuit", "flow", "heat", "heat_2d", "mass_spring", "penzl"
 
 OPTIONS = {
     "reduce": ("tol", "stable", "margin", "effort", "seed", "match", "dc_gain"),

@@ -13,6 +13,7 @@ from typing import Any
 
 import tlmor_jax as tl
 from tlmor_jax.checks import as_horizon
+from tlmor_jax.cli.arguments import EXAMPLES
 from tlmor_jax.cli.exits import Exit
 from tlmor_jax.descriptor import finite_order
 from tlmor_jax.io import check_output
@@ -48,10 +49,12 @@ METHODS: dict[str, Callable[..., tl.Result]] = {
 def _model(arguments: Namespace) -> tl.LTI:
     """The model in a file, or else the example of that name."""
     name, colon, size = arguments.model.partition(":")
-    if name not in tl.examples.__all__ or Path(arguments.model).is_file():
+    if name not in EXAMPLES or Path(arguments.model).is_file():
         return tl.load(arguments.model, names=arguments.names, dt=arguments.dt)
     if arguments.dt:
         raise ValueError(f"The example {name} is in continuous time. Leave out --dt.")
+    if arguments.names:
+        raise ValueError(f"The example {name} has no variables to choose from. Leave out --names.")
     example = getattr(tl.examples, name)
     if colon and not inspect.signature(example).parameters:
         raise ValueError(f"The example {name} has one size only. Leave out ':{size}'.")
@@ -88,10 +91,8 @@ def demo(_: Namespace) -> int:
     fom, order, horizon = tl.examples.heat(), 5, 1.0
     print(f"The heat model, {fom.order} states to {order}, on [0, {horizon:g}]. Seconds include compiling.\n")
     print(f"{'method':17}{'rel. error':>11}{'e_c':>9}{'e_b':>9}{'e_lambda':>10}{'stable':>8}{'seconds':>9}")
-    runs: list[tuple[str, dict[str, bool]]] = [(name, {}) for name in reversed(METHODS)] + [
-        ("reduce", {"stable": True})
-    ]
-    for name, options in runs:
+    runs: list[tuple[str, dict[str, bool]]] = [(name, {}) for name in reversed(METHODS)]
+    for name, options in [*runs, ("reduce", {"stable": True})]:
         start = time.perf_counter()
         result = METHODS[name](fom, order, horizon, **options)
         e_c, e_b, e_lambda = result.optimality or (math.inf,) * 3
@@ -153,7 +154,7 @@ def _lower_bound(fom: tl.LTI, measured: Assessment) -> float | None:
 
 def _distance_from(bound: float, measured: Assessment) -> str:
     if not bound:
-        return "0: a model of this order may be exact"
+        return "0: nothing is proven, so a model of this order may be exact"
     gain = measured.relative_error / bound
     return f"{rounded_down(bound)}: no model of this order is more than {gain:.3g} times better"
 

@@ -51,7 +51,7 @@ class Basis:
         self.capacity = max(1, min(pencil.order, MAX_DIMENSION, int(BASIS_MEMORY / (8 * order))))
         self.size = 0
         self.width = 1
-        self._rng, self._dither = np.random.default_rng(0), 1.0
+        self._rng, self._factor = np.random.default_rng(0), 1.0
         # The random rows come first. Memory is claimed only as rows are written.
         self._rows = np.empty((SKETCHES + self.capacity, order))
         self._rows[:SKETCHES] = self._rng.standard_normal((SKETCHES, order)) / SKETCHES**0.5
@@ -85,7 +85,7 @@ class Basis:
             newest = self._append(X.real)
             if shift.imag:
                 newest = self._append(X.imag)
-            R = self.pencil.mass(newest.T)
+            R = self.pencil.times_E(newest.T)
 
     def galerkin(self) -> Galerkin:
         """The projected matrices, as views."""
@@ -100,28 +100,28 @@ class Basis:
 
     def reproject(self) -> Galerkin:
         """The same matrices, computed again with other rounding errors."""
-        twin = copy.copy(self)
-        twin.pencil, twin._dither = self.pencil.nearby(), self._rng.uniform(1, 2)
+        twin = copy.copy(self)  # it multiplies its vectors by a factor, and divides the products by that
+        twin.pencil, twin._factor = self.pencil.nearby(), self._rng.uniform(1, 2)
         twin._clear()
         return twin.galerkin()
 
     def _project(self, done: int, size: int) -> None:
         """Border the projected matrices with the vectors from `done` to `size`."""
-        pencil, dither, tests = self.pencil, self._dither, self._rows[: SKETCHES + size]
+        pencil, factor, tests = self.pencil, self._factor, self._rows[: SKETCHES + size]
         old, fresh = slice(SKETCHES, SKETCHES + done), slice(SKETCHES + done, SKETCHES + size)
-        new = np.multiply(self._rows[fresh].T, dither, order="C")
-        self._A[: len(tests), done:size] = tests @ pencil.force(new) / dither
+        new = np.multiply(self._rows[fresh].T, factor, order="C")
+        self._A[: len(tests), done:size] = tests @ pencil.times_A(new) / factor
         if pencil.symmetric:
             self._A[fresh, :done] = self._A[old, done:size].T
         else:
-            self._A[fresh, :done] = (tests[old] @ pencil.force_transposed(new)).T / dither
+            self._A[fresh, :done] = (tests[old] @ pencil.times_A_transposed(new)).T / factor
         if pencil.has_mass:
-            self._E[: len(tests), done:size] = tests @ pencil.mass(new) / dither
+            self._E[: len(tests), done:size] = tests @ pencil.times_E(new) / factor
             self._E[fresh, :done] = self._E[old, done:size].T
         else:
-            self._E[:SKETCHES, done:size] = tests[:SKETCHES] @ new / dither
+            self._E[:SKETCHES, done:size] = tests[:SKETCHES] @ new / factor
             self._E[fresh, done:size] = np.eye(size - done)
-        self._B[fresh], self._C[:, done:size] = new.T @ pencil.B / dither, pencil.C @ new / dither
+        self._B[fresh], self._C[:, done:size] = new.T @ pencil.B / factor, pencil.C @ new / factor
 
     def _residual_directions(self, point: complex, real: bool) -> np.ndarray:
         """The leading directions of B − (sE − A) V x̂(s) at s = `point`, or of its real part.
@@ -135,7 +135,7 @@ class Basis:
             point = (point if point.imag else point.real) * (1 + EPSILON**0.5)  # never exactly a Ritz value
             x = np.linalg.solve(point * small.E - small.A, small.B)
             X, sX = np.hsplit(self._combine(np.hstack([x, point * x]), real), 2)
-            R = R - self.pencil.mass(sX) + self.pencil.force(X)
+            R = R - self.pencil.times_E(sX) + self.pencil.times_A(X)
         squares, W = np.linalg.eigh(R.conj().T @ R)
         leading = squares > MINOR**2 * squares[-1]
         return R @ (W[:, leading] / np.sqrt(squares[leading]))

@@ -9,7 +9,7 @@ import numpy as np
 from tlmor_jax.checks import is_traced
 from tlmor_jax.compressed import Compressed
 from tlmor_jax.compression.krylov import KrylovSpace
-from tlmor_jax.compression.modal.census import has_many_modes
+from tlmor_jax.compression.modal.counting import has_many_modes
 from tlmor_jax.compression.modal.modal_form import modal_form
 from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.compression.modal.strongest import strongest

@@ -31,7 +31,7 @@ import numpy as np
 from tlmor_jax.compression.basis import Basis
 from tlmor_jax.compression.pencil import SOLVE_NOISE, Pencil
 from tlmor_jax.compression.ritz import Ritz, zero_model
-from tlmor_jax.compression.shifts import Move, next_moves, survey
+from tlmor_jax.compression.shifts import Extension, next_extensions, sample_residuals
 from tlmor_jax.descriptor.parts import has_small_finite_part
 from tlmor_jax.kernel.arrays import EPSILON, Dense
 from tlmor_jax.kernel.time_base import TimeBase
@@ -71,7 +71,7 @@ class _Round(NamedTuple):
     size: int
     residual: float  # 0 if it is only rounding
     change: float  # the distance from an earlier projection
-    has_suspect: bool  # an unstable pole was dropped
+    dropped_pole: bool
 
 
 class KrylovSpace:
@@ -100,7 +100,7 @@ class KrylovSpace:
         self._noise, self._noise_size = 0.0, 0
         if not pencil.zero:
             self._basis = Basis(pencil)
-            self._moves = [Move(pencil.slow, 2, pencil.slow)]
+            self._extensions = [Extension(pencil.slow, 2, pencil.slow)]
             self._noise_bound = 1.0 if pencil.is_sensitive else NOISE_BOUND * pencil.fast / pencil.slow
 
     def refine(self, tol: float) -> Projection:
@@ -122,30 +122,30 @@ class KrylovSpace:
         the response must have met it at a much smaller dimension.
         """
         rounds = self._rounds
-        return self._suspects_cleared(tol) and (
+        return self._dropped_poles_are_spurious(tol) and (
             not self._pencil.may_grow
             or rounds[-1].residual <= tol
             or any(past.change <= tol and past.size <= EARLIER * rounds[-1].size for past in rounds)
         )
 
-    def _suspects_cleared(self, tol: float) -> bool:
+    def _dropped_poles_are_spurious(self, tol: float) -> bool:
         """Whether no pole was dropped, or a shift at the likeliest one has left the response within `tol`."""
         *earlier, latest = self._rounds
-        return not latest.has_suspect or (
-            bool(earlier) and earlier[-1].has_suspect and earlier[-1].change <= tol
+        return not latest.dropped_pole or (
+            bool(earlier) and earlier[-1].dropped_pole and earlier[-1].change <= tol
         )
 
     def _advance(self) -> None:
         """One round: grow the space, judge the new projection, and plan the next round."""
         basis, pencil = self._basis, self._pencil
-        pencil.resolvent.plan(move.shift for move in self._moves)
-        for move in self._moves:
-            basis.extend(*move)
+        pencil.resolvent.plan(extension.shift for extension in self._extensions)
+        for extension in self._extensions:
+            basis.extend(*extension)
         ritz = Ritz(basis.galerkin(), pencil, self._name)
         last = self._rounds[-1] if self._rounds else _Round(self._model, 0, math.inf, math.inf, False)
         self._model = ritz.model
         invariant = basis.size in (last.size, pencil.order)
-        samples = survey(ritz, pencil)
+        samples = sample_residuals(ritz, pencil)
         if (invariant or samples.at_rounding) and self._is_zero():
             self._model, self._error, self._finished = self._zero, 0.0, True
             return
@@ -153,17 +153,17 @@ class KrylovSpace:
             self._measure_noise()
             self._error, self._finished = self._noise, True
             return
-        residual = 0.0 if samples.at_rounding else float(samples.residuals.max())
+        residual = 0.0 if samples.at_rounding else float(samples.sizes.max())
         change = self._change(residual)
-        self._rounds.append(_Round(ritz.model, basis.size, residual, change, ritz.suspect is not None))
-        self._moves = next_moves(ritz, samples, pencil.resolvent, basis.size, basis.width)
+        self._rounds.append(_Round(ritz.model, basis.size, residual, change, ritz.doubtful_pole is not None))
+        self._extensions = next_extensions(ritz, samples, pencil.resolvent, basis.size, basis.width)
         self._error = max(change, self._noise)
         stalled = change > last.change / 2
         if stalled and change < self._noise_bound and self._noise_size < EARLIER * basis.size:
             self._measure_noise()
         at_floor = change <= max(self._noise, EPSILON) * (NOISE_SPREAD if stalled else 1)
         self._finished = (
-            at_floor and self._suspects_cleared(NOISE_SPREAD * change)
+            at_floor and self._dropped_poles_are_spurious(NOISE_SPREAD * change)
         ) or basis.size == basis.capacity
 
     def _is_zero(self) -> bool:

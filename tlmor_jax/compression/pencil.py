@@ -54,24 +54,24 @@ MAX_MARGIN = 2000.0
 MAX_RADIUS = 1e4
 """In discrete time, shifts that lay further out would lose too many digits of each new vector."""
 
-PROBE_RATIO = 16.0
-"""The ratio of neighbouring shifts in the survey of the states, which needs only orders of magnitude."""
+SHIFT_RATIO = 16.0
+"""The ratio of neighbouring shifts for scaling the states, which needs only orders of magnitude."""
 
-NEGLIGIBLE = 1e-100
+LEAST_SCALE = 1e-100
 """States that are reached or observed this much less than others count as that, lest scales overflow."""
 
 _POWER_STEPS = 12
 
 
 class Pencil:
-    """The operators of `mass(x)' = force(x) + B u`, `y = C x`, which has the response of `system`.
+    """The operators of E x' = A x + B u, y = C x, which has the response of `system`.
 
     Attributes:
         zero: Whether the response is zero for certain. If so, only `restored` may be used.
         cancels: Whether it is lost in rounding at every shift that was tried, and so may be zero.
         order: The number of finite poles, or a bound on it.
         has_constraints: Whether the states that are kept are bound to each other, as with an index above 1.
-        symmetric: Whether `force` is symmetric and `mass` definite, so that all poles are real.
+        symmetric: Whether A is symmetric and E definite, so that all poles are real.
         may_grow: False if no pole can lie far enough to the right to grow much within the horizon.
         margin: How much faster than the poles the shifts should grow: 0 if T is infinite.
         slow: The slowest shift that matters: that of `margin`, or the smallest pole's size if T is infinite.
@@ -119,7 +119,7 @@ class Pencil:
                 self._drop_polynomial(series)
             self.zero = not (self.order and self.B.any() and self.C.any())
         if not self.zero:
-            self._survey(name)
+            self._choose_coordinates(name)
 
     def _drop_polynomial(self, series: Expansion) -> None:
         """Leave of B and C what belongs to the finite poles."""
@@ -146,7 +146,7 @@ class Pencil:
         near._scale_ports()
         return near
 
-    def _survey(self, name: str) -> None:
+    def _choose_coordinates(self, name: str) -> None:
         """Find the time scales, and choose the coordinates."""
         self.margin = 0.0 if self.time.infinite else self._margin(name)
         self.slow = float(self.time.poles(self.margin)) or self._smallest_pole(name)
@@ -154,10 +154,10 @@ class Pencil:
         self.symmetric &= norm(self.C @ X) > FAINT * norm(self.C) * norm(X)
         if not self.symmetric and self._E is not None and self._mass_inverse is None:
             self._mass_inverse = factorise_regular(self._E, f"E of {name}").solve
-        self.fast = max(_spectral_radius(self.force, len(self._divide(X))), self.slow)
+        self.fast = max(_spectral_radius(self.times_A, len(self._divide(X))), self.slow)
         self.rounding = 4 * EPSILON * (self.fast + self.time.discrete)
         if not self.symmetric:
-            self._balance()
+            self._scale_states()
 
     def restored(self, model: Dense) -> Dense:
         """A projection of this pencil as a model with the inputs and outputs of the system."""
@@ -167,24 +167,24 @@ class Pencil:
 
     @property
     def has_mass(self) -> bool:
-        """Whether `mass` is other than the identity."""
+        """Whether E is other than the identity."""
         return self.symmetric and self._E is not None
 
-    def mass(self, X: np.ndarray) -> np.ndarray:
+    def times_E(self, X: np.ndarray) -> np.ndarray:
         """The symmetric, positive definite matrix of the inner product, times X."""
         return self.resolvent.E @ X if self.has_mass else X
 
-    def force(self, X: np.ndarray) -> np.ndarray:
+    def times_A(self, X: np.ndarray) -> np.ndarray:
         """The state matrix times X."""
         return self._divide(self._mass_solve(self._A @ self._multiply(X)))
 
-    def force_transposed(self, X: np.ndarray) -> np.ndarray:
+    def times_A_transposed(self, X: np.ndarray) -> np.ndarray:
         """The transposed state matrix times X."""
         scale = 1.0 if self._scale is None else self._scale
         return self._keep(self._A.T @ self._mass_solve(self._embed(X / scale), True)) * scale
 
     def solve(self, shift: complex, R: np.ndarray) -> np.ndarray:
-        """(shift · mass − force)⁻¹ R."""
+        """(shift · E − A)⁻¹ R."""
         R = self._multiply(R) if self._mass_inverse is None else self.resolvent.E @ self._multiply(R)
         return self._divide(self.resolvent.at(shift).solve(R))
 
@@ -242,13 +242,13 @@ class Pencil:
             raise not_stable(name, 0.0, self.time.dt)
         return 1 / inverse
 
-    def _probes(self, B: np.ndarray) -> Iterator[complex]:
+    def _trial_shifts(self, B: np.ndarray) -> Iterator[complex]:
         """Real shifts that span the time scales of the model, and then complex ones where it rings.
 
         A wave in a narrow band crosses the model, while at real shifts it dies out within a few states.
         """
-        span = min(max(self.fast / self.slow, PROBE_RATIO), 1 / EPSILON)
-        shifts = self.slow * np.geomspace(1, span, 1 + round(math.log(span, PROBE_RATIO)))
+        span = min(max(self.fast / self.slow, SHIFT_RATIO), 1 / EPSILON)
+        shifts = self.slow * np.geomspace(1, span, 1 + round(math.log(span, SHIFT_RATIO)))
         start = self._keep(self._mass_solve(B @ np.exp(-np.arange(B.shape[1]))[:, None]))
         poles = [np.zeros(0, complex)]
         for shift in [self.slow if self.margin else 0.0, *shifts[1:]]:
@@ -258,13 +258,13 @@ class Pencil:
         for frequency in bands(self.time.exponents(np.concatenate(poles)), self.margin):
             yield complex(self.time.poles(self.margin + 1j * frequency))
 
-    def _balance(self) -> None:
+    def _scale_states(self) -> None:
         """Scale the states by the diagonals of the two Gramians, summed roughly over a few shifts."""
         rng = np.random.default_rng(0)
         B, C = (M @ rng.standard_normal((M.shape[1], 3)) if M.shape[1] > 3 else M for M in (self.B, self.C.T))
         reached = observed = np.zeros(len(B))
         self.cancels = True
-        for shift in self._probes(B):
+        for shift in self._trial_shifts(B):
             solve = self.resolvent.at(shift).solve
             X, Y = solve(B), self.resolvent.E.T @ solve(C, True)
             self.cancels &= bool((abs(self.C @ X) <= SOLVE_NOISE * (abs(self.C) @ abs(X))).all())
@@ -272,11 +272,11 @@ class Pencil:
             reached = np.maximum(reached, math.sqrt(max(rate, self.slow)) * abs(X).max(axis=1))
             observed = np.maximum(observed, math.sqrt(max(rate, self.slow)) * abs(Y).max(axis=1))
         sizes = []
-        for size, force in ((reached, self.force), (observed, self.force_transposed)):
+        for size, apply in ((reached, self.times_A), (observed, self.times_A_transposed)):
             size = self._keep(size)[:, None]  # a state that is zero by symmetry takes after its neighbours
-            moved = abs(force(size * rng.standard_normal((len(size), 4)))).mean(axis=1, keepdims=True)
+            moved = abs(apply(size * rng.standard_normal((len(size), 4)))).mean(axis=1, keepdims=True)
             size = np.maximum(size, moved / self.fast)
-            sizes.append(np.maximum(size / size.max(), NEGLIGIBLE))
+            sizes.append(np.maximum(size / size.max(), LEAST_SCALE))
         self._scale = power_of_two(np.sqrt(sizes[0] / sizes[1]))
         self._scale_ports()
 

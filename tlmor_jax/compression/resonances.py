@@ -7,7 +7,7 @@ import numpy as np
 from tlmor_jax.kernel.arrays import EPSILON
 from tlmor_jax.response.dense import norm
 
-STEPS = 12
+REAL_SOLVES = 12
 """So many solves at a shift give a few Ritz values in each of the bands that are closest to it."""
 
 RINGING = 0.3
@@ -17,19 +17,26 @@ BANDS = 4
 """The most frequencies that are picked, as each needs complex factors of its own."""
 
 
-def ritz_values(invert: Callable[[np.ndarray], np.ndarray], shift: float, x: np.ndarray) -> np.ndarray:
-    """Rough poles that the column x excites, by Arnoldi's method on `invert` = (shift − F)⁻¹."""
-    V, H = np.zeros((STEPS, len(x))), np.zeros((STEPS + 1, STEPS))
+def arnoldi(
+    apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal rows that span the column x, apply(x), …, and the Hessenberg matrix of `apply` on them."""
+    V, H = np.zeros((steps, len(x)), x.dtype), np.zeros((steps + 1, steps), x.dtype)
     size, length = 0, norm(x)
-    while size < STEPS and EPSILON**0.5 * norm(H[:size, size - 1]) < length < np.inf:
+    while size < steps and EPSILON**0.5 * norm(H[:size, size - 1]) < length < np.inf:
         V[size] = x[:, 0] / length
-        x = invert(V[size, :, None])
+        x = apply(V[size, :, None])
         for _ in range(2):
-            H[:STEPS, size] += (overlap := V @ x)[:, 0]
+            H[:steps, size] += (overlap := (V @ x.conj()).conj())[:, 0]
             x = x - V.T @ overlap
         size += 1
         H[size, size - 1] = length = norm(x)
-    inverses = np.linalg.eigvals(np.nan_to_num(H[:size, :size]))
+    return V[:size], np.nan_to_num(H[:size, :size])
+
+
+def ritz_values(invert: Callable[[np.ndarray], np.ndarray], shift: float, x: np.ndarray) -> np.ndarray:
+    """Rough poles that the column x excites, from `invert` = (shift − F)⁻¹."""
+    inverses = np.linalg.eigvals(arnoldi(invert, x, REAL_SOLVES)[1])
     return shift - 1 / inverses[inverses != 0].astype(complex)
 
 

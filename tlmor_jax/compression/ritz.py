@@ -33,14 +33,14 @@ class Ritz:
         growth: The largest growth rate of a pole known to be the model's own, or 0.
         line: The growth rate, above those of the model's poles, at which the error is to be made small.
         plane: The plane in which that is a vertical line.
-        suspect: The dropped pole that is most likely to be the model's own, or None.
+        doubtful_pole: The dropped pole that is most likely to be the model's own, or None.
     """
 
     def __init__(self, small: Galerkin, pencil: Pencil, name: str) -> None:
         self._pencil, self._name = pencil, name
         self._rounding = pencil.rounding
         self._T: np.ndarray | None = None
-        self.suspect: complex | None = None
+        self.doubtful_pole: complex | None = None
         if pencil.symmetric:
             self.poles, X = _real_poles(small, math.sqrt(pencil.slow) * math.sqrt(pencil.fast))
             self._change_basis(small, X)
@@ -82,7 +82,7 @@ class Ritz:
         self._accept(poles[misfit <= GENUINE * abs(poles) + 8 * self._rounding])
         beyond = rates > (self.line if margin else -math.inf)
         if beyond.any():
-            self.suspect = complex(poles[beyond][(abs(rates[beyond]) / misfit[beyond]).argmax()])
+            self.doubtful_pole = complex(poles[beyond][(abs(rates[beyond]) / misfit[beyond]).argmax()])
         return np.isin(np.arange(len(T)), indices[beyond])
 
     def residuals(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

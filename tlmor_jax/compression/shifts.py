@@ -22,7 +22,7 @@ REUSE = 3.0, 16.0
 FACTOR_PRICE = 1500.0
 """Between those bounds the factor is this over the dimension, as vectors get dearer and an LU does not."""
 
-CROWDED_REUSE = 50.0
+REUSE_WHEN_FULL = 50.0
 """The factor once memory is full, when a new shift would push out one that is still in use."""
 
 DAMPED = 0.7
@@ -38,15 +38,15 @@ AT_ROUNDING = 30.0
 """A residual within this factor of its own rounding error cannot be relied on to fall further."""
 
 
-class Samples(NamedTuple):
+class Residuals(NamedTuple):
     """The relative residual at points on the line of `Ritz.plane`, and whether its peak is mere rounding."""
 
     points: np.ndarray
-    residuals: np.ndarray
+    sizes: np.ndarray
     at_rounding: bool
 
 
-class Move(NamedTuple):
+class Extension(NamedTuple):
     """`steps` solves at `shift`, to lower the residual at `point`."""
 
     shift: complex
@@ -54,7 +54,7 @@ class Move(NamedTuple):
     point: complex
 
 
-def survey(ritz: Ritz, pencil: Pencil) -> Samples:
+def sample_residuals(ritz: Ritz, pencil: Pencil) -> Residuals:
     """Sample the residual at two frequencies to an octave, and between the resonances of the projection."""
     offsets = ritz.plane.image(ritz.poles) - ritz.line
     slow, fast = (min(pencil.slow, 1.0), 2.0) if pencil.time.discrete else (pencil.slow, pencil.fast)
@@ -70,10 +70,12 @@ def survey(ritz: Ritz, pencil: Pencil) -> Samples:
     residuals /= norm(pencil.B)
     if pencil.symmetric:  # no resonance can hide, so an octave's share in the H2 error is known
         residuals *= np.sqrt(pencil.slow / abs(shifts[:, None] - ritz.poles).min(axis=1))
-    return Samples(points, residuals, bool(is_rounding[residuals.argmax()]))
+    return Residuals(points, residuals, bool(is_rounding[residuals.argmax()]))
 
 
-def next_moves(ritz: Ritz, samples: Samples, resolvent: Resolvent, size: int, width: int) -> list[Move]:
+def next_extensions(
+    ritz: Ritz, samples: Residuals, resolvent: Resolvent, size: int, width: int
+) -> list[Extension]:
     """The next round for a space of `size` vectors, to which a real solve adds `width`.
 
     The choice is greedy. After each, the residuals are lowered as that shift may be expected to lower them.
@@ -87,30 +89,32 @@ def next_moves(ritz: Ritz, samples: Samples, resolvent: Resolvent, size: int, wi
         float(plane.image(shift.real)): shift.real for shift in resolvent.kept if not shift.imag
     }
     real = [shift.real for shift in known if shift.real > ritz.growth]
-    reuse = CROWDED_REUSE if resolvent.is_full() else np.clip(FACTOR_PRICE / size, *REUSE)
-    moves: dict[complex, Move] = {}
+    reuse = REUSE_WHEN_FULL if resolvent.is_full() else np.clip(FACTOR_PRICE / size, *REUSE)
+    extensions: dict[complex, Extension] = {}
     while blocks > 0:
         worst = residuals.argmax()
         point = complex(points[worst])
         if distances[worst, 0] >= DAMPED * point.imag:
             shift = _real_shift(real, ritz.growth, rates[worst], reuse)
-            move = moves.get(shift, Move(shift, 0, point))
-            moves[shift] = move._replace(steps=move.steps + 1)
+            extension = extensions.get(shift, Extension(shift, 0, point))
+            extensions[shift] = extension._replace(steps=extension.steps + 1)
             blocks -= 1
             ratios = rates / (shift - ritz.growth)
             residuals = residuals * np.exp(-3 / (ratios + 1 / ratios))
         else:
-            moves[point] = Move(point, repeats, point)
+            extensions[point] = Extension(point, repeats, point)
             blocks -= 2 * repeats
             reach = distances[worst, min(repeats * width, size - 1)]
             residuals = residuals * (abs(points - point) / abs(points - point + reach)) ** (2 * repeats)
     planned = [
-        Move(known.get(shift) or plane.origin(np.array(shift)).item(), steps, complex(plane.origin(point)))
-        for shift, steps, point in moves.values()
+        Extension(
+            known.get(shift) or plane.origin(np.array(shift)).item(), steps, complex(plane.origin(point))
+        )
+        for shift, steps, point in extensions.values()
     ]
-    if ritz.suspect is not None:  # a pole of the model converges there, and a spurious one moves away
-        beside = ritz.suspect + POLE_OFFSET * abs(ritz.suspect)
-        planned.append(Move(beside, 2, beside))
+    if ritz.doubtful_pole is not None:  # a pole of the model converges there, and a spurious one moves away
+        beside = ritz.doubtful_pole + POLE_OFFSET * abs(ritz.doubtful_pole)
+        planned.append(Extension(beside, 2, beside))
     return planned
 
 

@@ -15,7 +15,7 @@ from tlmor_jax.measures.comparison import compare, matching_models, require_in_r
 from tlmor_jax.response.dense import norm
 from tlmor_jax.runtime import numerics
 
-FIXED_POINT = 1e-4
+MAX_MOVEMENT = 1e-4
 """The theorem is not applied if one more step would move the poles or the transfer function this much."""
 
 
@@ -55,7 +55,7 @@ def _require_fixed_point(form: Diagonal, stepped: Diagonal, horizon: float) -> N
         for poles, B, C in (form, stepped)
     )
     moved = distance[scipy.optimize.linear_sum_assignment(distance)].max()
-    if not (moved <= FIXED_POINT and norm(after - before) <= FIXED_POINT * norm(before)):
+    if not (moved <= MAX_MOVEMENT and norm(after - before) <= MAX_MOVEMENT * norm(before)):
         raise ValueError(
             "rom is not a fixed point of TL-IRKA on this horizon, so the theorem does not apply. "
             "Use optimality for any other model."

@@ -18,7 +18,7 @@ import numpy as np
 
 from tlmor_jax.checks import as_horizon
 from tlmor_jax.conditions.diagonal import NotDiagonalisable, diagonal
-from tlmor_jax.conditions.sides import gradients
+from tlmor_jax.conditions.gradients import gradients
 from tlmor_jax.descriptor import finite_part
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel import moments as kernel

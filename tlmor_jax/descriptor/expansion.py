@@ -16,7 +16,7 @@ import scipy.sparse
 
 from tlmor_jax.checks import Matrix, is_singular
 from tlmor_jax.descriptor.rank import (
-    ROUNDING,
+    ZERO_FACTOR,
     ScaledLU,
     SplitInDoubt,
     dependent_rows,
@@ -34,10 +34,10 @@ Series = dict[int, Matrix]
 MAX_INDEX = 3
 """Mechanisms with constraints have this index, and circuits and flows have less."""
 
-MAX_STEPS = 3 * MAX_INDEX
+MAX_REDUCTIONS = 3 * MAX_INDEX
 """A pattern of zeros can suggest a higher index than the true one, so there may be more steps than that."""
 
-STEADY, UNSTEADY = 1e-11, 1e-4
+ACCURATE, DOUBTFUL = 1e-11, 1e-4
 """If rounding moves the series by less than the first, no better way is sought. Past the second, a rank may
 be wrong."""
 
@@ -72,7 +72,7 @@ class Expansion:
         unit = scipy.sparse.eye_array(order, format="csr")
         self._left, self._middle, self._right = {0: unit}, {0: E, 1: -A}, {1: unit}
         self.noise, self.is_shuffled = noise, False
-        for _ in range(MAX_STEPS):
+        for _ in range(MAX_REDUCTIONS):
             M = self._middle[0]
             surplus, empty = surplus_rows(M), np.diff(M.indptr) == 0
             if surplus.any() and (empty.any() or not rotated):
@@ -110,7 +110,7 @@ class Expansion:
         step = {-1: W, 0: _diagonal(1.0 - replaced)}
         sizes = _product(_absolute(step), _absolute(self._middle))
         self._middle = {
-            power: _pruned(M.multiply(abs(M) > ROUNDING * self.noise * sizes[power]))
+            power: _pruned(M.multiply(abs(M) > ZERO_FACTOR * self.noise * sizes[power]))
             for power, M in _product(step, self._middle).items()
             if power >= 0
         }
@@ -182,7 +182,7 @@ class Expansion:
     def significant(self, B: np.ndarray, C: Matrix, last: int) -> Series:
         """The series of C (sE − A)⁻¹B, with zeros for the entries that are only rounding."""
         terms, errors = self._with_errors(B, C, last)
-        return {power: np.where(abs(X) > ROUNDING * errors[power], X, 0.0) for power, X in terms.items()}
+        return {power: np.where(abs(X) > ZERO_FACTOR * errors[power], X, 0.0) for power, X in terms.items()}
 
     @cached_property
     def error(self) -> float:
@@ -193,7 +193,7 @@ class Expansion:
         """
         B, C = np.random.default_rng(0).standard_normal((2, self._pencil[0].shape[0], 3))
         terms, errors = self._with_errors(B, C.T, 0 if self.is_shuffled else -MAX_INDEX)
-        if any(abs(X).max() > ROUNDING * errors[k].max() for k, X in terms.items() if k <= -MAX_INDEX):
+        if any(abs(X).max() > ZERO_FACTOR * errors[k].max() for k, X in terms.items() if k <= -MAX_INDEX):
             raise _high_index()
         return float(errors[0].max() / abs(terms[0]).max()) if 0 in terms else 0.0
 
@@ -208,9 +208,9 @@ def expand(A: Matrix, E: Matrix) -> Expansion:
     for rotated in (False, True):
         try:
             series = Expansion(A, E, rotated)
-            if max(series.error, ROUNDING * series.noise) <= STEADY:
+            if max(series.error, ZERO_FACTOR * series.noise) <= ACCURATE:
                 return series
-            if series.error <= UNSTEADY:
+            if series.error <= DOUBTFUL:
                 found.append(series)
         except ValueError as refusal:
             if not (found or isinstance(refusal, SplitInDoubt)):

@@ -7,7 +7,7 @@ import scipy.sparse
 
 from tlmor_jax.checks import MAX_DENSE_ORDER, Matrix
 from tlmor_jax.descriptor.expansion import MAX_INDEX, Expansion, expand
-from tlmor_jax.descriptor.rank import CERTAIN, ScaledLU, SplitInDoubt
+from tlmor_jax.descriptor.rank import NONZERO_FACTOR, ScaledLU, SplitInDoubt
 from tlmor_jax.kernel.arrays import EPSILON
 from tlmor_jax.system import LTI, is_descriptor, labels
 
@@ -117,7 +117,7 @@ def _require_same_response(system: LTI, part: LTI) -> None:
     X, C = ScaledLU(s * E - A).solve(np.asarray(system.B)), np.asarray(system.C)
     terms = [D * s**k for k, D in enumerate(polynomial_part(system))]
     terms += [part.C @ np.linalg.solve(s * np.eye(part.order) - part.A, part.B), -np.asarray(system.D)]
-    allowed = SPLIT_ERROR * np.abs(terms).max() + CERTAIN * EPSILON * (abs(C) @ abs(X)).max()
+    allowed = SPLIT_ERROR * np.abs(terms).max() + NONZERO_FACTOR * EPSILON * (abs(C) @ abs(X)).max()
     if not abs(C @ X - sum(terms)).max() <= allowed:
         raise SplitInDoubt
 

@@ -12,28 +12,28 @@ import scipy.sparse.linalg
 from tlmor_jax.kernel.arrays import EPSILON, Matrix
 from tlmor_jax.sparse.superlu import sparse_lu
 
-ROUNDING = 300.0
+ZERO_FACTOR = 300.0
 """A quantity within this factor of its estimated rounding error is zero."""
 
-CERTAIN = 1e4
+NONZERO_FACTOR = 1e4
 """One that is this far above it is not. Between the two, the split is in doubt."""
 
-JOLT = 1e-6
+PERTURBATION = 1e-6
 """A singular matrix that is changed by this share has no pivot of exactly zero, on which SuperLU can fail."""
 
 DENSE_BLOCK = 2000
 """Up to so many coupled rows are searched for dependence by a singular value decomposition."""
 
-FULL = 0.1
+FULL_SHARE = 0.1
 """From this share of entries on, dense algebra is faster than sparse."""
 
-SWEEPS = 20, 300
+SINKHORN_STEPS = 20, 300
 """Steps of Sinkhorn's iteration: enough to even out the sizes, and to come close to its limit."""
 
 PROBES = 32
 """In a larger group of rows, fewer than so many dependent ones can be found."""
 
-SCATTER = 0.2
+PROBE_DENSITY = 0.2
 """A probe with this share of entries misses a few given rows about as often as it hits them."""
 
 _POWER_STEPS = 5
@@ -47,7 +47,7 @@ def equilibrated(M: Matrix, by_pattern: bool = False) -> tuple[Matrix, np.ndarra
     """
     size, columns = abs(M), np.ones(M.shape[0])
     counts = [np.maximum((M != 0).sum(axis=axis), 1) if by_pattern else 1 for axis in (1, 0)]
-    for across, down in [counts] * SWEEPS[by_pattern] + [[1, 1]]:
+    for across, down in [counts] * SINKHORN_STEPS[by_pattern] + [[1, 1]]:
         rows = across / np.where(sums := size @ columns, sums, 1)
         columns = down / np.where(sums := size.T @ rows, sums, 1)
     rows, columns = (np.ldexp(1.0, np.frexp(x)[1])[:, None] for x in (rows, columns))
@@ -86,7 +86,7 @@ class SplitInDoubt(ValueError):
 
 def is_full(M: Matrix) -> bool:
     """Whether a sparse matrix is better treated as a dense one."""
-    return M.nnz > FULL * math.prod(M.shape)
+    return M.nnz > FULL_SHARE * math.prod(M.shape)
 
 
 def random_change(M: Matrix, rng: np.random.Generator) -> Matrix:
@@ -135,12 +135,14 @@ def _diagonal_blocks(M: Matrix) -> Matrix:
 def is_clearly_regular(M: Matrix) -> bool:
     """Whether M, whose pattern of zeros is that of a regular matrix, is far from every singular one."""
     blocks = _diagonal_blocks(M)
-    return _is_robust(blocks + JOLT * random_change(blocks, np.random.default_rng(1)), ROUNDING * JOLT)
+    return _is_robust(
+        blocks + PERTURBATION * random_change(blocks, np.random.default_rng(1)), ZERO_FACTOR * PERTURBATION
+    )
 
 
 def is_regular(M: Matrix, noise: float) -> bool:
     """Whether relative errors of about `noise` in the entries of such an M could not make it singular."""
-    return _is_robust(_diagonal_blocks(M), CERTAIN * noise)
+    return _is_robust(_diagonal_blocks(M), NONZERO_FACTOR * noise)
 
 
 def _is_robust(M: Matrix, change: float) -> bool:
@@ -170,7 +172,7 @@ def dependent_rows(M: Matrix, noise: float, by_pattern: bool) -> tuple[Matrix, f
         pivots = scipy.linalg.lapack.dgeqp3(null.T)[1][: null.shape[1]] - 1
         W = np.linalg.solve(null[pivots].T, null.T)
         error = max(error, noise + EPSILON / gap)
-        i, j = np.nonzero(abs(W) > ROUNDING * noise)
+        i, j = np.nonzero(abs(W) > ZERO_FACTOR * noise)
         entries.append((W[i, j], rows[pivots[i]], rows[j]))
     if not entries:
         return scipy.sparse.csr_array(M.shape), noise
@@ -184,13 +186,13 @@ def _probe(M: Matrix, noise: float) -> tuple[np.ndarray, np.ndarray]:
     For a small δ, δ² (M Mᵀ + δ² I)⁻¹ projects on that space.
     """
     order, rng = M.shape[0], np.random.default_rng(0)
-    delta = CERTAIN * noise * scipy.sparse.eye_array(order)
+    delta = NONZERO_FACTOR * noise * scipy.sparse.eye_array(order)
     lu = scipy.sparse.linalg.splu(scipy.sparse.block_array([[delta, M], [M.T, -delta]], format="csc"))
     X = rng.standard_normal((order, 2 * PROBES))
-    X[:, PROBES:] *= rng.random((order, PROBES)) < SCATTER
+    X[:, PROBES:] *= rng.random((order, PROBES)) < PROBE_DENSITY
     for _ in range(2):
         X = lu.solve(np.vstack([delta @ X, 0 * X]))[:order]
-    return X[:, :PROBES], abs(X[:, PROBES:]) > CERTAIN * noise
+    return X[:, :PROBES], abs(X[:, PROBES:]) > NONZERO_FACTOR * noise
 
 
 def _null_spaces(M: Matrix, noise: float) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
@@ -225,13 +227,13 @@ def _left_null_space(M: Matrix, rows: np.ndarray, X: np.ndarray, noise: float) -
     M = scipy.sparse.csc_array((M.data, places, M.indptr), (len(columns), len(rows)))
     product = M @ basis if is_large else M.toarray()
     _, sigma, Ut = np.linalg.svd(np.linalg.qr(product, mode="r"))
-    rank = np.count_nonzero(sigma > ROUNDING * noise)
+    rank = np.count_nonzero(sigma > ZERO_FACTOR * noise)
     if is_large and not rank:
         raise ValueError(
             f"E hides {PROBES} or more algebraic equations among {len(rows)} coupled ones, too many to "
             "find. Write the algebraic equations as rows of zeros in E."
         )
     gap = sigma[:rank].min(initial=1.0)
-    if gap < CERTAIN * noise:
+    if gap < NONZERO_FACTOR * noise:
         raise SplitInDoubt
     return basis @ Ut[rank:].T, gap

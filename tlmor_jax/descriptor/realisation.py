@@ -10,7 +10,7 @@ from tlmor_jax.checks import Matrix
 from tlmor_jax.descriptor.parts import keep_polynomial
 from tlmor_jax.system import LTI
 
-CANCELLED = 1e-12
+ELIMINATED = 1e-12
 """An entry that elimination shrinks by this much is zero, and needs no states."""
 
 
@@ -47,5 +47,5 @@ def _chains(rest: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for k in range(degree + 1):
             rest[degree - k] -= column[: k + 1].T @ row[k::-1]
             sizes[degree - k] += abs(column[: k + 1].T) @ abs(row[k::-1])
-        rest[abs(rest) <= CANCELLED * sizes] = 0
+        rest[abs(rest) <= ELIMINATED * sizes] = 0
         yield -row, column[::-1].T

@@ -57,7 +57,7 @@ class Choice:
         found = self.family.neighbours(variables) | self.own
         self.roles = {role: name for role, name in found.items() if role not in names} | named
         self._require_whole_model()
-        self._vet("Ts", self.shape("Ts") == (1, 1) and not self._is_zero("Ts"))
+        self._keep_if_it_fits("Ts", self.shape("Ts") == (1, 1) and not self._is_zero("Ts"))
         is_second_order = self._is_second_order()
         self._is_mechss = is_second_order and self._take_mechss()
         if is_second_order:
@@ -91,14 +91,16 @@ class Choice:
                 f"{self.own['A']} is the usual name in a discrete-time model, but there is no sample time. "
                 "Pass it as dt (--dt), or dt=0 if the model is continuous-time."
             )
-        rivals = [
+        discrete_twins = [
             name
             for name in self.spare()
             for family in families_of(name, "A")
             if family.prefix == self.family.prefix and _DISCRETE_SUFFIX.fullmatch(family.suffix)
         ]
-        if sampled and ((rivals and not is_named_discrete) or ("M" in self.roles and not self._is_mechss)):
-            other = rivals[0] if rivals else "a simulation"
+        if sampled and (
+            (discrete_twins and not is_named_discrete) or ("M" in self.roles and not self._is_mechss)
+        ):
+            other = discrete_twins[0] if discrete_twins else "a simulation"
             raise ValueError(
                 f"{self.roles['Ts']} could be this model's sample time, or belong to {other}. Pass "
                 f"{how_to(Ts=self.roles['Ts'])} if the model is discrete-time, or {how_to(Ts=None)} if not."
@@ -177,8 +179,8 @@ class Choice:
     def _settle_damping(self) -> None:
         """The damping is D or, as pyMOR and M-M.E.S.S. name it, E. Then a D is the feedthrough."""
         square = self.shape("K")
-        self._vet("D", self.shape("D") == square)
-        self._vet("E", self.shape("E") == square and "D" not in self.names)
+        self._keep_if_it_fits("D", self.shape("D") == square)
+        self._keep_if_it_fits("E", self.shape("E") == square and "D" not in self.names)
         if self.shape("E") == square and "D" not in self.names:
             if "D" in self.roles and not self._is_zero("D"):
                 if self.shape("D") == square:
@@ -213,10 +215,10 @@ class Choice:
                     f"{name} could be the feedthrough, or the damping that goes with {self.roles['M']} and "
                     f"{self.roles['K']}. Pass {how_to(D=name)} for a feedthrough, or {how_to(D=None)}."
                 )
-        self._vet("D", fits)
+        self._keep_if_it_fits("D", fits)
 
     def _settle_mass(self) -> None:
-        self._vet("E", self.shape("E") == self.shape("A"))
+        self._keep_if_it_fits("E", self.shape("E") == self.shape("A"))
         E = self.shape("E")
         if self._is_found("E") and len(E) == 2 and 1 < E[1] < E[0] == self.shape("A")[0]:
             self.doubts.append(
@@ -224,7 +226,7 @@ class Choice:
                 f"Pass {how_to(E=None)} to say so."
             )
 
-    def _vet(self, role: str, fits: bool) -> None:
+    def _keep_if_it_fits(self, role: str, fits: bool) -> None:
         """Keep a variable named in another style, as d beside A, B, C or E beside Af, only if it fits."""
         if not self._is_found(role):
             return

@@ -21,11 +21,11 @@ ALL_POLES_ORDER = 256
 FACTORED_ORDER = 5000
 """Past this order, factorising E can take longer than reading the file, so the diagonals must call for it."""
 
-ROUNDING, ESTIMATE = 1e-4, 1e-2
+COMPUTED, ESTIMATED = 1e-4, 1e-2
 """How far a computed pole may be off: a triple one by rounding, and one that Arnoldi's method estimates."""
 
 RESTARTS = 10
-"""Arnoldi's method finds an outermost pole to `ESTIMATE` within a few restarts, or says nothing."""
+"""Arnoldi's method finds an outermost pole to `ESTIMATED` within a few restarts, or says nothing."""
 
 
 def resolve(name: str, stored: Matrix | None, dt: float | None) -> float | None:
@@ -67,7 +67,7 @@ def doubt(model: LTI, name: str) -> str | None:
 
 
 def _looks_discrete(model: LTI) -> bool:
-    if model.E is None and abs(model.A.diagonal().mean()) > 1 + ESTIMATE:  # the mean of the poles
+    if model.E is None and abs(model.A.diagonal().mean()) > 1 + ESTIMATED:  # the mean of the poles
         return False
     largest, rightmost, margin = _outermost_poles(model)
     return largest() <= 1 + margin and rightmost() > margin
@@ -76,12 +76,12 @@ def _looks_discrete(model: LTI) -> bool:
 def _looks_continuous(model: LTI, name: str) -> bool:
     largest, rightmost, margin = _outermost_poles(model)
     if largest() > 1 + margin:
-        return not (_leans_right(model) and rightmost() > margin)
+        return not (_diagonals_agree(model) and rightmost() > margin)
     is_also_a_step = "dt" in name.lower()  # of a simulation, so that a stable model needs a second look
     return is_also_a_step and largest() > margin and rightmost() <= margin
 
 
-def _leans_right(model: LTI) -> bool:
+def _diagonals_agree(model: LTI) -> bool:
     """A sampled model's A is near its E, and a continuous one's diagonal has the other sign."""
     return model.A.diagonal() @ (np.ones(model.order) if model.E is None else model.E.diagonal()) > 0
 
@@ -91,7 +91,7 @@ def _state_operator(model: LTI) -> LinearOperator | None:
     A, E = model.A, model.E
     if E is None:
         return aslinearoperator(A)
-    if _leans_right(model) == bool(model.dt) and (model.order > FACTORED_ORDER or is_descriptor(model)):
+    if _diagonals_agree(model) == bool(model.dt) and (model.order > FACTORED_ORDER or is_descriptor(model)):
         return None
     if not is_descriptor(model):
         lu = sparse_lu(scipy.sparse.csc_array(E))
@@ -111,19 +111,19 @@ def _outermost_poles(model: LTI) -> tuple[Callable[[], float], Callable[[], floa
     """Functions for the largest modulus and real part of a pole, NaN if unknown, and their accuracy."""
     operator = _state_operator(model)
     if operator is None:
-        return lambda: math.nan, lambda: math.nan, ESTIMATE
+        return lambda: math.nan, lambda: math.nan, ESTIMATED
     if model.order > ALL_POLES_ORDER:
         estimate = cache(partial(_arnoldi, operator))
-        return lambda: abs(estimate("LM")), lambda: estimate("LR").real, ESTIMATE
+        return lambda: abs(estimate("LM")), lambda: estimate("LR").real, ESTIMATED
     matrix = operator @ np.eye(model.order)
     poles = np.linalg.eigvals(matrix) if np.isfinite(matrix).all() else np.array([math.nan])
-    return abs(poles).max, poles.real.max, ROUNDING
+    return abs(poles).max, poles.real.max, COMPUTED
 
 
 def _arnoldi(operator: LinearOperator, which: str) -> complex:
     start = np.random.default_rng(0).standard_normal(operator.shape[0])
     try:
-        (pole,), _ = eigs(operator, 1, which=which, v0=start, tol=ESTIMATE, maxiter=RESTARTS)
+        (pole,), _ = eigs(operator, 1, which=which, v0=start, tol=ESTIMATED, maxiter=RESTARTS)
     except ArpackError:
         return math.nan
     return pole

@@ -71,13 +71,13 @@ def _either(name: str, reason: str, role: str, meaning: str) -> str:
 
 def _candidates(choice: Choice, *roles: str) -> Iterator[tuple[str, Matrix]]:
     """The spare matrices that are named like one of `roles`, and belong to no other model."""
-    homes = {family for role, name in choice.roles.items() for family in families_of(name, [role])}
+    own_families = {family for role, name in choice.roles.items() for family in families_of(name, [role])}
     if roles == ("Ts",):  # one sample time may serve several models
-        homes |= set(choice.family.surroundings())
-    suffixes = {"", *(family.suffix for family in homes)}
+        own_families |= set(choice.family.surroundings())
+    suffixes = {"", *(family.suffix for family in own_families)}
     for name in choice.spare():
         families = [f for f in families_of(name, roles) if f.suffix in suffixes or "M" in roles]
-        is_free = any(f in homes or not f.has_model(choice.variables) for f in families)
+        is_free = any(f in own_families or not f.has_model(choice.variables) for f in families)
         if is_free and (value := _nonzero(choice, name)) is not None:
             yield name, value
 

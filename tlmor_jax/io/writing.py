@@ -89,7 +89,7 @@ def check_output(
             if _changes(files, source, chosen) or _changes(files, source, {}):
                 raise ValueError(f"that would overwrite or change the input {source}. Choose another name.")
         if is_set:
-            _check_no_strays(target, files)
+            _check_no_other_members(target, files)
     except (ValueError, OSError, RuntimeError) as error:  # a loop of links is a RuntimeError
         raise ValueError(f"Cannot write {target}: {error}") from None
 
@@ -116,7 +116,7 @@ def _check_writable(file: Path) -> None:
         raise ValueError(f"{file} is read-only.")
 
 
-def _check_no_strays(path: Path, files: list[Path]) -> None:
+def _check_no_other_members(path: Path, files: list[Path]) -> None:
     """Refuse a set that would be read back together with files that `save` did not write."""
     members = (FileSet(start, {}, files).paths(neighbours=False) for start in (files[0], path))
     for other in sorted({path}.union(*members)):

@@ -13,17 +13,17 @@ from tlmor_jax.measures.hankel import gram_factor, hankel_product
 SPARE = 8
 """The weights have this many directions more than the order. More cost time, and gain nothing."""
 
-SWEEPS = 2
+SUBSPACE_STEPS = 2
 """Steps of subspace iteration. The singular vectors are only a start, so they need not be exact."""
 
 COARSE_REMAINDER = 2e-4
 """The search sees a factor of Φ Φᵀ that leaves out this much for each of its k² directions."""
 
-POWERS = 4, 16, 64
+SMOOTHING_POWERS = 4, 16, 64
 """Neither ‖Φ‖² nor the tail is smooth. The search rounds their corners with these powers, in turn."""
 
-MAX_STEPS, MIN_STEPS, WORK = 40, 4, 3e9
-"""The steps for each power: as many as this number of multiplications pays for, some tenths of a second."""
+MAX_EVALUATIONS, MIN_EVALUATIONS, WORK = 40, 4, 3e9
+"""Of the loss, for each power: as many as WORK multiplications pay for, some tenths of a second."""
 
 
 class Weights(NamedTuple):
@@ -43,7 +43,7 @@ def first_weights(g: np.ndarray, order: int, zero_sum: bool) -> Weights:
     rows /= math.sqrt(np.convolve(rows.ravel() ** 2, columns.ravel() ** 2).max())
     shape = len(columns), g.shape[2], order + 2 * SPARE
     right = np.random.default_rng(0).standard_normal(shape)
-    for _ in range(SWEEPS):
+    for _ in range(SUBSPACE_STEPS):
         image = rows * hankel_product(g, columns * right)
         if zero_sum:
             image -= rows * (rows * image).sum(axis=0) / (rows**2).sum()
@@ -68,9 +68,9 @@ def tuned(weights: Weights, order: int) -> tuple[np.ndarray, np.ndarray]:
     k = len(sigma)
     F = gram_factor(u, v, COARSE_REMAINDER * k**2)[0]
     work = len(F) * (4 * k**3 + 2 * len(F) * k**2 + 5 * len(F) ** 2)
-    steps = int(np.clip(WORK / work, MIN_STEPS, MAX_STEPS))
+    steps = int(np.clip(WORK / work, MIN_EVALUATIONS, MAX_EVALUATIONS))
     x = np.stack([np.eye(k)] * 2).ravel()
-    for power in POWERS:
+    for power in SMOOTHING_POWERS:
         options = {"maxfun": steps, "maxiter": steps}
         arguments = F, sigma, order, power
         x = scipy.optimize.minimize(_loss, x, arguments, "L-BFGS-B", jac=True, options=options).x

@@ -9,10 +9,10 @@ from tlmor_jax.exchange import as_lti
 from tlmor_jax.extras import require
 from tlmor_jax.measures.lower_bound import bounds_by_order
 from tlmor_jax.measures.norms import h2_error
-from tlmor_jax.plot.canvas import (
-    FLOOR,
-    FULL,
-    SHADE,
+from tlmor_jax.plot.axes import (
+    FULL_GREY,
+    LEAST_ERROR,
+    SHADE_GREY,
     Axes,
     finish,
     legend_inside,
@@ -23,7 +23,7 @@ from tlmor_jax.plot.canvas import (
 )
 from tlmor_jax.plot.entries import entries, shared_horizon
 
-USELESS = 10.0
+LARGEST_ERROR = 10.0
 """The scale ends at this relative error, if there is anything to see below it."""
 
 
@@ -75,8 +75,14 @@ def _shade_impossible(ax: Axes, bounds: np.ndarray, low: int, high: int) -> None
     """Shade below `bounds`, which start at order 0. Those from `low` to `high` count for the scale."""
     ax.set_xlim(low - 0.5, high + 0.5)
     if proven := [(order, bounds[order]) for order in range(low, high + 1) if bounds[order]]:
-        outline = [(0, FLOOR), *enumerate(_drawable(bounds)), (len(bounds) - 1, FLOOR)]
-        style = {"facecolor": SHADE, "edgecolor": FULL, "linewidth": 0.8, "zorder": 0, "label": "impossible"}
+        outline = [(0, LEAST_ERROR), *enumerate(_drawable(bounds)), (len(bounds) - 1, LEAST_ERROR)]
+        style = {
+            "facecolor": SHADE_GREY,
+            "edgecolor": FULL_GREY,
+            "linewidth": 0.8,
+            "zorder": 0,
+            "label": "impossible",
+        }
         ax.add_artist(require("matplotlib.patches", "plot").Polygon(outline, **style))
         ax.update_datalim(proven)
 
@@ -122,14 +128,14 @@ def draw_singular_values(ax: Axes, sigma: np.ndarray, order: int) -> Axes:
 
 
 def _drawable(errors: Any) -> np.ndarray:
-    return np.clip(np.nan_to_num(errors, nan=np.inf), FLOOR, 1 / FLOOR)
+    return np.clip(np.nan_to_num(errors, nan=np.inf), LEAST_ERROR, 1 / LEAST_ERROR)
 
 
 def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set_yscale("log")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     least, most = ax.dataLim.intervaly
-    most = min(most, USELESS / 2) if least < USELESS / 10 else most
+    most = min(most, LARGEST_ERROR / 2) if least < LARGEST_ERROR / 10 else most
     # Whole decades: a change in the sixth digit must not look like progress.
     ax.set_ylim(10 ** np.floor(np.log10(least / 1.2)), 10 ** np.ceil(np.log10(most * 1.2)))
     ax.tick_params(axis="y", which="minor", labelleft=False)

@@ -10,7 +10,7 @@ from tlmor_jax.checks import as_positive
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.extras import require
 from tlmor_jax.measures.comparison import require_same_kind
-from tlmor_jax.plot.canvas import FULL, Axes, finish, line_style, shade_beyond
+from tlmor_jax.plot.axes import FULL_GREY, Axes, finish, line_style, shade_beyond
 from tlmor_jax.plot.entries import Entry, entries, full_label, shared_horizon
 from tlmor_jax.plot.panels import Channel, Curves, Panels, draw_error
 from tlmor_jax.plot.spectrum import exponents
@@ -76,7 +76,7 @@ def draw(panels: Panels, shown: list[Entry], horizon: float, until: float | None
     grid, reduced, curves = _curves(panels.fom, shown, horizon, until)
     dots = {"linestyle": "none", "marker": "o", "markersize": 3} if len(curves.points) < SPARSE_POINTS else {}
     styles = [
-        {"color": FULL, "linewidth": 3, "label": full_label(panels.fom)} | dots,
+        {"color": FULL_GREY, "linewidth": 3, "label": full_label(panels.fom)} | dots,
         *(line_style(index) | {"label": entry.label} for index, entry in enumerate(shown)),
     ]
     axes, phases = panels.open(row_height=3.4), []

@@ -12,7 +12,7 @@ from tlmor_jax.extras import require
 from tlmor_jax.io.atomic import atomic_write
 from tlmor_jax.methods.result import Result
 from tlmor_jax.plot import accuracy, frequency, responses, spectrum
-from tlmor_jax.plot.canvas import legend_above, literal
+from tlmor_jax.plot.axes import legend_above, literal
 from tlmor_jax.plot.entries import entries
 from tlmor_jax.plot.panels import Panels, arrange
 

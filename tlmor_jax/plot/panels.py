@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tlmor_jax.plot.canvas import (
-    FLOOR,
+from tlmor_jax.plot.axes import (
+    LEAST_ERROR,
     Axes,
     given_axes,
     legend_above,
@@ -124,7 +124,11 @@ def draw_error(ax: Axes, curves: Curves, labels: list[str], relative: bool, **st
     peak = size[curves.inside].max() or 1.0
     with np.errstate(over="ignore"):
         errors = np.array([sizes(h - curves.full) for h in curves.reduced])
-        errors = np.clip(errors / (np.maximum(size, FLOOR * peak) if relative else peak), FLOOR, 1 / FLOOR)
+        errors = np.clip(
+            errors / (np.maximum(size, LEAST_ERROR * peak) if relative else peak),
+            LEAST_ERROR,
+            1 / LEAST_ERROR,
+        )
     # The dips where an error changes sign, and what explodes past T, must not set the scale.
     within = errors[:, curves.inside]
     low = np.nanpercentile(within, 5, axis=1).min() / 10

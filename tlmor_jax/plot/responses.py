@@ -8,10 +8,10 @@ import numpy as np
 from tlmor_jax.checks import as_positive
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.extras import require
-from tlmor_jax.plot.canvas import FULL, Axes, finish, line_style, shade_beyond
+from tlmor_jax.plot.axes import FULL_GREY, Axes, finish, line_style, shade_beyond
 from tlmor_jax.plot.entries import Entry, entries, shared_horizon
 from tlmor_jax.plot.panels import Channel, Curves, Panels, draw_error
-from tlmor_jax.plot.traces import traces
+from tlmor_jax.plot.time_grid import sampled
 
 OFF_SCALE = 1e3
 """Curves are cut this far outside the axes. Renderers fail on coordinates near the range of float64."""
@@ -102,7 +102,7 @@ def draw(
     panels: Panels, shown: list[Entry], horizon: float, match: str, until: float | None = None
 ) -> np.ndarray:
     """Compute the responses to an "impulse" or a "step", and fill the panels."""
-    curves, labels = traces(panels.fom, shown, horizon, match, until), [entry.label for entry in shown]
+    curves, labels = sampled(panels.fom, shown, horizon, match, until), [entry.label for entry in shown]
     axes, end = panels.open(), curves.points[-1]
     every_sample = panels.fom.dt is not None and np.diff(curves.points).max() < 1.5 * panels.fom.dt
     style = {"drawstyle": "steps-post"} if every_sample else {}
@@ -128,7 +128,7 @@ def _draw_channel(
     seen = np.concatenate([full, *(np.clip(h[curves.inside], -2 * peak, 2 * peak) for h in reduced)])
     low, high = np.nanmin(seen), np.nanmax(seen)
     margin = 0.1 * max(high - low, 1e-6 * peak)
-    ax.plot(curves.points, full, color=FULL, linewidth=3, label="full model", **style)
+    ax.plot(curves.points, full, color=FULL_GREY, linewidth=3, label="full model", **style)
     for index, (label, h) in enumerate(zip(labels, reduced, strict=True)):
         ax.plot(
             curves.points,

@@ -10,7 +10,7 @@ from tlmor_jax.descriptor import finite_order
 from tlmor_jax.exchange import as_lti
 from tlmor_jax.extras import require
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.plot.canvas import FULL, SHADE, Axes, finish, legend_above, marker_style, one_axes
+from tlmor_jax.plot.axes import FULL_GREY, SHADE_GREY, Axes, finish, legend_above, marker_style, one_axes
 from tlmor_jax.plot.entries import entries, full_label
 from tlmor_jax.response.dense import dense_form
 from tlmor_jax.runtime import numerics
@@ -55,7 +55,9 @@ def poles(fom: Any, roms: Any, *, ax: Any = None) -> Axes:
     ax = one_axes(ax)
     if fom:
         label, marker = full_label(fom) + " too large to show" * too_large, "" if too_large else "."
-        ax.plot(full.real, full.imag, linestyle="none", marker=marker, color=FULL, markersize=4, label=label)
+        ax.plot(
+            full.real, full.imag, linestyle="none", marker=marker, color=FULL_GREY, markersize=4, label=label
+        )
     for index, (entry, values) in enumerate(zip(shown, spectra, strict=True)):
         ax.plot(values.real, values.imag, linestyle="none", label=entry.label, **marker_style(index))
     legend_above(ax)
@@ -85,13 +87,13 @@ def _draw_half_plane(ax: Axes, reduced: np.ndarray, everything: np.ndarray) -> N
         sizes = abs(part(reduced))
         least = sizes[sizes > 1e-13 * largest].min(initial=largest or 1.0)
         _scale(ax, name, np.append(part(everything), 0), least)
-    ax.axvspan(0, ax.get_xlim()[1], color=SHADE, linewidth=0, zorder=0)
+    ax.axvspan(0, ax.get_xlim()[1], color=SHADE_GREY, linewidth=0, zorder=0)
     ax.axvline(0, color="0.3", linewidth=0.8)
 
 
 def _draw_unit_circle(ax: Axes, everything: np.ndarray) -> None:
     circle, reach = np.exp(2j * np.pi * np.linspace(0, 1, 361)), 1.1 * abs(everything).max(initial=1)
-    ax.set(facecolor=SHADE, aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach))
+    ax.set(facecolor=SHADE_GREY, aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach))
     ax.fill(circle.real, circle.imag, facecolor="white", edgecolor="0.3", linewidth=0.8, zorder=0)
 
 

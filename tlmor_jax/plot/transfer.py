@@ -15,7 +15,7 @@ from tlmor_jax.methods.progress import Progress
 from tlmor_jax.response.dense import balanced, standard_form
 from tlmor_jax.system import LTI, is_descriptor, is_sparse
 
-POINTS, MIN_POINTS = 500, 8
+FREQUENCIES, MIN_FREQUENCIES = 500, 8
 """The frequencies of a curve, and the fewest that a large model gets."""
 
 FACTOR_BYTES = 2e8
@@ -24,13 +24,13 @@ FACTOR_BYTES = 2e8
 SCHUR_ORDER = 100
 """Past this order, one Schur form of a dense model is cheaper than a factorisation for each frequency."""
 
-MARGIN = 10.0
+BEYOND_POLES = 10.0
 """The frequencies reach this far past the slowest and the fastest reduced pole."""
 
 MAX_DECADES = 12
 """A pole this many decades below the fastest is taken for an integrator."""
 
-UNDAMPED = 1e-6
+LEAST_DAMPING = 1e-6
 """A pole with less damping than this gets no frequency of its own, as its peak would flatten all else."""
 
 
@@ -41,10 +41,10 @@ def frequency_grid(
     rates = abs(np.append(exponents, 1 / horizon))
     rates = rates[rates > rates.max() * 10.0**-MAX_DECADES] if rates.any() else np.ones(1)
     nyquist = math.inf if dt is None else math.pi / dt
-    high = min(until or (MARGIN * rates.max() if dt is None else nyquist), nyquist)
-    low = min(rates.min(), high / MARGIN) / MARGIN
-    peaks = exponents.imag[abs(exponents.real) > UNDAMPED * abs(exponents)]
-    return np.union1d(np.geomspace(low, high, POINTS), peaks[(low < peaks) & (peaks < high)])
+    high = min(until or (BEYOND_POLES * rates.max() if dt is None else nyquist), nyquist)
+    low = min(rates.min(), high / BEYOND_POLES) / BEYOND_POLES
+    peaks = exponents.imag[abs(exponents.real) > LEAST_DAMPING * abs(exponents)]
+    return np.union1d(np.geomspace(low, high, FREQUENCIES), peaks[(low < peaks) & (peaks < high)])
 
 
 def frequency_response(system: LTI, frequencies: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ def affordable(system: LTI, frequencies: np.ndarray) -> np.ndarray:
     if _takes_schur(system):
         return frequencies
     factors = Resolvent(system.A, system.E).at(_points(system, frequencies)[len(frequencies) // 2])
-    count = int(np.clip(FACTOR_BYTES / factors.nbytes, MIN_POINTS, len(frequencies)))
+    count = int(np.clip(FACTOR_BYTES / factors.nbytes, MIN_FREQUENCIES, len(frequencies)))
     return frequencies[np.linspace(0, len(frequencies) - 1, count).round().astype(int)]
 
 

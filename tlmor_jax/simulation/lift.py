@@ -27,7 +27,7 @@ from tlmor_jax.runtime import ConvergenceWarning, numerics
 from tlmor_jax.simulation.arguments import as_numbers
 from tlmor_jax.system import LTI, is_descriptor
 
-TOLERANCE = 1e-7
+STATE_TOLERANCE = 1e-7
 """The relative error in V x̂ that is sought for a large model. A hundred times as much draws a warning."""
 
 UNREACHED = 1e-13
@@ -119,13 +119,17 @@ def _fit_large(fom: LTI, B: np.ndarray, reduced: Dense, horizon: float) -> np.nd
         cut = steps if is_invariant else 3 * steps // 4  # what the later blocks add estimates the error
         earlier = np.hstack([*blocks[:cut], *mirrored])
         U = scipy.linalg.qr(np.hstack([earlier, *blocks[cut:]]), mode="economic", overwrite_a=True)[0]
-        dense = DenseModel(with_ports(fom, B, U.T), horizon, "fom", TOLERANCE)
+        dense = DenseModel(with_ports(fom, B, U.T), horizon, "fom", STATE_TOLERANCE)
         W, fitted = _fit(dense.model, reduced, time)
         error = norm(fitted[earlier.shape[1] :]) / (norm(fitted) or 1.0)
-        if error <= TOLERANCE or 2 * U.shape[1] > capacity or dense.doubt(100 * TOLERANCE / SHARE):
+        if (
+            error <= STATE_TOLERANCE
+            or 2 * U.shape[1] > capacity
+            or dense.doubt(100 * STATE_TOLERANCE / SHARE)
+        ):
             break
         steps *= 2
-    if (error := error + dense.error) > 100 * TOLERANCE:
+    if (error := error + dense.error) > 100 * STATE_TOLERANCE:
         message = f"The states of fom could not be compressed closely. V x̂ is uncertain by about {error:.1e}."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return U @ W

@@ -17,7 +17,7 @@ from tlmor_jax.kernel.arrays import Dense, Matrix, namespace
 from tlmor_jax.kernel.models import behind_integrators
 from tlmor_jax.response.response import ResponseOverflow
 from tlmor_jax.runtime import numerics
-from tlmor_jax.simulation import dense, on_host, ramps, traced
+from tlmor_jax.simulation import dense, ramps, traced, untraced
 from tlmor_jax.simulation.arguments import Grid, as_grid, as_input, as_state, intervals
 from tlmor_jax.system import LTI
 
@@ -139,7 +139,7 @@ def _checked(system: Any, times: Any) -> tuple[LTI, Grid]:
 
 def _path(model: Dense, signal: Matrix) -> ModuleType:
     """The module that computes with these arguments."""
-    return on_host if namespace(*model, signal) is np else traced
+    return untraced if namespace(*model, signal) is np else traced
 
 
 def _impulse_values(model: Dense | ModalResponse, ticks: Matrix, discrete: bool) -> Matrix:

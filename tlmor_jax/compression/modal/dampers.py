@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmor_jax.compression.modal.terms import SLOW, Terms, separable, split
+from tlmor_jax.compression.modal.terms import SLOW_POLE, Terms, separable, split_off
 from tlmor_jax.compression.threads import in_parallel
 from tlmor_jax.kernel.arrays import Dense
 
 SETTLED = 1e-5
 """Convergence is cubic, so a step this far below the distance to the next root leaves only rounding."""
 
-ROUNDING = 1e-13
+ROOT_NOISE = 1e-13
 """A step of this share of a root is rounding. A repeated root, which converges slowly, stops there."""
 
 REAL = 1e-10
@@ -26,7 +26,7 @@ REAL = 1e-10
 MIRRORED_SWEEPS, MAX_SWEEPS = 12, 200
 """Roots move in conjugate pairs at first, for half the work. Those left then part, as they may be real."""
 
-_CHUNK = 64
+_ROOTS_AT_ONCE = 64
 
 
 class Oscillators(NamedTuple):
@@ -62,9 +62,8 @@ class Oscillators(NamedTuple):
 
     def weights(self, horizon: float) -> np.ndarray:
         """The frequencies, or 1/T where that is more."""
-        return np.maximum(np.sqrt(abs(self.stiffness)), 1 / horizon) + (self.stiffness == 0) * (
-            horizon == np.inf
-        )
+        weights = np.maximum(np.sqrt(abs(self.stiffness)), 1 / horizon)
+        return np.where(weights, weights, 1.0)
 
     def ports(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """B and C for the state (weights · q, q')."""
@@ -76,7 +75,7 @@ def with_dampers(free: Oscillators, U: np.ndarray, signs: np.ndarray, horizon: f
     quadratic, w = _Quadratic(free, U, signs), free.weights(horizon)
     poles = quadratic.all_roots(horizon)
     poles = np.where(abs(poles.imag) <= REAL * abs(poles), poles.real, poles)
-    poles = poles[(poles.imag >= 0) & (abs(poles) * horizon > SLOW / 2)]
+    poles = poles[(poles.imag >= 0) & (abs(poles) * horizon > SLOW_POLE / 2)]
     Q = _in_chunks(quadratic.shapes, poles)
     # The left eigenvector is ((s + D) q / w, q), as the matrices are symmetric.
     left = (poles[:, None] + free.damping) * Q + _times(_times(Q, U) * signs, U.T)
@@ -91,7 +90,7 @@ def with_dampers(free: Oscillators, U: np.ndarray, signs: np.ndarray, horizon: f
         q, v = Z[: len(w)].T / w, Z[len(w) :].T
         return np.hstack([v * w, -q * free.stiffness - v * free.damping - (v @ U * signs) @ U.T]).T
 
-    return split(times_A, *free.ports(w), poles[kept], X.T)
+    return split_off(times_A, *free.ports(w), poles[kept], X.T)
 
 
 def _times(complex_matrix: np.ndarray, real_matrix: np.ndarray) -> np.ndarray:
@@ -100,7 +99,7 @@ def _times(complex_matrix: np.ndarray, real_matrix: np.ndarray) -> np.ndarray:
 
 
 def _in_chunks(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
-    return np.concatenate(in_parallel(function, np.array_split(values, 1 + len(values) // _CHUNK)))
+    return np.concatenate(in_parallel(function, np.array_split(values, 1 + len(values) // _ROOTS_AT_ONCE)))
 
 
 class _Quadratic:
@@ -116,7 +115,7 @@ class _Quadratic:
 
     def _inverse_diagonal(self, s: np.ndarray) -> np.ndarray:
         d = (s - self.first) * (s - self.second)
-        return 1 / np.where(d, d, ROUNDING * s * s)
+        return 1 / np.where(d, d, ROOT_NOISE * s * s)
 
     def _between_dampers(self, diagonals: np.ndarray) -> np.ndarray:
         """Uᵀ diag(x) U for each row x."""
@@ -128,7 +127,7 @@ class _Quadratic:
         try:
             return np.linalg.inv(core + np.diag(self.signs))
         except np.linalg.LinAlgError:
-            return np.linalg.inv(core * (1 + ROUNDING) + np.diag(self.signs) + ROUNDING * abs(core))
+            return np.linalg.inv(core * (1 + ROOT_NOISE) + np.diag(self.signs) + ROOT_NOISE * abs(core))
 
     def _slope(self, points: np.ndarray) -> np.ndarray:
         """The derivative of the determinant's logarithm."""
@@ -143,14 +142,14 @@ class _Quadratic:
         w, rng = self.free.weights(horizon), np.random.default_rng(0)
         rates = self.U**2 @ self.signs / 2
         strong = np.zeros(len(w), bool)
-        strong[np.argsort(-abs(rates) / w)[: max(len(w) // 4, _CHUNK)]] = True
+        strong[np.argsort(-abs(rates) / w)[: max(len(w) // 4, _ROOTS_AT_ONCE)]] = True
         coupling = self.U[strong] * self.signs @ self.U[strong].T
         together = np.linalg.eigvals(self.free.only(strong).first_order(horizon, coupling)[0])
         alone = self.free._replace(damping=self.free.damping + 2 * rates).only(~strong).roots()
         roots = np.concatenate([together, *alone]) + 0j
-        jitter = np.r_[np.tile(rates[strong].min(), len(together)), np.tile(rates[~strong], 2)]
-        sizes = np.maximum(abs(roots), SLOW / horizon)
-        moved = roots + (abs(jitter) / 100 + ROUNDING * sizes) * np.exp(7j * rng.random(len(roots)))
+        spread = np.r_[np.tile(rates[strong].min(), len(together)), np.tile(rates[~strong], 2)]
+        sizes = np.maximum(abs(roots), SLOW_POLE / horizon)
+        moved = roots + (abs(spread) / 100 + ROOT_NOISE * sizes) * np.exp(7j * rng.random(len(roots)))
         return moved[roots.imag > 0], moved[roots.imag == 0]
 
     def all_roots(self, horizon: float) -> np.ndarray:
@@ -176,15 +175,15 @@ class _Quadratic:
             if sweep < MIRRORED_SWEEPS:
                 roots[:n] = roots[n : 2 * n].conj()
             sizes, steps = abs(roots[moving]), abs(steps)
-            settled = steps <= np.maximum(SETTLED * np.minimum(gaps.real, sizes), ROUNDING * sizes)
-            moving = moving[~settled & (sizes + steps > SETTLED * SLOW / horizon)]
+            settled = steps <= np.maximum(SETTLED * np.minimum(gaps.real, sizes), ROOT_NOISE * sizes)
+            moving = moving[~settled & (sizes + steps > SETTLED * SLOW_POLE / horizon)]
             if not len(moving):
                 break
         return np.delete(roots, moving)
 
     def shapes(self, poles: np.ndarray) -> np.ndarray:
         """A null vector at each pole, as a row. Random starts give a repeated pole independent ones."""
-        s = poles[:, None] * (1 + ROUNDING)
+        s = poles[:, None] * (1 + ROOT_NOISE)
         inverse = self._inverse_diagonal(s)
         core = self._inverse_core(s, inverse)
         Q = np.random.default_rng(poles.view(np.uint64)).standard_normal(inverse.shape)

@@ -18,7 +18,7 @@ AMPLIFICATION = 30.0
 MAX_TURNS = 1e7
 """Past this ‖A‖T, a Schur form blurs the slow poles by more than a difference of squares can bear."""
 
-CHUNK = 2**19
+TABLE_ENTRIES = 2**19
 """The entries of a table of integrals that are held at once."""
 
 
@@ -69,5 +69,5 @@ def overlaps(dense: Response, poles: np.ndarray, B: np.ndarray, C: np.ndarray) -
 
 def by_chunks(function: Callable[[slice], np.ndarray], count: int, width: int) -> np.ndarray:
     """`function` on slices of `count` items, each of which takes `width` entries of memory."""
-    step = 1 + CHUNK // max(width, 1)
+    step = 1 + TABLE_ENTRIES // max(width, 1)
     return np.concatenate(in_parallel(function, (slice(i, i + step) for i in range(0, max(count, 1), step))))

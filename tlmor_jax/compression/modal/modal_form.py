@@ -7,7 +7,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from tlmor_jax.checks import Matrix, is_singular
-from tlmor_jax.compression.modal.census import pencil, resolvent_of
+from tlmor_jax.compression.modal.counting import resolvent_of, sparse_pencil
 from tlmor_jax.compression.modal.recognition import as_structure
 from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.compression.modal.structures import structure_terms
@@ -57,7 +57,7 @@ def modal_form(system: LTI, time: TimeBase, name: str = "the model") -> ModalRes
 
 
 def _checked_modes(system: LTI, time: TimeBase, name: str) -> ModalResponse:
-    (A, E), B, C = pencil(system), np.asarray(system.B), np.asarray(system.C)
+    (A, E), B, C = sparse_pencil(system), np.asarray(system.B), np.asarray(system.C)
     count, block = scipy.sparse.csgraph.connected_components(abs(A) + abs(E), directed=False)
     live = [np.bincount(block, M.any(axis=1), count) > 0 for M in (B, C.T)]
     states = np.flatnonzero((live[0] & live[1])[block])

@@ -39,7 +39,7 @@ def as_structure(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> Structur
         return None
     states = np.arange(len(B))
     for halves in (states.reshape(2, -1), states.reshape(-1, 2).T):
-        for (q, v), (motion, balance) in itertools.product((halves, halves[::-1]), repeat=2):
+        for (q, v), (motion, forces) in itertools.product((halves, halves[::-1]), repeat=2):
             if B[motion].any() or A[motion][:, q].count_nonzero() or E[motion][:, v].count_nonzero():
                 continue
             left, right = E[motion][:, q], A[motion][:, v]
@@ -47,8 +47,8 @@ def as_structure(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> Structur
                 continue
             speed = scipy.sparse.diags_array(left.diagonal() / right.diagonal())  # v = speed q'
             if not unequal_rows(left, right @ speed).any():
-                M, D = E[balance][:, v] @ speed, E[balance][:, q] - A[balance][:, v] @ speed
-                return _symmetrised(Structure(M, D, -A[balance][:, q], B[balance], C[:, q], C[:, v] @ speed))
+                M, D = E[forces][:, v] @ speed, E[forces][:, q] - A[forces][:, v] @ speed
+                return _symmetrised(Structure(M, D, -A[forces][:, q], B[forces], C[:, q], C[:, v] @ speed))
     return None
 
 

@@ -15,7 +15,7 @@ from tlmor_jax.response.dense import finite, not_stable
 from tlmor_jax.response.response import Response, ResponseOverflow
 from tlmor_jax.response.sampling import sample
 
-MAX_GROWTH = 300.0
+MAX_LOG_GROWTH = 300.0
 """The square of a response that grows by more than exp of this is close to the range of float64."""
 
 
@@ -38,7 +38,7 @@ class ModalResponse:
             end = math.log(DECAYED) / growth
             end = max(end, finite(time, **{name: terms.rest[0]}).horizon if len(terms.rest[0]) else 0)
             time = TimeBase(math.ceil(end / time.dt) * time.dt if time.dt else end, time.dt, True)
-        if growth * time.horizon > MAX_GROWTH:
+        if growth * time.horizon > MAX_LOG_GROWTH:
             raise ResponseOverflow(
                 f"The response of {name} grows past the range of float64 within the horizon. "
                 "Choose a shorter horizon."
@@ -151,7 +151,7 @@ class ModalResponse:
         return values if self._rest is None else values + sample(self._rest, times)
 
     def forced(self, gaps: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """The output of the terms, without the rest, after each gap between values of a piecewise linear u."""
+        """The output without the rest, after each gap between values of a piecewise linear u."""
         poles, B, C, _ = self.terms
         rates, x, y = (
             self.time.exponents(poles),

@@ -18,7 +18,7 @@ from tlmor_jax.compression.modal.terms import Terms, real_model
 from tlmor_jax.kernel.arrays import TINY, Dense
 from tlmor_jax.kernel.models import transposed
 
-INDEPENDENT = 1e-5
+OUTSIDE_SPAN = 1e-5
 """A candidate must have this share of its energy outside the span of those chosen, or their terms cancel."""
 
 WIDTH_RATIO = 3.0
@@ -63,7 +63,7 @@ def strongest(modes: ModalResponse, states: int, tol: float = 0.0) -> Part:
     while len(chosen) < states and square > (max(tol, modes.resolution) * norm) ** 2:
         gains = (
             np.linalg.norm(left[:count], axis=1) ** 2
-            / np.where(outside > INDEPENDENT, outside, np.inf)[:count]
+            / np.where(outside > OUTSIDE_SPAN, outside, np.inf)[:count]
         )
         if not gains.any():
             break
@@ -71,7 +71,7 @@ def strongest(modes: ModalResponse, states: int, tol: float = 0.0) -> Part:
         pair, first = [best, best + count][: 2 if poles[best].imag else 1], len(chosen)
         for row, j in enumerate(pair, first):
             L[row] = column(j, row)
-        if not L[row, j].real ** 2 > INDEPENDENT / 2:
+        if not L[row, j].real ** 2 > OUTSIDE_SPAN / 2:
             outside[best] = 0
             continue
         for row, j in enumerate(pair, first):
@@ -103,20 +103,10 @@ def _candidates(modes: ModalResponse) -> tuple[np.ndarray, np.ndarray]:
         sharp = np.flatnonzero(-rates.real < width)
         bands = np.round(abs(rates.imag[sharp]) / width * 2)
         _, first, band = np.unique(bands, return_index=True, return_inverse=True)
-        first = first[
-            np.argsort(
-                -np.bincount(band, energies[sharp] / np.maximum(1, _cut(rates[sharp], width, time.horizon)))
-            )[:CLUSTERS]
-        ]
-        leaders, real = sharp[first], (bands[first] == 0) | (poles[sharp[first]].imag == 0)
-        damped = time.poles(1j * rates.imag[leaders] * (bands[first] > 0) - width)
-        found.append(
-            (np.where(real, damped.real, damped), np.where(real[:, None], B[leaders].real, B[leaders]))
-        )
+        longer = np.maximum(width / np.maximum(-rates[sharp].real, 1 / time.horizon), 1)  # than 1 / width
+        first = first[np.argsort(-np.bincount(band, energies[sharp] / longer))[:CLUSTERS]]
+        peak, real = sharp[first], (bands[first] == 0) | (poles[sharp[first]].imag == 0)
+        damped = time.poles(1j * rates.imag[peak] * (bands[first] > 0) - width)
+        found.append((np.where(real, damped.real, damped), np.where(real[:, None], B[peak].real, B[peak])))
         width *= WIDTH_RATIO
     return np.concatenate([poles for poles, _ in found]), np.vstack([B for _, B in found])
-
-
-def _cut(rates: np.ndarray, width: float, horizon: float) -> np.ndarray:
-    """How many times as long as 1 / `width` these modes last."""
-    return width / np.maximum(-rates.real, 1 / horizon)

@@ -12,7 +12,7 @@ from tlmor_jax.compression.modal.recognition import MISMATCH, Structure, unequal
 from tlmor_jax.compression.modal.terms import (
     MAX_CONDITION,
     MAX_STATES,
-    SLOW,
+    SLOW_POLE,
     NoModalForm,
     Terms,
     diagonalise,
@@ -52,9 +52,7 @@ def structure_terms(structure: Structure, horizon: float) -> Terms:
     if B[~heavy].any() and (C[:, ~heavy].any() or Cv[:, ~heavy].any()):
         raise NoModalForm("both an input and an output are at coordinates with no mass")
     shapes = _mode_shapes(M, K, heavy)
-    stiffness = np.einsum(
-        "ij,ij->j", shapes, K @ shapes
-    )  # more accurate than the eigenvalues, if they are low
+    stiffness = np.einsum("ij,ij->j", shapes, K @ shapes)  # more accurate than low eigenvalues
     free = Oscillators(alpha + beta * stiffness, stiffness, shapes.T @ B, C @ shapes, Cv @ shapes)
     if not len(damped):
         return _uncoupled(free, horizon)
@@ -113,7 +111,7 @@ def _mode_shapes(M: Matrix, K: Matrix, heavy: np.ndarray) -> np.ndarray:
 def _uncoupled(free: Oscillators, horizon: float) -> Terms:
     """Two poles for each oscillator, unless it is slow or close to critically damped."""
     first, second = free.roots()
-    good = (abs(first - second) * MAX_CONDITION > abs(first)) & (abs(second) > SLOW / horizon)
+    good = (abs(first - second) * MAX_CONDITION > abs(first)) & (abs(second) > SLOW_POLE / horizon)
     real = good & (first.imag == 0)
     modes = np.r_[np.flatnonzero(good), np.flatnonzero(real)]
     poles, others = np.r_[first[good], second[real]], np.r_[second[good], first[real]]

@@ -9,7 +9,7 @@ import scipy.linalg
 from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.response.dense import balanced
 
-SLOW = 0.03
+SLOW_POLE = 0.03
 """A pole below this over T, as of a rigid body, has a residue or a step response that cancels others'."""
 
 MAX_CONDITION = 1e3
@@ -75,18 +75,18 @@ def diagonalise(model: Dense, horizon: float) -> Terms:
     poles, Y, X = scipy.linalg.eig(A, left=True, check_finite=False)
     kept = separable(poles, abs(np.einsum("ij,ij->j", Y.conj(), X)), horizon)
     del Y
-    return split(A.__matmul__, B, C, poles[kept], X[:, kept])
+    return split_off(A.__matmul__, B, C, poles[kept], X[:, kept])
 
 
 def separable(poles: np.ndarray, cosines: np.ndarray, horizon: float) -> np.ndarray:
     """Which poles get a term, given the cosines between their left and right eigenvectors."""
-    good = (cosines * MAX_CONDITION > 1) & (abs(poles) * horizon > SLOW)
+    good = (cosines * MAX_CONDITION > 1) & (abs(poles) * horizon > SLOW_POLE)
     for pole in poles[~good]:
         good &= abs(poles - pole) > REPEATED * abs(pole)
     return good & (poles.imag >= 0)
 
 
-def split(
+def split_off(
     times_A: Callable[[np.ndarray], np.ndarray],
     B: np.ndarray,
     C: np.ndarray,

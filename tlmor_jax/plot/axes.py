@@ -11,10 +11,10 @@ from tlmor_jax.kernel.arrays import EPSILON
 Axes = Any
 """A `matplotlib.axes.Axes`, which cannot be imported here."""
 
-FULL, SHADE = "0.6", "0.94"
+FULL_GREY, SHADE_GREY = "0.6", "0.94"
 """The greys of the full model, and of a region in which a reduced model is not to be trusted."""
 
-FLOOR = EPSILON / 2
+LEAST_ERROR = EPSILON / 2
 """Relative errors below rounding, zero among them, are drawn here: a log scale has no zero."""
 
 _MARKERS, _DASHES = "os^Dv<>p", ("-", "--", "-.", ":")
@@ -78,7 +78,7 @@ def literal(text: str) -> str:
 
 def shade_beyond(ax: Axes, edge: float, end: float, name: str) -> None:
     """Shade what the horizon does not cover, from its `edge` to the `end` of the axis, and name the edge."""
-    ax.axvspan(edge, end, color=SHADE, linewidth=0, zorder=0)
+    ax.axvspan(edge, end, color=SHADE_GREY, linewidth=0, zorder=0)
     ax.axvline(edge, color="0.3", linewidth=0.8)
     side, align = (2, "left") if end > edge else (-2, "right")
     place = {"xy": (edge, 0), "xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from tlmor_jax.checks import Matrix, is_symmetric
+from tlmor_jax.compression.resonances import arnoldi
 from tlmor_jax.compression.solvers import DENSE_SHARE, Factors, Resolvent
 from tlmor_jax.kernel.arrays import TINY
 from tlmor_jax.kernel.models import largest
@@ -27,17 +28,14 @@ LEFT_OUT = 2e-4
 LIGHT_DAMPING = 0.05
 """Poles with a larger damping ratio overlap so much that a few states stand for a whole octave."""
 
-STEPS = 20
+ARNOLDI_STEPS = 20
 """Arnoldi steps at each frequency. The nearer half of their poles are about right."""
 
 FIRST_OCTAVE, OCTAVES = 64, 40
 """Below the first, in 1/T, there is no time for many resonances. So far above, rounding hides the phase."""
 
-INVARIANT = 1e-12
-"""An Arnoldi step that adds less than this share of a vector adds rounding."""
 
-
-def pencil(system: LTI) -> tuple[Matrix, Matrix]:
+def sparse_pencil(system: LTI) -> tuple[Matrix, Matrix]:
     """Sparse A and E, which in discrete time are those of the delta form."""
     A = scipy.sparse.csr_array(system.A)
     E = scipy.sparse.csr_array(scipy.sparse.eye_array(system.order) if system.E is None else system.E)
@@ -51,7 +49,7 @@ def resolvent_of(A: Matrix, E: Matrix) -> Resolvent:
 
 def has_many_modes(system: LTI, time: TimeBase) -> bool:
     """Whether the response is spread over more lightly damped modes than a Krylov space can take."""
-    A, E = pencil(system)
+    A, E = sparse_pencil(system)
     massive = (E.diagonal() > 0) | (abs(E).sum(axis=1) == 0)
     if system.order <= MANY_STATES or (is_symmetric(A) and is_symmetric(E) and massive.all()):
         return False
@@ -75,7 +73,7 @@ def _octaves(
     if not line:
         if (factors := resolvent.exactly_at(0.0)) is None:
             return
-        real = Factors(lambda R: factors.solve(R.real), 0)
+        real = Factors(lambda R: factors.solve(R.real) + 0j, 0)
         frequency = float(abs(_nearby(real, E, b, C)[0]).min(initial=math.inf))
     frequencies = frequency * 2.0 ** np.arange(OCTAVES if frequency < math.inf else 0)
     if time.discrete:
@@ -85,24 +83,16 @@ def _octaves(
         offsets, residues = _nearby(resolvent.at(point), E, b, C)
         rates = time.exponents(point + offsets)
         yield _band(rates, residues, frequency, line)
-        if abs(rates[np.argsort(abs(offsets))[: STEPS // 2]].imag).max(initial=0) < frequency / 2:
+        if abs(rates[np.argsort(abs(offsets))[: ARNOLDI_STEPS // 2]].imag).max(initial=0) < frequency / 2:
             return
 
 
 def _nearby(factors: Factors, E: Matrix, b: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The poles that Arnoldi's method finds, less the factors' shift, and the sizes of their residues."""
-    V, H = np.zeros((STEPS + 1, len(b)), complex), np.zeros((STEPS + 1, STEPS + 1), complex)
-    for j in range(STEPS + 1):
-        x = factors.solve(E @ V[j - 1, :, None] if j else b + 0j)[:, 0]
-        for _ in range(2):
-            parts = V[:j].conj() @ x
-            x, H[:j, j] = x - parts @ V[:j], H[:j, j] + parts
-        H[j, j] = np.linalg.norm(x)
-        if not H[j, j].real > INVARIANT * np.linalg.norm(H[:, j]):
-            break
-        V[j] = x / H[j, j]
-    values, X = np.linalg.eig(H[:j, 1 : j + 1])
-    weights = np.linalg.lstsq(X, H[:j, 0])[0] * np.linalg.norm(C @ V[:j].T @ X, axis=0)
+    x = factors.solve(b + 0j)
+    V, H = arnoldi(lambda v: factors.solve(E @ v), x, ARNOLDI_STEPS)
+    values, X = np.linalg.eig(H)
+    weights = np.linalg.lstsq(X, V.conj() @ x[:, 0])[0] * np.linalg.norm(C @ V.T @ X, axis=0)
     finite = values != 0
     return -1 / values[finite], abs(weights[finite] / values[finite])
 
@@ -110,11 +100,12 @@ def _nearby(factors: Factors, E: Matrix, b: np.ndarray, C: np.ndarray) -> tuple[
 def _band(rates: np.ndarray, residues: np.ndarray, frequency: float, line: float) -> tuple[float, float]:
     """The states and the energy of the octave around `frequency`."""
     distances = abs(rates - 1j * frequency)
-    near = np.argsort(distances)[: STEPS // 2]
+    near = np.argsort(distances)[: ARNOLDI_STEPS // 2]
     near = near[distances[near] < frequency / 2]
     if not len(near):
         return 0.0, 0.0
     decay = abs(rates[near].real)
-    share = min(2 * distances[near].max() / (frequency / math.sqrt(2)), 1) if len(near) == STEPS // 2 else 1
+    covered = min(2 * distances[near].max() / (frequency / math.sqrt(2)), 1)
+    share = covered if len(near) == ARNOLDI_STEPS // 2 else 1
     light = np.count_nonzero(decay < LIGHT_DAMPING * frequency)
     return 2 * light / share, float((residues[near] ** 2 / np.maximum(decay + line, TINY)).sum()) / share

@@ -11,7 +11,7 @@ from tlmor_jax.response.response import Response
 from tlmor_jax.response.sampling import sample
 from tlmor_jax.simulation.arguments import binary_time
 
-CHUNK = 2**21
+BATCH_ENTRIES = 2**21
 """How many numbers the states of one batch of times may hold, so that long grids need little memory."""
 
 
@@ -21,7 +21,7 @@ def impulse_values(model: Dense, times: np.ndarray, discrete: bool = False) -> n
     if not times[-1]:
         return np.tile(C @ B, (len(times), 1, 1))
     response = Response(model, TimeBase(times[-1], 1.0 if discrete else None))
-    batches = min(math.ceil(len(times) * len(A) * min(B.shape[1], len(C)) / CHUNK), len(times))
+    batches = min(math.ceil(len(times) * len(A) * min(B.shape[1], len(C)) / BATCH_ENTRIES), len(times))
     return np.concatenate([sample(response, part) for part in np.array_split(times, batches)])
 
 

@@ -1,4 +1,4 @@
-"""The two sides of each Wilson condition, in the reduced model's own real basis.
+"""The gradients from the two sides of each Wilson condition, in the reduced model's real basis.
 
 The third is G(T) = ∫₀ᵀ Q₂(T − s) dP₂(s), an integral over the triangle u + s ≤ T. A triangle is a square,
 on which the integral is a product of Gramians, and two triangles of half the size, so it doubles as the

@@ -21,27 +21,29 @@ from tlmor_jax.runtime import ConvergenceWarning, numerics
 from tlmor_jax.simulation import impulse_values
 from tlmor_jax.system import LTI
 
-PAST = 1.25
+HORIZONS_SHOWN = 1.25
 """The plot ends at this many horizons."""
 
 TAIL = 1e-4
 """On an infinite horizon, it ends where only this share of the transient's energy is still to come."""
 
-POINTS, MAX_POINTS, PER_PERIOD = 1000, 10_000, 12
+TIMES, MAX_TIMES, PER_PERIOD = 1000, 10_000, 12
 """The least and the most evenly spaced times, and how many the fastest lasting oscillation gets."""
 
-MAX_GROWTH = 1200.0
-"""A reduced model is followed until it grows by exp(MAX_GROWTH): its longest propagator is half of that."""
+MAX_EXPONENT = 1200.0
+"""A reduced model is followed until it grows by exp(MAX_EXPONENT): its longest propagator is half of that."""
 
 
-def traces(fom: LTI, shown: list[Entry], horizon: float, match: str, until: float | None = None) -> Curves:
+def sampled(fom: LTI, shown: list[Entry], horizon: float, match: str, until: float | None = None) -> Curves:
     """Sample all models. A large one is compressed closely enough for the least error among them."""
     for entry in shown:
         require_same_kind(fom, entry.rom, "roms")
     unit, discrete = fom.dt or 1.0, fom.dt is not None
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
         span = horizon if until is None else max(until / 2, fom.dt or 0)  # compression for T holds on [0, 2T]
-        until = until or (PAST * horizon if horizon < math.inf else _settling_time(fom, match) * unit)
+        until = until or (
+            HORIZONS_SHOWN * horizon if horizon < math.inf else _settling_time(fom, match) * unit
+        )
         if discrete:
             until = max(math.ceil(until / unit * (1 - WHOLE_STEP)), 2) * unit
         span = min(span, until)
@@ -78,7 +80,7 @@ def _tighten(dense: DenseModel | StepModel, roms: list[Dense]) -> None:
 def _settling_time(fom: LTI, match: str) -> float:
     dense = DenseModel(fom, math.inf, "fom")
     (A, B, C), time = dense.model, dense.time.until(decay_time(dense.model[0], "fom", dense.time.dt))
-    times = _on_samples(time.horizon * np.append(0, np.geomspace(1e-12, 1, POINTS)), time)
+    times = _on_samples(time.horizon * np.append(0, np.geomspace(1e-12, 1, TIMES)), time)
     transient = A, np.linalg.solve(A, B) if match == "step" else B, C
     size = sizes(impulse_values(transient, times, time.discrete))
     if not size.any():
@@ -95,13 +97,13 @@ def _grid(poles: np.ndarray, time: TimeBase, edge: float) -> np.ndarray:
     """Even times that resolve the oscillations, geometric ones for a fast start, and the horizon's `edge`."""
     exponents = time.exponents(poles) * time.horizon
     periods = abs(exponents[exponents.real > -50].imag).max(initial=0) / (2 * math.pi)
-    count = int(np.clip(PER_PERIOD * periods, POINTS, MAX_POINTS))
+    count = int(np.clip(PER_PERIOD * periods, TIMES, MAX_TIMES))
     shares = np.append(np.linspace(0, 1, count + 1), np.geomspace(1e-3 / count, 20 / count, 60))
     return _on_samples(np.append(time.horizon * shares, edge), time)
 
 
 def _while_finite(model: Dense, time: TimeBase, times: np.ndarray) -> np.ndarray:
-    reached = times[times * time.growth(np.linalg.eigvals(model[0]).astype(complex)).max() <= MAX_GROWTH]
+    reached = times[times * time.growth(np.linalg.eigvals(model[0]).astype(complex)).max() <= MAX_EXPONENT]
     values = np.full((len(times), len(model[2]), model[1].shape[1]), np.nan)
     values[: len(reached)] = impulse_values(model, reached, time.discrete)
     return np.where(np.isfinite(values), values, np.nan)
