@@ -29,7 +29,7 @@ from tlmor_jax.measures.comparison import compare, matching_models, require_in_r
 from tlmor_jax.response.dense import dense_form, standard_form
 from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import numerics
-from tlmor_jax.system import LTI, is_descriptor, labels
+from tlmor_jax.system import LTI, labels
 
 NEAR_OPTIMUM = 1e-3
 """Near an optimum the sides differ by less than the error, so large models are compressed more closely."""
@@ -140,7 +140,7 @@ def wilson_gradients(fom: Any, rom: Any, horizon: float) -> LTI:
     fom, rom = matching_models(fom, rom)
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
         full = compare(fom, rom, as_horizon(horizon), NEAR_OPTIMUM, dense=True).full
-        rom = finite_part(rom) if is_descriptor(rom) else rom
+        rom = finite_part(rom)
         A, B, C = gradients(full, dense_form(rom))
         E = None
         if rom.E is not None:  # the chain rule through (E⁻¹Â, E⁻¹B̂)

@@ -85,18 +85,15 @@ def has_small_finite_part(system: LTI) -> bool:
 def finite_part(system: LTI) -> LTI:
     """The strictly proper part plus D₀, as a dense model with no E. Its states are some of the model's own.
 
-    A model with no finite pole gets one state, which no input reaches.
+    A model with no finite pole gets one state, which no input reaches. One with a regular E is returned.
     """
-    if system.E is None:
+    if not is_descriptor(system):
         return system
     states = differential_states(system.E)
     if len(states) * system.order > MAX_ENTRIES:
         raise ValueError(f"The model has {system.order} states, too many to make dense. Compress it first.")
-    A, E = (scipy.sparse.csc_array(_concrete(M)) for M in (system.A, system.E))
+    E = scipy.sparse.csc_array(_concrete(system.E))
     B, C, D = np.asarray(system.B), np.asarray(system.C), polynomial_part(system)[0]
-    if not is_descriptor(system):
-        solve = ScaledLU(E).solve
-        return LTI(solve(A.toarray()), solve(B), C, system._D, **labels(system))
     series = expansion(system)
     if not series.finite_order:
         return LTI(-1.0 if system.dt is None else 0.0, 0 * B[:1], 0 * C[:, :1], D, **labels(system))
