@@ -41,6 +41,14 @@ def test_the_units_do_not_matter(name):
     assert_split(tl.LTI(A, rows[:, None] * system.B, system.C * columns, E=E), proper, polynomial)
 
 
+@pytest.mark.parametrize("dt", [None, 1])
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_rotations_may_hide_poles_at_zero(order, dt):
+    unit = np.eye(order)
+    for seed in range(3):
+        assert_split(*hidden(tl.LTI(np.eye(order, k=-1), unit[0], unit[-1], dt=dt), [3, 1], 99, seed))
+
+
 def test_many_hidden_equations_are_found_among_coupled_ones():
     system, _, polynomial = hidden(rod(300), [1] * 300, block=2)
     assert finite_order(system) == 300
@@ -82,6 +90,11 @@ def repeated_constraint():
     )
 
 
+def stiff(slowest, fastest, chains):
+    proper = tl.LTI(diagonal(-np.geomspace(slowest, fastest, 12)), rod(12).B, rod(12).C)
+    return hidden(proper, chains, block=99).system
+
+
 def nearly_algebraic():
     E = [[1, 1, 0], [1, 1 + 1e-12, 0], [0, 0, 0]]
     return tl.LTI(-np.eye(3), np.ones(3), np.ones(3), E=E)
@@ -97,6 +110,9 @@ def nearly_algebraic():
         (lambda: hidden(rod(4), [4], block=99).system, "index above 3"),
         (lambda: hidden(rod(4), [12], block=1).system, "index above 3"),
         (nearly_algebraic, "in doubt"),
+        (lambda: stiff(1, 1e8, [2, 1]), "in doubt.* stiff model"),
+        (lambda: stiff(1e8, 1e9, [3, 2]), "in doubt.* stiff model"),
+        (lambda: stiff(1e10, 1e12, [2, 1]), "in doubt.* stiff model"),
     ],
 )
 def test_what_cannot_be_split_is_refused(build, message):

@@ -9,6 +9,7 @@ Where the pattern of zeros makes M₀ singular, a step of Pantelides' algorithm 
 Where only the values do, a step of Luenberger's shuffle algorithm replaces the dependent rows.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -81,7 +82,7 @@ class Expansion:
                 break
         else:
             _require_regular(A, E)
-            raise _high_index() if rotated else SplitInDoubt
+            raise self._high_index() if rotated else SplitInDoubt
         self._factors = ScaledLU(self._middle[0])
 
     def _shuffle_step(self, has_surplus: bool) -> bool:
@@ -194,8 +195,17 @@ class Expansion:
         B, C = np.random.default_rng(0).standard_normal((2, self._pencil[0].shape[0], 3))
         terms, errors = self._with_errors(B, C.T, 0 if self.is_shuffled else -MAX_INDEX)
         if any(abs(X).max() > ZERO_FACTOR * errors[k].max() for k, X in terms.items() if k <= -MAX_INDEX):
-            raise _high_index()
+            raise self._high_index()
         return float(errors[0].max() / abs(terms[0]).max()) if 0 in terms else 0.0
+
+    def _high_index(self) -> ValueError:
+        """Where values decided, a pencil that is nearly singular at every shift only seems to have one."""
+        if self.is_shuffled and not any(map(is_clearly_regular, _shifted(*self._pencil))):
+            return SplitInDoubt()
+        return ValueError(
+            f"The model has an index above {MAX_INDEX}: its states depend on the third or a higher "
+            "derivative of what drives them. Differentiate its constraints to lower the index."
+        )
 
 
 def expand(A: Matrix, E: Matrix) -> Expansion:
@@ -243,20 +253,17 @@ def _product(first: Series, second: Series) -> Series:
     return {power: M for power, M in product.items() if M.nnz or not power}
 
 
-def _require_regular(A: Matrix, E: Matrix) -> None:
-    """Refuse a pencil that is singular at shifts of every size that its entries suggest."""
+def _shifted(A: Matrix, E: Matrix) -> Iterator[Matrix]:
+    """σE − A at shifts of every size that the entries suggest."""
     logs = [np.log(abs(M.data)) if M.nnz else np.zeros(1) for M in (A, E)]
-    shifts = np.exp(logs[0].mean() - logs[1].mean() + np.array([0.3, -9, 9]))
-    if all(is_singular(shift * E - A) for shift in shifts):
+    shifts = np.exp(logs[0].mean() - logs[1].mean() + np.array([0.3, -9, 9, -18, 18, -27]))
+    return (shift * E - A for shift in shifts)
+
+
+def _require_regular(A: Matrix, E: Matrix) -> None:
+    if all(map(is_singular, _shifted(A, E))):
         raise ValueError(
             "The pencil sE − A is singular for every s, or within rounding of it, so the equations do not "
-            "determine the states. Look for a repeated constraint, a circuit with no ground, or a pressure "
-            "that is fixed only up to a constant."
+            "determine the states. Look for a repeated constraint, a circuit with no ground, a pressure that "
+            "is fixed only up to a constant, or a dense change of basis that mixes sizes 14 decades apart."
         )
-
-
-def _high_index() -> ValueError:
-    return ValueError(
-        f"The model has an index above {MAX_INDEX}: its states depend on the third or a higher derivative "
-        "of what drives them. Differentiate its constraints to lower the index."
-    )

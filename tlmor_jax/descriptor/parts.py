@@ -7,7 +7,7 @@ import scipy.sparse
 
 from tlmor_jax.checks import MAX_DENSE_ORDER, Matrix
 from tlmor_jax.descriptor.expansion import MAX_INDEX, Expansion, expand
-from tlmor_jax.descriptor.rank import NONZERO_FACTOR, ScaledLU, SplitInDoubt
+from tlmor_jax.descriptor.rank import NONZERO_FACTOR, ZERO_FACTOR, ScaledLU, SplitInDoubt
 from tlmor_jax.kernel.arrays import EPSILON
 from tlmor_jax.system import LTI, is_descriptor, labels
 
@@ -108,14 +108,19 @@ def finite_part(system: LTI) -> LTI:
 
 
 def _require_same_response(system: LTI, part: LTI) -> None:
-    """Check the finite part against one solve with the model itself, at the rate of its slower poles."""
-    s = (0.6 + 0.8j) * (np.quantile(abs(np.linalg.eigvals(part.A)), 0.25) or 1.0)
+    """Check the finite part against one solve with the model itself, at the rate of its slower poles.
+
+    Poles at zero, which rounding has moved, leave that solve uncertain. So its own rounding is allowed for.
+    """
+    rate = np.quantile(abs(np.linalg.eigvals(part.A)), 0.25) if system.dt is None else 1.1
+    s, B, C = (0.6 + 0.8j) * (rate or 1.0), np.asarray(system.B), np.asarray(system.C)
     A, E = (scipy.sparse.csr_array(_concrete(M)) for M in (system.A, system.E))
-    X, C = ScaledLU(s * E - A).solve(np.asarray(system.B)), np.asarray(system.C)
+    factors = ScaledLU(s * E - A)
+    X, Y = factors.solve(B), factors.solve(C.T, dual=True)
     terms = [D * s**k for k, D in enumerate(polynomial_part(system))]
     terms += [part.C @ np.linalg.solve(s * np.eye(part.order) - part.A, part.B), -np.asarray(system.D)]
-    allowed = SPLIT_ERROR * np.abs(terms).max() + NONZERO_FACTOR * EPSILON * (abs(C) @ abs(X)).max()
-    if not abs(C @ X - sum(terms)).max() <= allowed:
+    rounding = ZERO_FACTOR * abs(Y).T @ (abs(A) + abs(s * E)) @ abs(X) + NONZERO_FACTOR * abs(C) @ abs(X)
+    if not abs(C @ X - sum(terms)).max() <= SPLIT_ERROR * np.abs(terms).max() + EPSILON * rounding.max():
         raise SplitInDoubt
 
 

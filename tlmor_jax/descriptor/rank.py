@@ -79,8 +79,9 @@ class SplitInDoubt(ValueError):
     def __str__(self) -> str:
         return (
             "Rounding leaves in doubt which equations of the model are algebraic: E, or a constraint that "
-            "follows from it, is nearly singular but not clearly so. Write the algebraic equations as rows "
-            "of exact zeros in E, and leave out constraints that nearly repeat others."
+            "follows from it, is nearly singular but not clearly so. A dense change of basis does this to a "
+            "stiff model. Write the algebraic equations as rows of exact zeros in E, and leave out "
+            "constraints that nearly repeat others."
         )
 
 
