@@ -17,6 +17,7 @@ def on_host(function: Callable[..., T], like: T, *arguments: Any) -> T:
 
     Both travel as bytes. The callback may run on a thread where float64 is off, and JAX would round there.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(jax.tree.map(jax.numpy.asarray, frozen(arguments)))
     kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
     like = jax.tree.map(np.asarray, like)

@@ -27,12 +27,12 @@ class Screen(io.StringIO):
 
 
 def at_call(monkeypatch, number, action):
-    """Do `action` at the `number`th step of TL-IRKA or call of the Newton descent."""
+    """Do `action` from the `number`th step of TL-IRKA or call of the Newton descent on."""
     calls = itertools.count(1)
 
     def watched(function):
         def call(*arguments):
-            if next(calls) == number:
+            if next(calls) >= number:
                 action()
             return function(*arguments)
 
@@ -48,7 +48,7 @@ def test_the_bar_shows_in_a_terminal_only(heat, monkeypatch, is_terminal):
     monkeypatch.setattr("sys.stderr", screen)
     monkeypatch.delenv("TLMOR_PROGRESS", raising=False)
     monkeypatch.setattr("tlmor_jax.methods.progress.DELAY", 0)
-    at_call(monkeypatch, 5, lambda: screen.drawn.wait(30 if is_terminal else 0.6))
+    at_call(monkeypatch, 5, lambda: screen.drawn.wait(30 if is_terminal else 0.06))
     tl.tl_irka(heat, 5, 1)
     assert ("TL-IRKA" in screen.getvalue()) if is_terminal else screen.getvalue() == ""
 

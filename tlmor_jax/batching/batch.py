@@ -81,7 +81,7 @@ def _shared_models(cases: list[Case]) -> dict[LTI, LTI]:
     horizons: dict[LTI, list[float]] = {}
     for case in filter(_sees_impulse_only, cases):
         horizons.setdefault(case["fom"], []).append(as_horizon(case.get("horizon", math.inf)))
-    small = {}
+    small: dict[LTI, LTI] = {}
     for fom in (fom for fom in horizons if len(horizons[fom]) > 1):
         tol = TOLERANCES[fom.order > SMALL_ORDER]
         try:

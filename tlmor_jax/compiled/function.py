@@ -110,7 +110,8 @@ def _new_cpu() -> Any:
     with contextlib.suppress(ImportError, AttributeError, TypeError):  # jaxlib promises no such function
         from jaxlib import xla_client
 
-        return xla_client.make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+        return client.devices()[0]
     return jax.local_devices(backend="cpu")[0]
 
 

@@ -40,7 +40,7 @@ class TimeBase:
     """
 
     horizon: Matrix
-    dt: Matrix | None = None
+    dt: Matrix = None
     cut: Matrix = False
 
     @classmethod

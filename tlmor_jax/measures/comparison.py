@@ -106,6 +106,7 @@ def compare(
     """
     first = dense_model(fom, horizon, "fom", match, part=None if dense else 2)
     both = first, second = first, dense_model(rom, horizon, "rom", match)
+    full: Any
     while True:
         time, full = finite(first.time, fom=first.model[0], rom=second.model[0]), first.modes
         with np.errstate(over="ignore", invalid="ignore"):

@@ -113,8 +113,8 @@ def differentiable(result: Result, request: Request, rule: Rule) -> Result:
         time = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), time)
         rom, D, error, relative = _followed(model, time, margin, stable, found, rule, step)
         D = None if found.rom._D is None else D if step else jnp.asarray(polynomial_part(fom)[0])
-        unknown = jax.tree.map(lambda x: x + jnp.nan * error, (found.lower_bound, found.singular_values))
-        return _Solution(proper_model(request.fom, rom, D), error, relative, *unknown, found.converged)
+        bound, sigma = jax.tree.map(lambda x: x + jnp.nan * error, (found.lower_bound, found.singular_values))
+        return _Solution(proper_model(request.fom, rom, D), error, relative, bound, sigma, found.converged)
 
     fields = raw(result, converged=jnp.asarray(result.converged))
     found = _Solution(*(fields[name] for name in _Solution._fields))

@@ -126,7 +126,7 @@ def solve_on_host(request: Request, call: Callable[..., Result], *arguments: Any
     given, fom, order = (request.fom, request.horizon, *arguments), request.fom, request.order
     nan = np.float64(np.nan)
     shapes = (order, order), (order, fom.inputs), (fom.outputs, order), (fom.outputs, fom.inputs)
-    failure = dict.fromkeys(["error", "relative_error", "compression_error"], nan) | {
+    failure: dict[str, Any] = dict.fromkeys(["error", "relative_error", "compression_error"], nan) | {
         "rom": tuple(np.full(shape, nan) for shape in shapes),
         "status": Status.FAILED.code,
         "steps": 0,
@@ -160,9 +160,9 @@ def solve_on_host(request: Request, call: Callable[..., Result], *arguments: Any
         }
 
     fields = on_host(ordinary, failure, *(value if is_traced(value) else None for value in given))
-    *rom, D = fields.pop("rom")
+    A, B, C, D = fields.pop("rom")
     D = None if request.match == "impulse" and fom._D is None and fom.E is None else D
     static = {"method": request.method, "match": request.match, "singular_values": None}
     return from_leaves(
-        rom=proper_model(request.fom, tuple(rom), D), horizon=jnp.asarray(request.horizon), **static, **fields
+        rom=proper_model(request.fom, (A, B, C), D), horizon=jnp.asarray(request.horizon), **static, **fields
     )

@@ -64,7 +64,7 @@ def constraints(blocks: Blocks, metric: jax.Array, max_growth: jax.Array, time: 
 
     slopes = jax.vmap(jax.jacfwd(twice, has_aux=True), (None, 0, 0))
     normals, values = slopes(jnp.zeros(2 * blocks.B.shape[-1]), blocks, metric)
-    length = jnp.maximum(jnp.sqrt((normals**2).sum(2)), 1e-300)
+    length = jnp.sqrt(jnp.maximum((normals**2).sum(2), 1e-200))
     return Constraints(normals / length[:, :, None], jnp.where(blocks.live, -values / length, 1e300), length)
 
 

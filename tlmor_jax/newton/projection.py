@@ -85,7 +85,7 @@ def _absorb(so_far: Projected, constant: jax.Array, functions: jax.Array, h: jax
     return Projected(R, inside, so_far.overlap + last.T @ h, so_far.rest + (h * h).sum(), so_far.noise)
 
 
-def _by_doubling(parts: tuple[Propagators, ...], blocks: Blocks, step: bool) -> tuple[jax.Array, jax.Array]:
+def _by_doubling(parts: tuple[Propagators, ...], blocks: Blocks, step: bool) -> tuple[Matrix, Matrix]:
     """Coordinates of the functions and of h, in a basis that is rotated at each doubling to follow those.
 
     A part is a dense model, or a stack of poles, each of which serves all the inputs.

@@ -75,7 +75,7 @@ def moved_minimum(
     order, target = len(rom[0]), Target((propagators(fom, time),), time, frozen(max_growth), step)
     model = linear(target, _as_blocks(rom[0], rom[1], time))
     fixed = frozen(model)
-    H, active = _reduced_hessian(target, quadratic(dataclasses.replace(target, response=None), fixed))
+    H, active = _reduced_hessian(target, quadratic(dataclasses.replace(target, response=()), fixed))
 
     landing, held = constraints(fixed.blocks, fixed.metric, max_growth, time).restricted(active)
     free = jnp.eye(len(H)) - (held := frozen(held))

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from tlmor_jax.kernel import linalg
+from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.newton.blocks import Blocks, move
 from tlmor_jax.newton.curvature import Quadratic, damped, geodesic_correction, linear, quadratic
@@ -47,7 +48,7 @@ class Steps(NamedTuple):
     """Where a call to `descend` ended."""
 
     blocks: Blocks
-    C: jax.Array
+    C: Matrix
     cost: jax.Array
     noise: jax.Array
     damping: jax.Array
