@@ -1,0 +1,45 @@
+"""The Newton descent lowers for CUDA with no trip to the host, and one program serves many problems."""
+
+import math
+
+import jax
+import numpy as np
+import pytest
+
+import tlmor_jax as tl
+from tests.oracles import random_model
+from tlmor_jax.compiled import Compiled, function, program
+
+FOM = random_model(np.random.default_rng(0), 12, inputs=2, outputs=3)
+START = random_model(np.random.default_rng(1), 6, inputs=2, outputs=3)
+UNDAMPED = tl.LTI(FOM.A - FOM.A.T, FOM.B, FOM.C)
+
+
+class Caught(Exception):
+    pass
+
+
+@pytest.mark.parametrize(("fom", "horizon"), [(FOM, 1), (UNDAMPED, 1e4)], ids=["quadrature", "doubling"])
+def test_lowers_for_cuda(fom, horizon, monkeypatch, x64):
+    def catch(self, *arguments):
+        raise Caught(self.function, jax.device_get(arguments))
+
+    monkeypatch.setattr(Compiled, "prepare", catch)
+    with pytest.raises(Caught) as caught:
+        tl.minimize(fom, START, horizon)
+    descend, arguments = caught.value.args
+    text = jax.jit(descend).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert "cusolver" in text
+    assert not any(word in text for word in ("callback", "cuhybrid_", "lapack"))
+
+
+@pytest.mark.filterwarnings("ignore::tlmor_jax.ConvergenceWarning")
+def test_horizons_values_sizes_and_low_orders_share_a_program(monkeypatch):
+    made, obtain = [], program.obtain
+    monkeypatch.setattr(function, "_builds", type(function._builds)())
+    monkeypatch.setattr(program, "obtain", lambda *arguments: made.append(1) or obtain(*arguments))
+    other = random_model(np.random.default_rng(5), 17, inputs=3, outputs=2)
+    tl.reduce(FOM, 6, horizon=1, effort=0.1)
+    tl.reduce(other, 3, horizon=50, stable=True, seed=3, effort=0.1)
+    tl.reduce(other, 5, horizon=math.inf, effort=0.1)
+    assert len(made) == 1
