@@ -44,6 +44,12 @@ def test_the_responses_are_those_of_all_modes(comb):
     assert_close(tl.simulate(comb, even, 1 + 0 * even).ravel(), responses(comb, even)[1], 1e-9)
 
 
+def test_lift_refuses_them_past_a_size(comb, monkeypatch):
+    monkeypatch.setattr("tlmor_jax.simulation.lift.DIRECT_ORDER", 1000)
+    with pytest.raises(ValueError, match="too many lightly damped modes.* outputs of fom"):
+        tl.lift(comb, tl.LTI(0.0, 1, 1, dt=comb.dt), HORIZON)
+
+
 @pytest.mark.parametrize("kind", ["impulse", "step"])
 def test_the_plots_show_them_past_the_horizon(comb, kind):
     rom, ax = tl.LTI(0.0, 1, 1, 2, dt=comb.dt), Figure().add_subplot()

@@ -51,7 +51,7 @@ def _resolved(fom: LTI, order: int, horizon: float, match: str) -> tuple[Respons
     dense = dense_model(fom, horizon, "fom", match)
     while True:
         response = Response(dense.model, finite(dense.time, fom=dense.model[0]), "fom")
-        if not dense.is_compressed:
+        if dense.modes or not dense.is_compressed:
             return response, dense.error
         sought = quick_bounds(response, 0.0, match == "step")[min(order, len(response.A))]
         if not dense.tighten(sought):

@@ -14,7 +14,8 @@ import scipy.linalg
 
 from tlmor_jax.checks import as_horizon, is_traced
 from tlmor_jax.compression.basis import BASIS_MEMORY, DEPENDENT, MAX_DIMENSION
-from tlmor_jax.compression.dense_model import SHARE, SMALL_ORDER, DenseModel
+from tlmor_jax.compression.dense_model import DIRECT_ORDER, SHARE, SMALL_ORDER, DenseModel, many_modes
+from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.compression.solvers import Resolvent
 from tlmor_jax.descriptor.parts import expansion, with_ports
 from tlmor_jax.exchange import as_lti
@@ -63,12 +64,26 @@ def lift(fom: Any, rom: Any, horizon: float, *, x0: tuple[Any, Any] | None = Non
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
         B, B_hat = _inputs(fom, rom, x0)
         time, reduced = TimeBase.of(fom, horizon), dense_form(with_ports(rom, B_hat, np.eye(rom.order)))
-        if fom.order <= SMALL_ORDER:
+        if _takes_all_states(fom, horizon):
             V = _fit(dense_form(with_ports(fom, B, np.eye(fom.order))), reduced, time)[0]
         else:
             V = _fit_large(fom, B, reduced, horizon)
     require_in_range("The state of fom", V)
     return V
+
+
+def _takes_all_states(fom: LTI, horizon: float) -> bool:
+    """Whether the fit is on the whole state. That of many lightly damped modes lies in no small space."""
+    if fom.order <= SMALL_ORDER:
+        return True
+    if not isinstance(many_modes(fom, horizon, "fom"), ModalResponse):
+        return False
+    if fom.order > DIRECT_ORDER:
+        raise ValueError(
+            f"fom has too many lightly damped modes to compress, and then lift takes up to {DIRECT_ORDER} "
+            "states. Make the states that you want to see outputs of fom, and reduce that model."
+        )
+    return True
 
 
 def _inputs(fom: LTI, rom: LTI, x0: Any) -> tuple[np.ndarray, np.ndarray]:
