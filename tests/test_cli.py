@@ -203,7 +203,8 @@ def test_names_choose_the_variables(tlmor, data):
 
 
 ANNOUNCING = """
-import signal, sys
+import signal, sys, jax
+jax.config.update("jax_disable_most_optimizations", True)  # as in conftest.py, to share its programs
 from tlmor_jax import cli
 from tlmor_jax.search.hopping import Search
 
