@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.checks import as_horizon
+from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.conditions.diagonal import NotDiagonalisable, diagonal
 from tlmor_jax.conditions.gradients import gradients
 from tlmor_jax.descriptor import finite_part
@@ -60,7 +61,7 @@ def _errors(M: Matrix, M_hat: Matrix, B: Matrix, C: Matrix) -> Matrix:
         return xp.where(difference == 0, 0, difference / left).max(1)
 
 
-def condition_errors(full: Response, reduced: Response, rom: Dense) -> Optimality:
+def condition_errors(full: Response | ModalResponse, reduced: Response, rom: Dense) -> Optimality:
     """The errors in the conditions at the poles of `rom`, for two responses on the same time base."""
     poles, B, C = diagonal(rom, full.time.discrete)
     upper = poles.imag >= 0  # a pole's conjugate has the same errors
@@ -68,7 +69,7 @@ def condition_errors(full: Response, reduced: Response, rom: Dense) -> Optimalit
     return Optimality(*_errors(M, M_hat, B[upper], C[:, upper]).tolist())
 
 
-def conditions_if_any(full: Response, reduced: Response, rom: Dense) -> Optimality | None:
+def conditions_if_any(full: Response | ModalResponse, reduced: Response, rom: Dense) -> Optimality | None:
     """The same, or None where the conditions do not apply."""
     try:
         return condition_errors(full, reduced, rom)

@@ -225,6 +225,7 @@ class ModalResponse:
             np.pad(C, ((0, 0), (0, extra))),
         )
         parts = [Propagators(terms[0], terms[1], terms[2] / self.norm, time, np.int64(self.levels))]
-        for rest in self._rest.parts(1, spare + self.levels - self._rest.levels) if self._rest else ():
+        if self._rest:
+            (rest,) = self._rest.parts(1, spare + self.levels - self._rest.levels)
             parts.append(rest._replace(C=rest.C * self._rest.norm / self.norm))
         return tuple(parts)
