@@ -99,3 +99,12 @@ def test_a_large_descriptor_model_from_a_state():
     assert_close(tl.step(system, t).ravel(), 2 + ((1 - decays) / rates).mean(1), 1e-8)
     ramp = (t[:, None] / rates - (1 - decays) / rates**2).mean(1) + 2 * t + 3
     assert_close(tl.simulate(system, t, t, np.ones(602)).ravel(), ramp + decays.mean(1), 1e-7)
+    assert_close(np.r_[tl.impulse(system, [0]), tl.step(system, [0])].ravel(), np.array([1, 2]))
+
+
+def test_time_zero_needs_no_compression(monkeypatch):
+    monkeypatch.delattr("tlmor_jax.compression.dense_model.KrylovSpace")
+    A, ones = scipy.sparse.eye_array(600, k=1), np.ones(600)
+    system = tl.LTI(A, ones, ones, 5, E=4 * scipy.sparse.eye_array(600))
+    assert (tl.impulse(system, [0]).item(), tl.step(system, [0]).item()) == (150, 5)
+    assert tl.simulate(system, [2], [1], ones).item() == 605

@@ -9,8 +9,9 @@ from tlmor_jax.checks import is_traced
 from tlmor_jax.compressed import Compressed
 from tlmor_jax.compression.dense_model import DIRECT_ORDER, SHARE, SMALL_ORDER, DenseModel, many_modes
 from tlmor_jax.compression.modal.response import ModalResponse
+from tlmor_jax.compression.solvers import factorise_regular
 from tlmor_jax.compression.step_model import StepModel
-from tlmor_jax.descriptor import polynomial_part, with_ports
+from tlmor_jax.descriptor.parts import expansion, polynomial_part, with_ports
 from tlmor_jax.kernel.arrays import Dense, Matrix, namespace
 from tlmor_jax.kernel.time_base import WHOLE_STEP
 from tlmor_jax.measures.dense_forms import TOLERANCE, state_form
@@ -65,8 +66,6 @@ def _horizon(system: LTI, span: float) -> float:
     """The horizon T for which a compression, which holds on [0, 2T], covers the span."""
     if system.dt is not None:
         return system.dt * math.ceil(span / system.dt / 2 + 1)
-    if not span:  # only h(0) is wanted: any horizon will do that is too short to overflow
-        span = (1.0 if system.E is None else abs(system.E).max() or 1.0) / (abs(system.A).max() or 1.0)
     return span / 2
 
 
@@ -77,7 +76,7 @@ def _warn_if_in_doubt(dense: DenseModel | StepModel) -> None:
 
 def _modes(system: LTI, span: float) -> ModalResponse | None:
     """All modes, if they are too many to compress. Those that a method found for this horizon serve again."""
-    if not span or system.order <= (SMALL_ORDER if is_sparse(system) else DIRECT_ORDER):
+    if system.order <= (SMALL_ORDER if is_sparse(system) else DIRECT_ORDER):
         return None
     modes = many_modes(system, float(span), "system")
     if not isinstance(modes, ModalResponse):
@@ -86,6 +85,18 @@ def _modes(system: LTI, span: float) -> ModalResponse | None:
         message = f"The modes of system are inexact. Its response is uncertain by about {modes.accuracy:.1e}."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return modes
+
+
+def _state_after_impulse(system: LTI) -> np.ndarray:
+    if is_descriptor(system):
+        return expansion(system).term(system.B, 1)
+    return system.B if system.E is None else factorise_regular(system.E, "E").solve(system.B)
+
+
+def _held(value: np.ndarray) -> Dense:
+    """A model whose impulse response is this constant. It serves where only t = 0 is wanted."""
+    inputs = value.shape[1]
+    return np.zeros((inputs, inputs)), np.eye(inputs), value
 
 
 def for_impulse(system: LTI, span: Matrix, x0: Matrix | None = None) -> Dense | ModalResponse:
@@ -101,6 +112,8 @@ def for_impulse(system: LTI, span: Matrix, x0: Matrix | None = None) -> Dense | 
         return state_form(system)
     if x0 is not None:
         system = with_ports(system, x0 if system.E is None else system.E @ x0, system.C)
+    if not span:
+        return _held(system.C @ _state_after_impulse(system))
     if modes := _modes(system, span):
         return modes
     dense = DenseModel(system, _horizon(system, span), "system", TOLERANCE)
@@ -117,6 +130,8 @@ def for_step(
     """
     if not _is_large(system, times=span):
         return state_form(system), D
+    if not span:
+        return _held(0 * D), D
     if not dense_only and (modes := _modes(system, span)):
         return modes, D
     dense = StepModel(system, _horizon(system, span), "system")
