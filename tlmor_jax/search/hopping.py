@@ -34,8 +34,9 @@ REAL_GAIN = 0.99
 SAME = 2e-3
 """Two minima whose costs are this close, relatively, are taken for one."""
 
-SIDESTEP = 1.2
-"""The search moves on from any minimum whose cost is within this factor of the best."""
+SIDESTEP = 0.2
+"""The search moves on from any minimum whose cost is within this share of the best. Where losing a mode costs
+less than the whole error, as among many resonances, it is that share of the loss."""
 
 
 class _Chain:
@@ -44,6 +45,7 @@ class _Chain:
     def __init__(self, descent: Descent, moves: Moves, order: int) -> None:
         self.descent, self._moves, self._order = descent, moves, order
         self.current: Fit | None = None
+        self._leeway = 1 + SIDESTEP
         self.history: list[float] = []
 
     def start(self, rom: Dense) -> Fit | None:
@@ -57,15 +59,14 @@ class _Chain:
 
     def hop(self, best: Fit) -> list[Fit | None]:
         """For one round, exchange a few modes of the current minimum, and descend."""
-        if self.current is None or self.current.cost > SIDESTEP * best.cost:
+        if self.current is None or self.current.cost > self._leeway * best.cost:
             self.current = best
         fits, least, end = [], best.cost, self.descent.steps + ROUND_STEPS
         while self.descent.steps < end:
-            proposal = self._moves.exchange(self.current)
-            fits.append(
-                fit := self.descent.descend(proposal, ROUGH, HOP_STEPS, SIDESTEP * least, self.history)
-            )
-            if fit and fit.cost <= SIDESTEP * least:
+            self._leeway = 1 + SIDESTEP * min(self._moves.least_worth(self.current) / least, 1)
+            proposal, rival = self._moves.exchange(self.current), self._leeway * least
+            fits.append(fit := self.descent.descend(proposal, ROUGH, HOP_STEPS, rival, self.history))
+            if fit and fit.cost <= rival:
                 self.current, least = fit, min(least, fit.cost)
         return fits
 

@@ -21,6 +21,9 @@ DROP_CHANCES = 0.3, 0.4, 0.2, 0.1
 REAL_CHANCE = 0.25
 """The chance that it adds only real poles, which pairs would otherwise always outscore."""
 
+NOISES = 1.0, 0.25
+"""How far chance may overrule the scores. With little, the many weak candidates do not crowd out a strong one."""
+
 JITTER = 0.05
 """A new pole is moved by about this share of its rate, so that it is never one that is there already."""
 
@@ -117,6 +120,10 @@ class Moves:
         candidates, gains, _ = self._gains(fit)
         return self._added(fit.modes if fit else candidates.take([]), order, candidates, np.log(gains))
 
+    def least_worth(self, fit: Fit) -> float:
+        """What the cost would rise by without the mode that does least."""
+        return float(self._gains(fit)[2].min())
+
     def exchange(self, fit: Fit) -> Modes:
         """`fit` with a few modes replaced. Modes stay in proportion to their rank, and join to their gain."""
         candidates, gains, worth = self._gains(fit)
@@ -124,7 +131,7 @@ class Moves:
         dropped = 1 + rng.choice(len(DROP_CHANCES), p=DROP_CHANCES)
         queue = np.argsort(-np.log1p(worth.argsort().argsort()) - rng.gumbel(size=len(worth)))
         kept = modes.take(queue[np.cumsum(modes.sizes[queue]) <= modes.order - dropped])
-        scores = np.log(gains) + rng.gumbel(size=len(gains))
+        scores = np.log(gains) + rng.choice(NOISES) * rng.gumbel(size=len(gains))
         if rng.random() < REAL_CHANCE:
             scores[candidates.sizes == 2] = -np.inf
         return self._added(kept, modes.order, candidates, scores)
