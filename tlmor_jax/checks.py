@@ -203,6 +203,8 @@ def as_number(name: str, value: object) -> float:
     array = np.asarray(value)
     if array.size != 1 or array.dtype.kind not in "iuf":
         raise ValueError(f"{name} must be one real number, but it is {value!r}.")
+    if array.dtype.kind == "f" and array.itemsize < 8:  # 0.7 in float32 must still be seven steps of 0.1
+        return float(str(array.ravel()[0]))
     return float(array.item())
 
 

@@ -156,11 +156,6 @@ def checked(system: LTI) -> LTI:
     return LTI(system.A, system.B, system.C, system._D, system.E, **labels(system))
 
 
-def with_dynamics(system: LTI, A: Matrix, B: Matrix, C: Matrix) -> LTI:
-    """The model (A, B, C), with no E and with the feedthrough, sample time and names of `system`."""
-    return LTI(A, B, C, system._D, **labels(system))
-
-
 def _names(kind: str, names: Iterable[str] | None, count: int) -> tuple[str, ...] | None:
     if names is None:
         return None

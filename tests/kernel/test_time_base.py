@@ -26,7 +26,9 @@ def test_a_discrete_gramian_is_the_plain_sum(seed, steps):
     np.testing.assert_allclose(gramians(full, reduced, ["P2"])[0], expected, atol=1e-11 * abs(expected).max())
 
 
-@pytest.mark.parametrize(("horizon", "steps"), [(0.3, 3), (0.7, 7), (0.39, 3), (0.1, 1), (1e5, 10**6)])
+@pytest.mark.parametrize(
+    ("horizon", "steps"), [(0.3, 3), (0.7, 7), (0.39, 3), (0.1, 1), (np.float32(0.7), 7), (1e5, 10**6)]
+)
 def test_the_horizon_is_rounded_down_but_for_rounding_error(horizon, steps):
     assert tl.h2_norm(tl.LTI(1, 1, 1, dt=0.1), horizon) ** 2 == pytest.approx(steps, rel=1e-12)
 

@@ -74,6 +74,19 @@ def test_the_reduced_state_fits_an_improper_model():
     assert result.x0.shape == (result.rom.order,) == (8,)
 
 
+@pytest.mark.parametrize("D", [0, 2])
+def test_a_step_response_that_is_constant(D):
+    with pytest.warns(tl.ConvergenceWarning, match="response is zero"):
+        assert tl.reduce(tl.LTI(-1, 0, 0, D), 1, horizon=1, match="step").rom.D.item() == D
+
+
+def test_a_compressed_model_has_no_gain_or_states_to_keep(heat):
+    small = tl.compress(heat, 1)
+    for options in {"match": "step", "dc_gain": True}, {"x0": np.ones(small.order)}:
+        with pytest.raises(ValueError, match="Pass the original model"):
+            tl.reduce(small, 3, horizon=1, **options)
+
+
 def test_parasitic_poles_are_pointed_out():
     fom = tl.LTI(np.diag([-1e12, -1, -2]), [1e9, 1, 1], [1, 1, 1])
     with pytest.warns(UserWarning, match='parasitic.*match="step"'):

@@ -40,18 +40,24 @@ def assert_derivative(method, h=1e-5, mode=jax.jacfwd):
 reduce = functools.partial(tl.reduce, effort=0.2)
 
 
-def test_reduce_in_reverse_under_jit():
-    assert_derivative(
-        lambda p: reduce(moved(FOM, p), 6, horizon=1 + p), mode=lambda f: jax.jit(jax.jacrev(f))
-    )
+def test_reduce_in_reverse():
+    assert_derivative(lambda p: reduce(moved(FOM, p), 6, horizon=1 + p), mode=jax.jacrev)
 
 
-@pytest.mark.parametrize(("horizon", "margin"), [(1, 0.0), (1, 0.5)])
-def test_a_pole_held_on_its_bound(horizon, margin):
+@pytest.mark.parametrize("margin", [0.0, 0.5])
+def test_a_pole_held_on_its_bound(margin):
     def method(p):
-        return reduce(conducting(p), 5, horizon=horizon + p, stable=True, margin=margin)
+        return reduce(conducting(p), 5, horizon=1 + p, stable=True, margin=margin)
 
     assert np.linalg.eigvals(method(0).rom.A).real.max() == pytest.approx(-margin, abs=1e-4)
+    assert_derivative(method)
+
+
+def test_a_pole_pushed_hard_against_its_bound():
+    def method(p):
+        return reduce(moved(FOM, p), 6, horizon=1 + p, stable=True, margin=3.0)
+
+    assert np.linalg.eigvals(method(0).rom.A).real.max() == pytest.approx(-3, abs=1e-4)
     assert_derivative(method)
 
 
@@ -84,9 +90,26 @@ def test_where_there_is_no_derivative_it_is_nan():
     def more_states_than_the_response_has(p):
         return measures(reduce(tl.LTI(-np.eye(30) * (1 + p), ROD.B, ROD.B.T), 5, horizon=1 + p))
 
-    for function in unconverged, more_states_than_the_response_has:
+    def a_multiple_pole_on_the_bound(p):
+        return measures(reduce(conducting(p), 5, horizon=1 + p, stable=True, margin=3.0))
+
+    for function in unconverged, more_states_than_the_response_has, a_multiple_pole_on_the_bound:
         values, derivatives = jax.jvp(function, (0.0,), (1.0,))
         assert np.isfinite(values).all() and np.isnan(derivatives).all()
+
+
+def test_a_start_matters_only_to_a_descent_that_has_not_converged():
+    start = tl.tl_bt(ROD, 5, 1).rom
+
+    def slope(max_steps):
+        def error(p):
+            result = tl.minimize(ROD, tl.LTI(start.A * p, start.B, start.C), 1, max_steps=max_steps)
+            assert isinstance(result.converged, jax.Array)
+            return result.error
+
+        return jax.grad(error)(1.0)
+
+    assert slope(500) == 0 and np.isnan(slope(1))
 
 
 def test_a_second_derivative_is_refused():

@@ -1,6 +1,7 @@
 """Under `jit` and `vmap` the methods give what ordinary calls do, and fail in the open."""
 
 import math
+import pickle
 
 import jax
 import numpy as np
@@ -88,6 +89,20 @@ def test_a_traced_rom_has_exactly_the_order_asked_for():
     assert relative_error(fom, result.rom, 1) < 1e-12
 
 
+def test_a_method_on_constants_inside_jit():
+    expected = tl.minimize(FOM, START, 1).error
+    assert float(jax.jit(lambda x: x * tl.minimize(FOM, START, 1).error)(2.0)) == pytest.approx(2 * expected)
+
+
+def test_a_compressed_model_keeps_its_error_and_its_horizon(heat):
+    small = tl.compress(heat, 1, tol=1e-2)
+    method = jax.jit(lambda T: tl.tl_bt(small, 3, T))
+    result = pickle.loads(pickle.dumps(method(1.0)))
+    assert (result.status, result.trusted) == (tl.Status.COMPRESSION_FAILED, False)
+    assert result.compression_error == pytest.approx(small.error)
+    assert method(2.0).status == tl.Status.FAILED
+
+
 def test_discrete_time():
     fom = sampled(FOM, 0.05)
     results = jax.jit(jax.vmap(lambda T: tl.tl_irka(fom, 6, T)))(np.array([0.65, 1.6]))
@@ -116,6 +131,7 @@ def test_a_batch_of_costs_with_mass_matrices_does_not_deadlock():
         (lambda T: tl.batch(tl.tl_bt, fom=FOM, order=[1, 2], horizon=T), "use jax.vmap"),
         (lambda T: tl.tl_bt(tl.examples.heat_2d(30), 2, T), "Pass compress"),
         (lambda T: tl.tl_bt(tl.LTI(-np.eye(2) * T, [1, 1], [1, 1], E=np.diag([1, 0])), 1, 1), "singular E"),
+        (lambda T: tl.reduce(tl.examples.circuit(3), 2, horizon=T, match="step", dc_gain=True), "improper"),
     ],
 )
 def test_what_cannot_be_traced_says_so(function, message):

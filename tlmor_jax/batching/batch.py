@@ -76,13 +76,15 @@ def _cases(method: Callable[..., Result], arguments: dict[str, Any]) -> list[Cas
     return cases
 
 
-def _shared_models(cases: list[Case]) -> dict[LTI, LTI]:
+def _shared_models(method: Callable[..., Result], cases: list[Case]) -> dict[LTI, LTI]:
     """Each model that several cases use, compressed once for the longest of their horizons."""
     horizons: dict[LTI, list[float]] = {}
     for case in filter(_sees_impulse_only, cases):
         horizons.setdefault(case["fom"], []).append(as_horizon(case.get("horizon", math.inf)))
     small: dict[LTI, LTI] = {}
     for fom in (fom for fom in horizons if len(horizons[fom]) > 1):
+        if method is tl_bt and fom.order <= SMALL_ORDER:  # it returns all the singular values
+            continue
         tol = TOLERANCES[fom.order > SMALL_ORDER]
         try:
             model = compressed(fom, max(horizons[fom]), tol)
@@ -129,7 +131,7 @@ def _solve_all(method: Callable[..., Result], cases: dict[int, Case]) -> list[Re
 
     results: list[Result] = []
     with numerics(), Progress() as progress, ThreadPoolExecutor(threads) as pool:
-        small, progress.stage = _shared_models(list(cases.values())), f"{len(cases)} cases"
+        small, progress.stage = _shared_models(method, list(cases.values())), f"{len(cases)} cases"
         try:
             for result in pool.map(run, cases):
                 results.append(result)

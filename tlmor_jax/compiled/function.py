@@ -155,7 +155,7 @@ class Compiled(Generic[T]):
 
     def keep(self, tree: Any) -> Any:
         """An argument of many calls, put once on the device that runs them."""
-        with jax_settings():
+        with jax_settings(), jax.core.eval_context():
             return jax.device_put(tree, _target())
 
     def prepare(self, *arguments: Any) -> None:

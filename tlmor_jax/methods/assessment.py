@@ -10,7 +10,7 @@ import numpy as np
 from tlmor_jax.checks import as_horizon, is_traced
 from tlmor_jax.compression.step_model import checked_match
 from tlmor_jax.conditions.wilson import Optimality, conditions_if_any
-from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.arrays import Matrix, frozen
 from tlmor_jax.kernel.eigen import eig
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.measures.comparison import compare, matching_models
@@ -45,7 +45,7 @@ class Assessment:
         rom = self.rom
 
         def decays(A: Matrix, horizon: Matrix) -> Matrix:
-            return TimeBase.of(rom, horizon).is_stable(eig(A)[0])
+            return TimeBase.of(rom, horizon).is_stable(eig(frozen(A))[0])
 
         with numerics():
             if is_traced(rom, self.horizon):

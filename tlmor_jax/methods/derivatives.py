@@ -100,15 +100,25 @@ def _followed(
     return jax.tree.map(lambda x: x * valid, (rom, D, error, error / size))
 
 
-def differentiable(result: Result, request: Request, rule: Rule) -> Result:
-    """A traced result, with the derivatives of this rule. They are NaN if it has not converged."""
-    if not request.is_traced:  # a solution does not move with its start
-        return result
-    given, step = (request.fom, request.horizon), request.match == "step"
+def differentiable(result: Result, request: Request, rule: Rule, init: Any = None) -> Result:
+    """A traced result, with the derivatives of this rule. They are NaN if it has not converged.
+
+    A solution does not move with its start, `init`.
+    """
+    given, step = (request.fom, request.horizon, init), request.match == "step"
     margin, stable = np.float64(request.decay or 0), request.decay is not None
 
     def follow(arguments: Any, found: _Solution) -> _Solution:
-        fom, horizon = (known if new is None else new for known, new in zip(given, arguments, strict=True))
+        fom, horizon, init = (
+            known if new is None else new for known, new in zip(given, arguments, strict=True)
+        )
+        link = sum(M.sum() for M in jax.tree.leaves(init) if is_traced(M)) * jnp.where(
+            found.converged, 0, jnp.nan
+        )
+        found = moved(fom, horizon, found) if request.is_traced else found
+        return jax.tree.map(lambda x: x if x.dtype == bool else x + link, found)
+
+    def moved(fom: LTI, horizon: Any, found: _Solution) -> _Solution:
         model, time = kernel_form(fom, horizon, "fom", request.match), time_base(fom, horizon, request.match)
         time = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), time)
         rom, D, error, relative = _followed(model, time, margin, stable, found, rule, step)

@@ -77,8 +77,7 @@ def _problem(request: Request, dense: DenseModel | StepModel, progress: Progress
             problem: Problem = StepProblem(dense, request.decay, progress)
         else:
             problem = Problem(dense.model, dense.time, request.decay, dense.error, progress, dense.modes)
-        problem.proxy.response.factor_both_sides()
-        if not dense.is_compressed or problem.proxy.response.is_zero:
+        if problem.is_constant or not dense.is_compressed:
             return problem
         expected = request.tol or problem.error(problem.from_proxy(truncation(problem.proxy, request.order)))
         if not dense.tighten(expected / USUAL_GAIN):
@@ -94,7 +93,7 @@ def solve(request: Request, algorithm: Callable[[Problem], Outcome]) -> Result:
             dense = dense_model(request.fom, request.horizon, "fom", request.match, request.part)
             while True:
                 problems.append(problem := _problem(request, dense, progress))
-                if problem.proxy.response.is_zero:
+                if problem.is_constant:
                     return _constant_result(request, problem, dense)
                 outcome = problem.best.outcome = algorithm(problem)
                 progress.stage = "measuring"

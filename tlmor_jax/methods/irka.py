@@ -25,6 +25,7 @@ from tlmor_jax.methods.result import Result, Status
 from tlmor_jax.methods.tl_bt import traced_truncation
 from tlmor_jax.methods.traced import Found, TracedProblem
 from tlmor_jax.methods.truncations import exact_model, truncation
+from tlmor_jax.response.response import SIZE_CLASS
 from tlmor_jax.runtime import device
 from tlmor_jax.system import LTI
 
@@ -33,8 +34,8 @@ TOLERANCE, MAX_STEPS = 1e-8, 300
 
 STARTS = "tl_bt", "irka", "random"
 
-SIZE_CLASS = 32
-"""For the compiled loop, the full model is padded to a multiple of this many states."""
+USELESS = 1 - 1e-9
+"""A fixed point with this relative error is no better than no model at all."""
 
 _STATUS = {
     kernel.FIXED_POINT: Status.FIXED_POINT,
@@ -68,7 +69,7 @@ def iterate(problem: Problem, start: Dense, tol: float, max_steps: int) -> Outco
         problem.progress.fraction = state.steps / max_steps
 
     status, rom = _STATUS[int(state.verdict)], balanced_form(state.rom, problem.time)
-    if status != Status.FIXED_POINT or problem.error(rom) > 1:  # worse than no model at all
+    if status != Status.FIXED_POINT or problem.error(rom) > USELESS:
         status = Status.STALLED if status == Status.FIXED_POINT else status
         rom = min(start, rom, balanced_form(state.best, problem.time), key=problem.error)
     return Outcome(rom, status, int(state.steps), (*np.sqrt(state.costs[: state.steps]), problem.error(rom)))
@@ -86,7 +87,9 @@ def _traced_iterate(
     state = kernel.iterate(
         full, state._replace(verdict=jnp.where(exact, kernel.STALLED, state.verdict)), tol, max_steps
     )
-    useless = (state.verdict == kernel.FIXED_POINT) & ~(state.costs.at[state.steps - 1].get(mode="clip") < 1)
+    useless = (state.verdict == kernel.FIXED_POINT) & ~(
+        state.costs.at[state.steps - 1].get(mode="clip") < USELESS**2
+    )
     verdict = jnp.where(useless, kernel.STALLED, state.verdict)
     status = jnp.select([verdict == key for key in _STATUS], [status.code for status in _STATUS.values()])
     rom = select(exact, truncated.rom, select(verdict == kernel.FIXED_POINT, state.rom, state.best))
@@ -133,7 +136,7 @@ def _run(
             "seed": seed if init == "random" else None,
         }
         result = traced.solve(request, functools.partial(_traced_iterate, **settings), given)
-        return derivatives.differentiable(result, request, derivatives.fixed_point)
+        return derivatives.differentiable(result, request, derivatives.fixed_point, init)
 
     def algorithm(problem: Problem) -> Outcome:
         if exact := exact_model(problem, order):

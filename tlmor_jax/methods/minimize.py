@@ -86,6 +86,6 @@ def minimize(
             result = traced.solve(
                 request, functools.partial(gradient_descent.traced_descent, **settings), state_form(init)
             )
-        return derivatives.differentiable(result, request, derivatives.minimum)
+        return derivatives.differentiable(result, request, derivatives.minimum, init)
 
     return delivered(fom, compute)

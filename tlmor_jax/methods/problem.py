@@ -125,6 +125,13 @@ class Problem:
         """The problem that TL-BT and TL-IRKA find starts in. They match an impulse response."""
         return self
 
+    @cached_property
+    def is_constant(self) -> bool:
+        """Whether the model is no more than its feedthrough."""
+        if not self.step:  # it will be balanced
+            self.response.factor_both_sides()
+        return self.response.is_zero or (self.step and self.proxy.is_constant)
+
     def from_proxy(self, rom: Dense) -> Dense:
         """A reduced model of `proxy` as one of this problem."""
         return rom
@@ -207,7 +214,7 @@ class Problem:
     def remark(self) -> str | None:
         """A word for the user if very fast poles hold nearly all of the impulse's energy."""
         response = self.response
-        if self.step or self.time.discrete or 2.0**-response.levels > PARASITIC:
+        if self.step or self.time.discrete or self.time.cut or 2.0**-response.levels > PARASITIC:
             return None
         if Response(response.model, PARASITIC).norm < NEARLY_ALL * response.norm:
             return None

@@ -19,7 +19,8 @@ def _if_faithful(
         with np.errstate(all="raise", under="ignore"):
             response = Response(rom, time)
             candidate = transform(response)
-            same = len(candidate[0]) == len(rom[0]) and response.error(candidate) <= tolerance * response.norm
+            whole = len(candidate[0]) == len(rom[0]) and np.isfinite(candidate[0]).all()
+            same = whole and response.error(candidate) <= tolerance * response.norm
     except (ResponseOverflow, FloatingPointError, ValueError):
         return rom
     return candidate if same else rom

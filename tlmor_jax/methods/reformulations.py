@@ -1,11 +1,13 @@
 """Keeping the DC gain and following initial states, as the impulse response of another model."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import scipy.sparse
 
 from tlmor_jax.checks import as_matrix, is_singular, is_traced, require_x64
+from tlmor_jax.compressed import Compressed
 from tlmor_jax.compression.step_model import dense_model, filtered, step_time
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.arrays import Matrix, namespace
@@ -14,6 +16,7 @@ from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.measures.dense_forms import kernel_form, state_form, time_base
 from tlmor_jax.methods.driver import Request
 from tlmor_jax.methods.result import Result, raw, replaced
+from tlmor_jax.methods.traced import require_proper
 from tlmor_jax.response.dense import proper_model
 from tlmor_jax.response.response import Response
 from tlmor_jax.runtime import numerics
@@ -28,8 +31,16 @@ def reformulated(request: Request, dc_gain: bool, x0: Any) -> tuple[Request, Res
         raise ValueError('dc_gain=True keeps the end of the step response. Pass match="step" with it.')
     if x0 is not None and request.match == "step":
         raise ValueError('A free response is an impulse response, so x0 does not go with match="step".')
+    if isinstance(request.fom, Compressed) and (
+        x0 is not None or (dc_gain and request.fom.horizon < math.inf)
+    ):
+        raise ValueError(
+            "fom is compressed, and keeps only the response to its inputs up to its horizon. "
+            "Pass the original model with x0 or dc_gain."
+        )
     if traced := request.is_traced or is_traced(x0):
         require_x64()
+        require_proper(request.fom)
     if traced and request.tol is not None:
         raise ValueError(
             "tol chooses the order, which must be static under jit, grad or vmap. Give an order alone."

@@ -86,13 +86,22 @@ class Result(Assessment):
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
-        return _as_returned(name, value) if name in _LEAVES and "_from_leaves" in vars(self) else value
+        return _as_returned(name, value) if name in _LEAVES and _has_come_out(self) else value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in raw(self)}  # JAX's arrays could come back in float32
 
     @property
     def converged(self) -> Any:
         """Whether the method reached its goal."""
-        status = vars(self)["status"]
-        return _as_returned("converged", getattr(status, "code", status) <= _LAST_SUCCESS)
+        success = _codes(self) <= _LAST_SUCCESS
+        return _as_returned("converged", success) if _has_come_out(self) else success
+
+    @property
+    def trusted(self) -> Any:
+        """Whether the full model was compressed closely enough for this error."""
+        trusted = (_codes(self) != Status.COMPRESSION_FAILED.code) & (self.doubt is None)
+        return _as_returned("trusted", trusted) if _has_come_out(self) else trusted
 
     def __repr__(self) -> str:
         if not isinstance(self.status, Status):  # it is traced, or holds a batch
@@ -109,12 +118,24 @@ _LEAVES = tuple(
 )
 
 
+def _has_come_out(result: Result) -> bool:
+    """Whether its fields are JAX's arrays, and all have values."""
+    return "_from_leaves" in vars(result) and not is_traced([vars(result)[name] for name in _LEAVES])
+
+
+def _codes(result: Result) -> Matrix:
+    status = vars(result)["status"]
+    if isinstance(status, np.ndarray) and status.dtype == object:
+        return np.vectorize(_STATUSES.index)(status)
+    return status.code if isinstance(status, Status) else status
+
+
 def _as_returned(name: str, value: Matrix) -> Any:
     """A field that came out of a JAX transformation, as an ordinary call gives it."""
     arrays = all(
         isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float) for leaf in jax.tree.leaves(value)
     )
-    if value is None or not arrays or is_traced(value):
+    if value is None or not arrays:
         return value
     value = jax.tree.map(lambda leaf: np.asarray(leaf) if np.ndim(leaf) else np.asarray(leaf).item(), value)
     if name == "status" and np.asarray(value).dtype.kind == "i":
@@ -143,12 +164,10 @@ def replaced(result: Result, **changes: Any) -> Result:
 
 
 def _flatten(result: Result) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-    fields = raw(result)
-    fields["status"] = fields["status"].code if isinstance(fields["status"], Status) else fields["status"]
+    fields = raw(result, status=_codes(result))
     fields["optimality"] = fields["optimality"] or Optimality(np.nan, np.nan, np.nan)
-    return [(jax.tree_util.GetAttrKey(name), fields[name]) for name in _LEAVES], tuple(
-        map(fields.get, _STATIC)
-    )
+    leaves = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in _LEAVES]
+    return leaves, tuple(map(fields.get, _STATIC))
 
 
 jax.tree_util.register_pytree_with_keys(

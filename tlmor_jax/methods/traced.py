@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.checks import as_horizon, is_traced, require_x64
+from tlmor_jax.compressed import Compressed
+from tlmor_jax.compression.dense_model import SHARE
 from tlmor_jax.conditions.wilson import Optimality, traced_conditions
 from tlmor_jax.descriptor import polynomial_part
 from tlmor_jax.kernel.arrays import Dense, Matrix, frozen, select
@@ -74,20 +76,27 @@ def _problem(model: Dense, time: TimeBase) -> TracedProblem:
 
 
 @functools.partial(jax.jit, static_argnames="step")
-def _measured(problem: TracedProblem, found: Found, step: bool) -> tuple[Dense, jax.Array, dict[str, Any]]:
-    """The model in the user's units, the best feedthrough for a step, and the result's other fields."""
+def _measured(
+    problem: TracedProblem, found: Found, inherited: Matrix, step: bool
+) -> tuple[Dense, jax.Array, dict[str, Any]]:
+    """The model in the user's units, the best feedthrough for a step, and the result's other fields.
+
+    `inherited` is the H2 error of a full model that is itself compressed.
+    """
     full, rom, unit, gain = problem.full, found.rom, problem.time_unit, problem.gain
     rom = select(gain == 0, padded(rom, len(rom[0]), full.time.poles(-1.0), live=False), rom)
     D = best_feedthrough(full, rom) if step else jnp.zeros(())
     compared = behind_integrators(rom, D) if step else rom
     error = error_and_norm(full.model, compared, full.time.until(jnp.where(full.time.cut, jnp.inf, 1)))[0]
-    failed = ~jnp.isfinite(error * gain)
-    inexact = (found.status == Status.EXACT.code) & (error > EXACT_ERROR)
-    status = jnp.select(
-        [failed, gain == 0, inexact],
-        [Status.FAILED.code, Status.ZERO_RESPONSE.code, Status.PRECISION_LIMIT.code],
-        found.status,
-    )
+    doubt = jnp.where(inherited > 0, inherited * unit**step / (gain * unit**0.5), 0)
+    error, failed = jnp.hypot(error, doubt), ~jnp.isfinite(error * gain)
+    verdicts = {
+        Status.FAILED: failed,
+        Status.PRECISION_LIMIT: (found.status == Status.EXACT.code) & (error > EXACT_ERROR),
+        Status.COMPRESSION_FAILED: doubt > jnp.maximum(SHARE * error, EXACT_ERROR),
+        Status.ZERO_RESPONSE: gain == 0,
+    }
+    status = jnp.select(list(verdicts.values()), [status.code for status in verdicts], found.status)
     history = jnp.zeros(0) if found.history is None else found.history
     error, spoil = jnp.where(failed, jnp.nan, error), jnp.where(failed, jnp.nan, 1)
     fields = {
@@ -97,10 +106,8 @@ def _measured(problem: TracedProblem, found: Found, step: bool) -> tuple[Dense, 
         "steps": jnp.asarray(found.steps),
         "history": jnp.append(history, jnp.nan).at[jnp.minimum(found.steps, len(history))].set(error),
         "optimality": traced_conditions(full, propagators(compared, full.time), rom),
-        "compression_error": jnp.zeros(()),
-        "singular_values": None
-        if found.singular_values is None
-        else found.singular_values * gain * unit * spoil,
+        "compression_error": doubt,
+        "singular_values": jax.tree.map(lambda sigma: sigma * gain * unit * spoil, found.singular_values),
     }
     return evenly_scaled((rom[0] / unit * spoil, *rom[1:]), gain / unit**step * spoil), D * gain, fields
 
@@ -112,7 +119,8 @@ def solve(request: Request, algorithm: Callable[..., Found], *arguments: Any) ->
     fom, horizon, step = request.fom, request.horizon, request.match == "step"
     model = kernel_form(fom, horizon, "fom", request.match)
     problem = _problem(*frozen((model, time_base(fom, horizon, request.match))))
-    rom, D, fields = _measured(problem, algorithm(problem, *frozen(arguments)), step)
+    inherited = fom.error * fom._validity.norm if isinstance(fom, Compressed) and not is_traced(fom) else 0.0
+    rom, D, fields = _measured(problem, algorithm(problem, *frozen(arguments)), inherited, step)
     rom = proper_model(request.fom, rom, D if step else frozen(constant_term(fom)))
     return from_leaves(
         rom=rom, horizon=jnp.asarray(horizon), method=request.method, match=request.match, **fields
@@ -148,15 +156,13 @@ def solve_on_host(request: Request, call: Callable[..., Result], *arguments: Any
             return failure
         time = TimeBase.of(fom, result.horizon)
         idle = time.poles(-(request.decay or 0) - (1 / time.horizon or 1))
-        history = result.history[
-            np.linspace(0, len(result.history) - 1, min(len(result.history), HISTORY)).astype(int)
-        ]
+        history = result.history[:: -1 - len(result.history) // HISTORY][::-1]
         return {name: raw(result)[name] for name in failure} | {
             "rom": (*padded(dense_form(result.rom), order, idle), result.rom.D),
             "status": result.status.code,
             "history": np.r_[history, failure["history"]][:HISTORY],
             "optimality": result.optimality or failure["optimality"],
-            "lower_bound": failure["lower_bound"] and (result.lower_bound or 0.0),
+            "lower_bound": (result.lower_bound or 0.0) if request.method == "reduce" else None,
         }
 
     fields = on_host(ordinary, failure, *(value if is_traced(value) else None for value in given))

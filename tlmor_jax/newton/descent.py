@@ -19,7 +19,7 @@ from tlmor_jax.newton import steps
 from tlmor_jax.newton.modes import Modes, as_start, of_blocks, of_matrices, to_blocks
 from tlmor_jax.newton.projection import Target
 from tlmor_jax.newton.quadrature import Quadrature, TooManyNodes
-from tlmor_jax.response.response import Response
+from tlmor_jax.response.response import SIZE_CLASS, Response
 
 RUN_OFF_LEVELS = 12
 """A pole 2¹² times faster than anything in the full model has run off."""
@@ -29,9 +29,6 @@ HOPELESS = 4.0
 
 MAX_IDLE = 6
 """A descent has stalled after this many calls in a row with no gain above rounding."""
-
-SIZE_CLASS = 32
-"""For doubling, the full model is padded to a multiple of this many states, so that few programs serve."""
 
 BLOCK_CLASSES = 3, 5, 8
 """Low orders share the programs for these numbers of blocks: compiling one costs more than its steps."""

@@ -30,6 +30,9 @@ ON_BOUND = 1e-6
 STATIONARY = 1e-3
 """A model from which a Newton step would turn a block by more than this is no minimum."""
 
+MERGING = 1e4
+"""Modes this much larger than their sum stand for a triple pole, where the blocks' coordinates break down."""
+
 SINGULAR = 1e-13
 """A Hessian with a unit diagonal and an eigenvalue below this is singular."""
 
@@ -75,7 +78,11 @@ def moved_minimum(
     order, target = len(rom[0]), Target((propagators(fom, time),), time, frozen(max_growth), step)
     model = linear(target, _as_blocks(rom[0], rom[1], time))
     fixed = frozen(model)
-    H, active = _reduced_hessian(target, quadratic(dataclasses.replace(target, response=()), fixed))
+    # Against a bound the gradient is not zero, and the Hessian along geodesics is not the true one.
+    second_order = quadratic(
+        dataclasses.replace(target, response=()), fixed._replace(gradient=0 * fixed.gradient)
+    )
+    H, active = _reduced_hessian(target, second_order._replace(linear=fixed))
 
     landing, held = constraints(fixed.blocks, fixed.metric, max_growth, time).restricted(active)
     free = jnp.eye(len(H)) - (held := frozen(held))
@@ -84,7 +91,7 @@ def moved_minimum(
     system *= scale * scale[:, None]
     theta = landing - free @ (scale * linalg.solve(system, scale * (free @ (model.gradient + H @ landing))))
     definite = jnp.isfinite(linalg.cholesky(system - SINGULAR * jnp.eye(len(H)))).all()
-    exists = definite & (abs(theta).max() < STATIONARY)
+    exists = definite & (abs(theta).max() < STATIONARY) & (abs(fixed.C).max() < MERGING)
 
     theta -= frozen(theta)
     blocks = jax.vmap(move, (0, 0, 0, None))(

@@ -28,6 +28,9 @@ NARROW_ENOUGH = 24
 MAX_CANCELLATION = 2e3
 """A propagator whose square is this far below the square of its size loses digits in being squared."""
 
+SIZE_CLASS = 32
+"""For a compiled program, a model is padded to a multiple of this many states, so that few programs serve."""
+
 STACK_CLASS = 32
 """A stack of propagators has a multiple of this length, so that one program serves ‖A‖T up to 4e9."""
 
@@ -43,7 +46,7 @@ class _Stored(dict[int, np.ndarray]):
         self.A, self.time, self.levels = A, time, int(time.levels(A))
         with np.errstate(all="ignore"):
             for level in range(self.levels, 0, -1):
-                self[level - 1]
+                self.__missing__(level - 1)
 
     def __missing__(self, index: int) -> np.ndarray:
         if index + 1 in self:

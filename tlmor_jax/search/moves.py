@@ -22,7 +22,7 @@ REAL_CHANCE = 0.25
 """The chance that it adds only real poles, which pairs would otherwise always outscore."""
 
 NOISES = 1.0, 0.25
-"""How far chance may overrule the scores. With little, the many weak candidates do not crowd out a strong one."""
+"""How far chance may overrule the scores. With little, weak candidates do not crowd out a strong one."""
 
 JITTER = 0.05
 """A new pole is moved by about this share of its rate, so that it is never one that is there already."""
