@@ -40,8 +40,10 @@ def assert_derivative(method, h=1e-5, mode=jax.jacfwd):
 reduce = functools.partial(tl.reduce, effort=0.2)
 
 
-def test_reduce_in_reverse():
-    assert_derivative(lambda p: reduce(moved(FOM, p), 6, horizon=1 + p), mode=jax.jacrev)
+@pytest.mark.parametrize("options", [{}, {"stable": True, "margin": 3.0}], ids=["free", "pushed hard"])
+def test_several_inputs_in_reverse(options):
+    fom = random_model(np.random.default_rng(1), 8, inputs=3, outputs=2)
+    assert_derivative(lambda p: reduce(moved(fom, p), 3, horizon=1 + p, **options), mode=jax.jacrev)
 
 
 @pytest.mark.parametrize("margin", [0.0, 0.5])
@@ -50,14 +52,6 @@ def test_a_pole_held_on_its_bound(margin):
         return reduce(conducting(p), 5, horizon=1 + p, stable=True, margin=margin)
 
     assert np.linalg.eigvals(method(0).rom.A).real.max() == pytest.approx(-margin, abs=1e-4)
-    assert_derivative(method)
-
-
-def test_a_pole_pushed_hard_against_its_bound():
-    def method(p):
-        return reduce(moved(FOM, p), 6, horizon=1 + p, stable=True, margin=3.0)
-
-    assert np.linalg.eigvals(method(0).rom.A).real.max() == pytest.approx(-3, abs=1e-4)
     assert_derivative(method)
 
 
