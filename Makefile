@@ -10,7 +10,7 @@ demo: $(VENV)/.base
 # The test processes share their compiled programs with each other and with the next run.
 test: $(VENV)/.dev
 	TLMOR_TEST_CACHE=$(abspath $(VENV))/programs \
-		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

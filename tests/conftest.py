@@ -16,6 +16,18 @@ settings.load_profile("quick")
 
 # Compiling takes most of the tests' time, and their matrices are too small to repay an optimiser.
 jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"  # for the processes that tests start
+if jax.__version_info__[:2] == (0, 10):  # XLA aborts on a flag that it no longer knows
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+SLOWEST = "transforms", "test_docs", "test_cli", "methods", "measures", "newton", "batching"
+
+
+def pytest_collection_modifyitems(items):
+    """Begin with the slow files, so that parallel workers end together."""
+    items.sort(
+        key=lambda item: next((k for k, name in enumerate(SLOWEST) if f"tests/{name}" in item.nodeid), 99)
+    )
 
 
 def pytest_configure(config):

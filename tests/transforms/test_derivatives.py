@@ -88,7 +88,7 @@ def test_where_there_is_no_derivative_it_is_nan():
         return measures(reduce(conducting(p), 5, horizon=1 + p, stable=True, margin=3.0))
 
     for function in unconverged, more_states_than_the_response_has, a_multiple_pole_on_the_bound:
-        values, derivatives = jax.jvp(function, (0.0,), (1.0,))
+        derivatives, values = jax.jacfwd(lambda p, f=function: (f(p),) * 2, has_aux=True)(0.0)
         assert np.isfinite(values).all() and np.isnan(derivatives).all()
 
 

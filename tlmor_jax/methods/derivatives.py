@@ -121,7 +121,8 @@ def differentiable(result: Result, request: Request, rule: Rule, init: Any = Non
     def moved(fom: LTI, horizon: Any, found: _Solution) -> _Solution:
         model, time = kernel_form(fom, horizon, "fom", request.match), time_base(fom, horizon, request.match)
         time = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), time)
-        rom, D, error, relative = _followed(model, time, margin, stable, found, rule, step)
+        needed = found._replace(lower_bound=None, singular_values=None)  # so that the methods share a program
+        rom, D, error, relative = _followed(model, time, margin, stable, needed, rule, step)
         D = None if found.rom._D is None else D if step else jnp.asarray(polynomial_part(fom)[0])
         bound, sigma = jax.tree.map(lambda x: x + jnp.nan * error, (found.lower_bound, found.singular_values))
         return _Solution(proper_model(request.fom, rom, D), error, relative, bound, sigma, found.converged)

@@ -165,7 +165,7 @@ def warn_of(result: Result, stacklevel: int) -> None:
         warnings.warn(result.remark, stacklevel=stacklevel + 1)
     if not result.converged or result.status == Status.ZERO_RESPONSE:
         message = f"{result.method}: {result.status.message} "
-        message += f"(order {result.rom.order}, relative error {result.relative_error:.3e})."
+        message += f"(order {result._order()}, relative error {result.relative_error:.3e})."
         warnings.warn(
             f"{message} {result.doubt or ''}".strip(), ConvergenceWarning, stacklevel=stacklevel + 1
         )

@@ -93,7 +93,7 @@ def not_stable(name: str, growth: float, dt: float | None = None) -> ValueError:
     pole = f"a modulus of {math.exp(min(growth * dt, 700)):.6g}" if dt else f"a real part of {growth:.3g}"
     return ValueError(
         f"{name} is unstable, or within rounding of it (a pole has {pole} or more), so "
-        "its norm on an infinite horizon is not finite. Give a finite horizon."
+        "its norm on an infinite horizon is not finite. Give a finite horizon; for irka, that is tl_irka."
     )
 
 
