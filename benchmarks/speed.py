@@ -23,7 +23,7 @@ import tlmor_jax as tl
 
 WARM_CALLS = 7
 
-PEER_LIMIT = 45.0
+PEER_LIMIT = 30.0
 """The seconds that pyMOR is given for each model from practice."""
 
 
