@@ -9,7 +9,7 @@ A sequence is time × output × input, u is time × output × k, and v is time �
 import math
 
 import numpy as np
-import scipy.fft
+import scipy  # which imports its parts on first use
 
 from tlmor_jax.kernel.arrays import EPSILON
 from tlmor_jax.response.dense import norm

@@ -4,8 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
-from scipy.special import expit
+import scipy  # which imports its parts on first use
 
 from tlmor_jax.kernel.arrays import EPSILON
 from tlmor_jax.measures.hankel import gram_factor, hankel_product
@@ -94,8 +93,10 @@ def _smooth_tail(squares: np.ndarray, order: int, power: int) -> tuple[float, np
     if not order:
         return squares.sum(), np.ones_like(squares)
     logs = power * np.log(squares)
-    edge = scipy.optimize.brentq(lambda edge: expit(logs - edge).sum() - order, logs[-1] - 50, logs[0] + 50)
-    counted = expit(edge - logs)
+    edge = scipy.optimize.brentq(
+        lambda edge: scipy.special.expit(logs - edge).sum() - order, logs[-1] - 50, logs[0] + 50
+    )
+    counted = scipy.special.expit(edge - logs)
     shifts = counted * (1 - counted) + EPSILON**2
     mean = shifts @ squares / shifts.sum()
     return counted @ squares, counted + power * shifts * (mean / squares - 1)
