@@ -23,8 +23,8 @@ import tlmor_jax as tl
 
 WARM_CALLS = 7
 
-PEER_LIMIT = 30.0
-"""The seconds that pyMOR is given for each model from practice."""
+PEER_LIMIT, RAIL_LIMIT = 30.0, 90.0
+"""The seconds that pyMOR is given for each model from practice, and for the steel profile."""
 
 
 def matrices(fom: tl.LTI) -> Matrices:
@@ -121,9 +121,12 @@ def rail() -> None:
                 for which in ("first", "second")
             }
         if name == "rail_20209":
-            runs["pyMOR IRKA"] = measure(model, method="pymor", order=20, threads=1)
+            runs["pyMOR IRKA"] = measure(model, limit=RAIL_LIMIT, method="pymor", order=20, threads=1)
         for label, run in runs.items():
-            print_row([name, label, f"{run['process']:.3g}", memory(run), error(run, model, 100)])
+            if "failure" in run:
+                print_row([name, label, run["failure"], "", ""])
+            else:
+                print_row([name, label, f"{run['process']:.3g}", memory(run), error(run, model, 100)])
 
 
 def meshes() -> None:
