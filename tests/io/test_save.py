@@ -146,7 +146,7 @@ def test_scipy_and_numpy_read_the_files(tmp_path):
 
 @pytest.mark.parametrize("system", [FULL, SPARSE])
 def test_pymor_reads_our_files_and_we_read_its(tmp_path, system):
-    from pymor.models.iosys import LTIModel
+    LTIModel = pytest.importorskip("pymor.models.iosys").LTIModel
 
     for name in ("rom.mat", "rom.A", "other.mtx"):
         tl.save(tmp_path / name, system)
