@@ -95,17 +95,16 @@ def test_rounding_is_told_from_slow_convergence(heat):
     assert result.relative_error <= 1.3898e-3
 
 
-@pytest.mark.filterwarnings("ignore::tlmor_jax.ConvergenceWarning")
 def test_a_fixed_point_worse_than_no_model_is_not_called_converged():
-    statuses = set()
-    for seed in range(4):  # the iteration wanders, so rounding decides where any one of them ends
-        normal = np.random.default_rng(seed).standard_normal
-        fom = tl.LTI(np.kron(np.eye(6), [[-1, 9], [-9, -1]]), normal((12, 3)), normal((2, 12)))
-        result = tl.tl_irka(fom, 1, 2)
-        statuses.add(result.status)
-        assert relative_error(fom, result.rom, 2) <= 1 or not result.converged
-        assert result.converged or result.relative_error <= tl.tl_bt(fom, 1, 2).relative_error * (1 + 1e-12)
-    assert tl.Status.STALLED in statuses
+    """One real pole cannot follow this oscillation, and the fixed point at 2.765 attracts the iteration."""
+    fom, near = tl.LTI([[-1, 7], [-7, -1]], [1, 0], [-2, -1]), tl.LTI(2.7, 1, 1)
+    for init in "tl_bt", near:
+        with pytest.warns(tl.ConvergenceWarning, match="stopped making progress"):
+            result = tl.tl_irka(fom, 1, 1, init)
+        start = near if init is near else tl.tl_bt(fom, 1, 1).rom
+        assert (result.status, result.converged) == (tl.Status.STALLED, False)
+        assert result.history[-3:-1] == pytest.approx([17.11574] * 2, rel=1e-5)  # it had settled
+        assert relative_error(fom, result.rom, 1) <= relative_error(fom, start, 1) * (1 + 1e-12)
 
 
 def test_all_of_a_coarsely_compressed_model_is_not_called_exact(heat):
