@@ -20,7 +20,7 @@ os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"  # for the processes that 
 if jax.__version_info__[:2] == (0, 10):  # XLA aborts on a flag that it no longer knows
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
-SLOWEST = "transforms", "test_docs", "test_cli", "methods", "measures", "newton", "batching"
+SLOWEST = "transforms", "test_docs", "test_cli", "methods", "analysis", "newton", "batching"
 
 
 def pytest_collection_modifyitems(items):

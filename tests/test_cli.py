@@ -190,7 +190,7 @@ def test_demo_compares_every_method(tlmor):
 )
 def test_bad_input_is_found_before_any_work(tlmor, monkeypatch, line, message):
     tl.save("fom.mat", tl.LTI(-1, 1, 1))
-    monkeypatch.setattr("tlmor_jax.methods.driver.dense_model", None)
+    monkeypatch.setattr("tlmor_jax.driver.plain.dense_model", None)
     status, out, err = tlmor(line)
     assert (status, out) == (2, "")
     assert message in err
@@ -206,7 +206,7 @@ ANNOUNCING = """
 import signal, sys, jax
 jax.config.update("jax_disable_most_optimizations", True)  # as in conftest.py, to share its programs
 from tlmor_jax import cli
-from tlmor_jax.search.hopping import Search
+from tlmor_jax.optimize.hopping import Search
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
 hop = Search.hop

@@ -42,7 +42,7 @@ def test_a_module_imports_only_from_the_layers_above():
 
 def test_no_modules_import_each_other():
     order = list(graphlib.TopologicalSorter(MODULES).static_order())
-    assert order.index("tlmor_jax.system") < order.index("tlmor_jax.methods.reduce")
+    assert order.index("tlmor_jax.models.lti") < order.index("tlmor_jax.methods.reduce")
 
 
 def test_the_kernel_imports_no_scipy_even_through_other_modules():

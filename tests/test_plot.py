@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import tlmor_jax as tl
-from tlmor_jax.descriptor import with_polynomial
+from tlmor_jax.models.descriptor import with_polynomial
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import tlmor_jax as tl
-from tests.measures.compiled import assert_close
-from tests.measures.families import FOM, ROM
+from tests.analysis.compiled import assert_close
+from tests.analysis.families import FOM, ROM
 from tests.oracles import error_and_norm
 
 

@@ -13,12 +13,12 @@ import pytest
 import threadpoolctl
 
 import tlmor_jax as tl
-from tests.measures.families import FOM, ROM
+from tests.analysis.families import FOM, ROM
 from tests.oracles import relative_error
 from tests.settings import process_settings
-from tlmor_jax import runtime
-from tlmor_jax.compiled import compiled
-from tlmor_jax.methods import progress
+from tlmor_jax.runtime import progress
+from tlmor_jax.runtime import settings as runtime
+from tlmor_jax.runtime.programs import compiled
 
 
 def blas_threads():

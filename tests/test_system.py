@@ -12,8 +12,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import tlmor_jax as tl
-from tlmor_jax.checks import MAX_DENSE_ORDER
-from tlmor_jax.system import is_descriptor
+from tlmor_jax.models.lti import is_descriptor
+from tlmor_jax.runtime.arguments import MAX_DENSE_ORDER
 
 GOOD = {"A": [[0, 1], [-4, -1]], "B": [[0], [1]], "C": [[1, 0]], "D": [[2]], "E": [[2, 1], [0, 1]]}
 STORAGE = [np.array, scipy.sparse.csr_array]

@@ -7,8 +7,9 @@ LTI(order=5, inputs=1, outputs=1)
 
 import importlib
 import sys
-import types
 from typing import TYPE_CHECKING
+
+from tlmor_jax import pickle_paths
 
 if TYPE_CHECKING:
     from tlmor_jax.api import *
@@ -54,21 +55,17 @@ __all__ = [
 ]
 
 
-class _LazyPackage(types.ModuleType):
+def __getattr__(name: str) -> object:
     """The first use of any public name imports the whole library, so that `tlmor --help` need not."""
-
-    def __getattr__(self, name: str) -> object:
-        if name not in __all__:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}", name=name, obj=self)
-        return vars(self).setdefault(name, getattr(importlib.import_module("tlmor_jax.api"), name))
-
-    def __setattr__(self, name: str, value: object) -> None:
-        """Python binds each module that it imports here. That must not hide a function of the same name."""
-        if name not in __all__ or value is not sys.modules.get(f"{__name__}.{name}"):
-            super().__setattr__(name, value)
-
-    def __dir__(self) -> list[str]:
-        return sorted({*vars(self), *__all__})
+    if name not in __all__:
+        raise AttributeError(
+            f"module {__name__!r} has no attribute {name!r}", name=name, obj=sys.modules[__name__]
+        )
+    return globals().setdefault(name, getattr(importlib.import_module("tlmor_jax.api"), name))
 
 
-sys.modules[__name__].__class__ = _LazyPackage
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+pickle_paths.register()

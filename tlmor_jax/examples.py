@@ -4,8 +4,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from tlmor_jax.checks import MAX_DENSE_ORDER, as_count
-from tlmor_jax.system import LTI
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.runtime.arguments import MAX_DENSE_ORDER, as_count
 
 __all__ = ["circuit", "flow", "heat", "heat_2d", "mass_spring", "penzl"]
 

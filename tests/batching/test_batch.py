@@ -12,7 +12,7 @@ import pytest
 
 import tlmor_jax as tl
 from tests.oracles import random_model
-from tlmor_jax.compression.krylov import KrylovSpace
+from tlmor_jax.compression.krylov.space import KrylovSpace
 
 FOM = random_model(np.random.default_rng(0), 12, inputs=2, outputs=3)
 HORIZONS = [0.4, 1.0, 2.5]

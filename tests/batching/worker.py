@@ -8,8 +8,8 @@ import jax
 
 import tlmor_jax as tl
 from tests.batching.test_batch import FOM, HORIZONS
-from tlmor_jax.compiled import Compiled
-from tlmor_jax.runtime import device
+from tlmor_jax.runtime.programs import Compiled
+from tlmor_jax.runtime.settings import device
 
 
 def main(address=None, rank=None):

@@ -10,8 +10,8 @@ import pytest
 import scipy.sparse
 
 import tlmor_jax as tl
-from tests.measures.compiled import assert_close
-from tests.measures.families import FOM, HARD, ROM, modal_cost, rod
+from tests.analysis.compiled import assert_close
+from tests.analysis.families import FOM, HARD, ROM, modal_cost, rod
 from tests.oracles import relative_error
 
 HEAT = tl.examples.heat()

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from tests.compression.test_krylov import chain, convection, dense, diagonal, diffusion, tridiagonal
 from tests.descriptor.models import hidden
 from tlmor_jax import LTI
-from tlmor_jax.compression.krylov import KrylovSpace
-from tlmor_jax.descriptor import parts
-from tlmor_jax.runtime import numerics
+from tlmor_jax.compression.krylov.space import KrylovSpace
+from tlmor_jax.models.descriptor import parts
+from tlmor_jax.runtime.settings import numerics
 
 
 @pytest.fixture(autouse=True)

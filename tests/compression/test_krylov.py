@@ -9,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tlmor_jax import LTI, examples
-from tlmor_jax.compression import basis, solvers
-from tlmor_jax.compression.krylov import KrylovSpace
-from tlmor_jax.response.response import ResponseOverflow
-from tlmor_jax.runtime import numerics
+from tlmor_jax.compression.krylov import basis
+from tlmor_jax.compression.krylov.space import KrylovSpace
+from tlmor_jax.linalg import solvers
+from tlmor_jax.responses.dense import ResponseOverflow
+from tlmor_jax.runtime.settings import numerics
 
 diagonal = scipy.sparse.diags_array
 

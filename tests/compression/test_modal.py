@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 import tlmor_jax as tl
 from tlmor_jax.compression.modal.counting import has_many_modes
 from tlmor_jax.compression.modal.modal_form import modal_form
-from tlmor_jax.compression.modal.strongest import strongest
-from tlmor_jax.compression.modal.terms import NoModalForm, real_model
-from tlmor_jax.kernel.models import behind_integrators
+from tlmor_jax.kernel.dense import behind_integrators
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.response.dense import dense_form
-from tlmor_jax.response.response import Response
-from tlmor_jax.runtime import numerics
+from tlmor_jax.models.dense_form import dense_form
+from tlmor_jax.responses.dense import Response
+from tlmor_jax.responses.modal.strongest import strongest
+from tlmor_jax.responses.modal.terms import NoModalForm, real_model
+from tlmor_jax.runtime.settings import numerics
 
 N, HORIZON = 40, 30.0
 TIME = TimeBase(HORIZON)

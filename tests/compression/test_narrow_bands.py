@@ -7,9 +7,9 @@ import scipy.special
 
 import tlmor_jax as tl
 from tests.compression.test_krylov import tridiagonal
-from tlmor_jax.compression.krylov import KrylovSpace
-from tlmor_jax.response.response import Response
-from tlmor_jax.runtime import numerics
+from tlmor_jax.compression.krylov.space import KrylovSpace
+from tlmor_jax.responses.dense import Response
+from tlmor_jax.runtime.settings import numerics
 
 MASSES, PUSHED, SEEN, DECAY, HORIZON = 120, 3, 18, 0.05, 8.0
 UNIT = scipy.sparse.eye_array(MASSES)

@@ -6,9 +6,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import tlmor_jax as tl
-from tlmor_jax.checks import is_definite, is_singular
-from tlmor_jax.compression import solvers
-from tlmor_jax.sparse import pardiso
+from tlmor_jax.linalg import pardiso, solvers
+from tlmor_jax.linalg.properties import is_definite, is_singular
 
 wrapper = pytest.importorskip("pymklpardiso")
 
@@ -58,7 +57,7 @@ def test_a_singular_matrix_has_no_factors(block):
 
 def test_a_structure_is_built_and_checked_without_superlu(monkeypatch):
     monkeypatch.delattr(scipy.sparse.linalg, "splu")
-    monkeypatch.setattr("tlmor_jax.checks.MASS_STEPS", 1)
+    monkeypatch.setattr("tlmor_jax.linalg.properties.MASS_STEPS", 1)
     K, port = CUBE @ CUBE, np.eye(SIDE**3)[0]
     E = tl.second_order(EYE, None, K, port, port).E
     assert abs(E[: SIDE**3, : SIDE**3] - K).max() == 0

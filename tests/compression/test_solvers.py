@@ -11,10 +11,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import tlmor_jax as tl
-from tlmor_jax.checks import is_definite, is_singular
-from tlmor_jax.compression import solvers
-from tlmor_jax.compression.threads import Background
-from tlmor_jax.sparse import pardiso
+from tlmor_jax.linalg import pardiso, solvers
+from tlmor_jax.linalg.properties import is_definite, is_singular
+from tlmor_jax.runtime.threads import Background
 
 BLOCK = np.array([[1e-20, 1, 1], [1, 1, 2], [1, 3, 1]])
 

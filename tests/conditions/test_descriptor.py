@@ -5,9 +5,9 @@ import pytest
 from scipy.linalg import block_diag
 
 import tlmor_jax as tl
+from tests.analysis.compiled import assert_close
+from tests.analysis.families import FOM, ROM
 from tests.conditions.kronecker import fixed_point
-from tests.measures.compiled import assert_close
-from tests.measures.families import FOM, ROM
 from tests.oracles import random_model
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import tlmor_jax as tl
+from tests.analysis.compiled import assert_close
+from tests.analysis.families import FOM, ROM, with_mass
 from tests.conditions.kronecker import differences, fixed_point, theorem
-from tests.measures.compiled import assert_close
-from tests.measures.families import FOM, ROM, with_mass
 from tests.oracles import random_model
 
 T = 0.7

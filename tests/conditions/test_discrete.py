@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.linalg import matrix_power
 
 import tlmor_jax as tl
-from tests.measures.compiled import assert_close, autodiff
+from tests.analysis.compiled import assert_close, autodiff
 from tests.oracles import random_model
 
 DT = 0.1

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tlmor_jax as tl
+from tests.analysis.compiled import assert_close, autodiff
+from tests.analysis.families import FOM, ROM, with_mass
 from tests.conditions.kronecker import diagonal_form, differences
-from tests.measures.compiled import assert_close, autodiff
-from tests.measures.families import FOM, ROM, with_mass
 from tests.oracles import error_and_norm, random_model
 
 

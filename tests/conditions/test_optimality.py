@@ -7,9 +7,9 @@ import pytest
 import scipy.optimize
 
 import tlmor_jax as tl
+from tests.analysis.compiled import assert_close
+from tests.analysis.families import FOM, HARD, ROM, jordan, rescaled, with_mass
 from tests.conditions.kronecker import diagonal_form, differences, fixed_point, sides
-from tests.measures.compiled import assert_close
-from tests.measures.families import FOM, HARD, ROM, jordan, rescaled, with_mass
 from tests.oracles import random_model
 
 

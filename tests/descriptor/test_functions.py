@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_limits
 import tlmor_jax as tl
 from tests.descriptor.models import FAMILIES, as_dense, diagonal, hidden, rigid_bar, rod, transfer
 from tests.oracles import error_and_norm, relative_error
-from tlmor_jax.compression.krylov import KrylovSpace
-from tlmor_jax.descriptor import parts
+from tlmor_jax.compression.krylov.space import KrylovSpace
+from tlmor_jax.models.descriptor import parts
 
 pytestmark = pytest.mark.filterwarnings("error::tlmor_jax.ConvergenceWarning")
 

@@ -9,7 +9,13 @@ from hypothesis import strategies as st
 import tlmor_jax as tl
 from tests.descriptor.models import FAMILIES, as_dense, diagonal, hidden, rod, transfer
 from tests.oracles import random_model
-from tlmor_jax.descriptor import finite_order, finite_part, polynomial_part, with_polynomial, with_ports
+from tlmor_jax.models.descriptor import (
+    finite_order,
+    finite_part,
+    polynomial_part,
+    with_polynomial,
+    with_ports,
+)
 
 POINT = 0.7 + 1.3j
 
@@ -65,7 +71,7 @@ def test_a_model_may_have_no_finite_pole():
 def test_other_ports_share_the_split_but_not_the_polynomial(monkeypatch):
     system, proper, polynomial = FAMILIES["index 2"](8)
     assert_split(system, proper, polynomial)
-    monkeypatch.delattr("tlmor_jax.descriptor.parts.expand")
+    monkeypatch.delattr("tlmor_jax.models.descriptor.parts.expand")
     other = with_ports(system, 2 * system.B, system.C)
     assert_split(other, tl.LTI(proper.A, 2 * proper.B, proper.C), 2 * np.array(polynomial))
 

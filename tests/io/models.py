@@ -5,7 +5,7 @@ import scipy.io
 import scipy.sparse
 
 import tlmor_jax as tl
-from tlmor_jax.compressed import Validity, as_compressed
+from tlmor_jax.models.compressed import Validity, as_compressed
 
 A = np.array([[-1.5, 2.25, 0], [0.125, -3, 1e-7], [4, 0, -1234.5]])
 B = np.array([[1.5, 0], [0, -2], [0.25, 1]])

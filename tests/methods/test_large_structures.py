@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import tlmor_jax as tl
-from tlmor_jax.compression.krylov import KrylovSpace, Projection
+from tlmor_jax.compression.krylov.space import KrylovSpace, Projection
 
 
 def inner(first, second):

@@ -9,15 +9,15 @@ import scipy.linalg
 
 import tlmor_jax as tl
 from tests.oracles import random_model
-from tlmor_jax.compression.modal.response import ModalResponse
-from tlmor_jax.compression.modal.terms import diagonalise
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.newton import curvature
-from tlmor_jax.newton.blocks import move
-from tlmor_jax.newton.modes import of_matrices, to_blocks, unit_modes
-from tlmor_jax.newton.projection import Target
-from tlmor_jax.newton.quadrature import Quadrature
-from tlmor_jax.response.response import Response
+from tlmor_jax.optimize.newton import curvature
+from tlmor_jax.optimize.newton.blocks import move
+from tlmor_jax.optimize.newton.modes import of_matrices, to_blocks, unit_modes
+from tlmor_jax.optimize.newton.projection import Target
+from tlmor_jax.optimize.newton.quadrature import Quadrature
+from tlmor_jax.responses.dense import Response
+from tlmor_jax.responses.modal.response import ModalResponse
+from tlmor_jax.responses.modal.terms import diagonalise
 
 pytestmark = pytest.mark.usefixtures("x64")
 FOM, TIME = random_model(np.random.default_rng(0), 12, inputs=2, outputs=3), TimeBase(1.0)

@@ -8,7 +8,7 @@ import pytest
 
 import tlmor_jax as tl
 from tests.oracles import random_model
-from tlmor_jax.compiled import Compiled, function, program
+from tlmor_jax.runtime.programs import Compiled, function, program
 
 FOM = random_model(np.random.default_rng(0), 12, inputs=2, outputs=3)
 START = random_model(np.random.default_rng(1), 6, inputs=2, outputs=3)

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tlmor_jax as tl
-from tests.measures.compiled import assert_close
-from tests.measures.families import FOM, ROM, rescaled, with_mass
+from tests.analysis.compiled import assert_close
+from tests.analysis.families import FOM, ROM, rescaled, with_mass
 from tests.oracles import explicit, random_model
 
 
@@ -116,8 +116,8 @@ def test_initial_states_count_like_inputs():
 
 
 def test_a_space_that_is_too_small_warns(monkeypatch):
-    monkeypatch.setattr("tlmor_jax.simulation.lift.FIRST_STEPS", 2)
-    monkeypatch.setattr("tlmor_jax.simulation.lift.MAX_DIMENSION", 4)
+    monkeypatch.setattr("tlmor_jax.analysis.simulation.lift.FIRST_STEPS", 2)
+    monkeypatch.setattr("tlmor_jax.analysis.simulation.lift.MAX_DIMENSION", 4)
     with pytest.warns(tl.ConvergenceWarning, match="V x̂ is uncertain") as caught:
         tl.lift(tl.examples.heat_2d(24), random_model(np.random.default_rng(0), 2, 2, 2), 0.1)
     assert caught[0].filename == __file__

@@ -45,7 +45,7 @@ def test_the_responses_are_those_of_all_modes(comb):
 
 
 def test_lift_refuses_them_past_a_size(comb, monkeypatch):
-    monkeypatch.setattr("tlmor_jax.simulation.lift.DIRECT_ORDER", 1000)
+    monkeypatch.setattr("tlmor_jax.analysis.simulation.lift.DIRECT_ORDER", 1000)
     with pytest.raises(ValueError, match="too many lightly damped modes.* outputs of fom"):
         tl.lift(comb, tl.LTI(0.0, 1, 1, dt=comb.dt), HORIZON)
 

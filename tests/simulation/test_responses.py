@@ -9,7 +9,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import tlmor_jax as tl
-from tlmor_jax.simulation import untraced
+from tlmor_jax.analysis.simulation import untraced
 
 EVEN = np.linspace(0, 2, 41)
 UNEVEN = np.r_[0, 1e-13, 3e-9, 1e-4, np.sort(np.random.default_rng(0).uniform(0.01, 2, 30))]
@@ -144,7 +144,7 @@ def test_a_large_sparse_model_stays_sparse():
 
 
 def test_a_compression_that_falls_short_warns(monkeypatch):
-    monkeypatch.setattr("tlmor_jax.compression.basis.MAX_DIMENSION", 6)
+    monkeypatch.setattr("tlmor_jax.compression.krylov.basis.MAX_DIMENSION", 6)
     with pytest.warns(tl.ConvergenceWarning, match="system could not be compressed closely") as caught:
         tl.impulse(tl.examples.penzl(), EVEN)
     assert caught[0].filename == __file__

@@ -11,19 +11,20 @@ import jax
 import numpy as np
 
 from tlmor_jax.batching.processes import shared
-from tlmor_jax.checks import as_horizon, as_order, is_traced
 from tlmor_jax.compression.compress import compressed
 from tlmor_jax.compression.dense_model import SMALL_ORDER
-from tlmor_jax.exchange import as_lti
-from tlmor_jax.methods.driver import batch_progress, warn_of
+from tlmor_jax.driver.plain import batch_progress, warn_of
+from tlmor_jax.driver.result import Result
 from tlmor_jax.methods.irka import irka, tl_irka
 from tlmor_jax.methods.minimize import minimize
-from tlmor_jax.methods.progress import Progress
 from tlmor_jax.methods.reduce import reduce
-from tlmor_jax.methods.result import Result
 from tlmor_jax.methods.tl_bt import tl_bt
-from tlmor_jax.runtime import cores, cores_are_taken, device, numerics
-from tlmor_jax.system import LTI
+from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.runtime.arguments import as_horizon, as_order
+from tlmor_jax.runtime.progress import Progress
+from tlmor_jax.runtime.settings import cores, cores_are_taken, device, numerics
+from tlmor_jax.runtime.tracing import is_traced
 
 METHODS = reduce, minimize, tl_irka, irka, tl_bt
 

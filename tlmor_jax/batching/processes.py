@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from tlmor_jax.conditions.wilson import Optimality
-from tlmor_jax.methods.result import Result, Status, raw
-from tlmor_jax.system import LTI, labels
+from tlmor_jax.analysis.conditions.wilson import Optimality
+from tlmor_jax.driver.result import Result, Status, raw
+from tlmor_jax.models.lti import LTI, labels
 
 
 def _encode(result: Result) -> dict[str, Any]:

@@ -91,7 +91,7 @@ def run() -> None:
     """The console script. Unlike `main`, it owns the process: its signals, its garbage and its end."""
     sys.unraisablehook = _repeat_lost_interrupt
     status = _main(None, _commands_in_own_process)
-    compiler = sys.modules.get("tlmor_jax.compiled")
+    compiler = sys.modules.get("tlmor_jax.runtime.programs")
     if status == Exit.INTERRUPTED or (compiler and compiler.is_compiling()):
         _exit_at_once(status)  # do not wait for a program that nobody needs any more
     sys.exit(status)

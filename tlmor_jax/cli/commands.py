@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import tlmor_jax as tl
-from tlmor_jax.checks import as_horizon
 from tlmor_jax.cli.arguments import EXAMPLES
 from tlmor_jax.cli.exits import Exit
-from tlmor_jax.descriptor import finite_order
+from tlmor_jax.driver.assessment import Assessment, assess, rounded_down
 from tlmor_jax.io import check_output
-from tlmor_jax.methods.assessment import Assessment, assess, rounded_down
-from tlmor_jax.methods.progress import Progress
+from tlmor_jax.models.descriptor import finite_order
+from tlmor_jax.runtime.arguments import as_horizon
+from tlmor_jax.runtime.progress import Progress
 
 
 def _reduce(fom: tl.LTI, order: int | None, horizon: float, **options: Any) -> tl.Result:

@@ -3,14 +3,15 @@
 import warnings
 from typing import Any
 
-from tlmor_jax.checks import as_horizon, as_positive
-from tlmor_jax.compressed import Compressed, Validity, as_compressed
 from tlmor_jax.compression.dense_model import DenseModel, shrink
-from tlmor_jax.exchange import as_lti
-from tlmor_jax.response.dense import finite, proper_model, with_higher_terms
-from tlmor_jax.response.response import Response
-from tlmor_jax.runtime import ConvergenceWarning, numerics
-from tlmor_jax.system import LTI
+from tlmor_jax.models.compressed import Compressed, Validity, as_compressed
+from tlmor_jax.models.dense_form import finite, proper_model, with_higher_terms
+from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.responses.dense import Response
+from tlmor_jax.runtime import ConvergenceWarning
+from tlmor_jax.runtime.arguments import as_horizon, as_positive
+from tlmor_jax.runtime.settings import numerics
 
 
 def compressed(fom: LTI, horizon: float, tol: float) -> Compressed:

@@ -6,20 +6,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tlmor_jax.checks import is_traced
-from tlmor_jax.compressed import Compressed
-from tlmor_jax.compression.krylov import KrylovSpace
+from tlmor_jax.compression.krylov.space import KrylovSpace
 from tlmor_jax.compression.modal.counting import has_many_modes
 from tlmor_jax.compression.modal.modal_form import modal_form
-from tlmor_jax.compression.modal.response import ModalResponse
-from tlmor_jax.compression.modal.strongest import strongest
-from tlmor_jax.compression.modal.terms import NoModalForm
 from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.kernel.balancing import balance, truncate
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.response.dense import constant_term, dense_form, finite
-from tlmor_jax.response.response import Response, ResponseOverflow
-from tlmor_jax.system import LTI, is_sparse
+from tlmor_jax.models.compressed import Compressed
+from tlmor_jax.models.dense_form import constant_term, dense_form, finite
+from tlmor_jax.models.lti import LTI, is_sparse
+from tlmor_jax.responses.dense import Response, ResponseOverflow
+from tlmor_jax.responses.modal.response import ModalResponse
+from tlmor_jax.responses.modal.strongest import strongest
+from tlmor_jax.responses.modal.terms import NoModalForm
+from tlmor_jax.runtime.tracing import is_traced
 
 SMALL_ORDER = 512
 """A model of up to this order is used as it is: compressing it would leave about as many states."""

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from tlmor_jax.compression.dense_model import SMALL_ORDER, DenseModel, Modal, many_modes
-from tlmor_jax.compression.modal.response import ModalResponse
-from tlmor_jax.compression.modal.terms import Terms
-from tlmor_jax.compression.solvers import Resolvent
-from tlmor_jax.descriptor import polynomial_part, with_ports
-from tlmor_jax.kernel.models import behind_integrators
+from tlmor_jax.kernel.dense import behind_integrators
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.response.response import Response
-from tlmor_jax.system import LTI
+from tlmor_jax.linalg.solvers import Resolvent
+from tlmor_jax.models.descriptor import polynomial_part, with_ports
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.responses.dense import Response
+from tlmor_jax.responses.modal.response import ModalResponse
+from tlmor_jax.responses.modal.terms import Terms
 
 CORNER = 0.7316
 """The filter's shift σ, in 1/T: slow enough to act as an integrator, and no round number that a pole has."""

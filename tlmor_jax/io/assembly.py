@@ -6,12 +6,13 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse
 
-from tlmor_jax.checks import Matrix, as_matrix, as_number
 from tlmor_jax.io import sample_time
 from tlmor_jax.io.naming import how_to
 from tlmor_jax.io.variables import Variables, describe, fetch
-from tlmor_jax.second_order import second_order
-from tlmor_jax.system import LTI
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.second_order import second_order
+from tlmor_jax.runtime.arguments import as_matrix, as_number
 
 FREE_NUMBERS, NUMBERS_PER_ENTRY = 10**7, 1000
 """A sparse matrix may unfold to 80 MB, and to a thousand numbers more for each that the model stores."""

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from tlmor_jax.checks import Matrix
 from tlmor_jax.io.matrix_market import from_coordinates
 from tlmor_jax.io.text import plain_numbers
 from tlmor_jax.io.variables import damaged
+from tlmor_jax.kernel.arrays import Matrix
 
 HEADER = re.compile(
     r"[^\n]*\n(?P<lines>(?: *+\d++){4,5}) *\n"

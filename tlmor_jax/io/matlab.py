@@ -15,8 +15,6 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from tlmor_jax.checks import Matrix
-from tlmor_jax.extras import missing
 from tlmor_jax.io import matlab_tags, matlab_values
 from tlmor_jax.io.variables import (
     NOTES,
@@ -27,6 +25,8 @@ from tlmor_jax.io.variables import (
     damaged,
     set_mark,
 )
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.runtime.extras import missing
 
 DECODER_SECONDS = 30.0
 """mat-io starts in a few seconds and reads over 1 MB a second. Past this margin it is stuck in a loop."""

@@ -12,9 +12,9 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import scipy.sparse
 
-from tlmor_jax.checks import Matrix
 from tlmor_jax.io.text import plain_numbers
 from tlmor_jax.io.variables import NOTES, SAVED_SET, STAMP, check_version, damaged, set_mark
+from tlmor_jax.kernel.arrays import Matrix
 
 BANNER = re.compile(r"\s*%%?MatrixMarket", re.IGNORECASE)
 

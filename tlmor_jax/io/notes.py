@@ -3,10 +3,10 @@
 import dataclasses
 import json
 
-from tlmor_jax.checks import as_horizon, as_number
-from tlmor_jax.compressed import Compressed, Validity, as_compressed
 from tlmor_jax.io.variables import damaged
-from tlmor_jax.system import LTI
+from tlmor_jax.models.compressed import Compressed, Validity, as_compressed
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.runtime.arguments import as_horizon, as_number
 
 _NAMES = ("input_names", "output_names")
 

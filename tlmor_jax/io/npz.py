@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from tlmor_jax.checks import Matrix
 from tlmor_jax.io.variables import NOTES, STAMP, UNNAMED, Variables, check_indices, check_version, damaged
+from tlmor_jax.kernel.arrays import Matrix
 
 _SPARSE_PARTS = ("format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets")
 _PICKLED = "pickled object, which is never read"

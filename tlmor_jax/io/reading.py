@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from tlmor_jax.checks import as_sample_time
 from tlmor_jax.io import formats, matlab, sample_time, unused
 from tlmor_jax.io.assembly import assemble
 from tlmor_jax.io.choice import Choice, find_families
@@ -16,7 +15,8 @@ from tlmor_jax.io.naming import Family, Names, checked_names, missing_roles
 from tlmor_jax.io.notes import with_notes
 from tlmor_jax.io.sets import FileSet, label, named_file, read_matrix
 from tlmor_jax.io.variables import NOTES, UNNAMED, Variables, stored_name
-from tlmor_jax.system import LTI
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.runtime.arguments import as_sample_time
 
 
 def load(

@@ -8,12 +8,13 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, aslinearoperator, eigs
 
-from tlmor_jax.checks import Matrix, as_matrix
-from tlmor_jax.descriptor.parts import expansion
 from tlmor_jax.io.naming import how_to
 from tlmor_jax.io.variables import describe
-from tlmor_jax.sparse.superlu import sparse_lu
-from tlmor_jax.system import LTI, is_descriptor
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.linalg.superlu import sparse_lu
+from tlmor_jax.models.descriptor.parts import expansion
+from tlmor_jax.models.lti import LTI, is_descriptor
+from tlmor_jax.runtime.arguments import as_matrix
 
 ALL_POLES_ORDER = 256
 """Up to this order, all poles take a tenth of a second. Past it, the outermost ones are estimated."""

@@ -5,10 +5,10 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
-from tlmor_jax.checks import Matrix
 from tlmor_jax.io import formats, harwell_boeing, matrix_market, text
 from tlmor_jax.io.naming import Family, Names, best_families, families_of, named_families
 from tlmor_jax.io.variables import NOTES, describe, is_zero, stored_name
+from tlmor_jax.kernel.arrays import Matrix
 
 _EXTENSION = re.compile(
     r"(\.(mtx|mm|matrix|hb|rb|r[sur]a|mat|npy|npz|csv|tsv|txt|dat|asc))?(\.gz)?$", re.IGNORECASE

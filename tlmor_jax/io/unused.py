@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from tlmor_jax.checks import Matrix
 from tlmor_jax.io.choice import Choice
 from tlmor_jax.io.naming import families_of, how_to
 from tlmor_jax.io.variables import is_zero, shape_of, stored_name
-from tlmor_jax.system import LTI
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.models.lti import LTI
 
 _FURTHER_TERM = re.compile(r"N\d?|[AK]_?\d+|(?P<delay>\w*[dD]elays?)")
 """The usual names of a bilinear term, of the terms of a parametric model, and of delays."""

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import scipy.sparse
 
-from tlmor_jax.checks import Matrix
+from tlmor_jax.kernel.arrays import Matrix
 
 Variables = Mapping[str, Matrix | str]
 """A file's contents by name. Whatever is not a matrix stands as a few words that say what it is."""

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from tlmor_jax.checks import is_traced
-from tlmor_jax.compressed import Compressed
-from tlmor_jax.exchange import as_lti
 from tlmor_jax.io import formats, matlab, matrix_market, npz
 from tlmor_jax.io.atomic import atomic_write, replace_set
 from tlmor_jax.io.naming import Names, checked_names
 from tlmor_jax.io.notes import notes_of
 from tlmor_jax.io.reading import as_path, is_self_contained
 from tlmor_jax.io.sets import FileSet
+from tlmor_jax.models.compressed import Compressed
+from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.runtime.tracing import is_traced
 
 _WRITERS = {".mat": matlab.write, ".npz": npz.write}
 _SAVED = ("A", "B", "C", "D", "E", "Ts")

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from tlmor_jax.kernel.arrays import Dense, Matrix, frozen, namespace
+from tlmor_jax.kernel.dense import evenly_scaled, largest
 from tlmor_jax.kernel.exponential import advance
-from tlmor_jax.kernel.models import evenly_scaled, largest
 from tlmor_jax.kernel.propagators import Propagators, common_levels, integrate, propagators
 from tlmor_jax.kernel.time_base import TimeBase
 

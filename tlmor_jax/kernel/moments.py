@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from tlmor_jax.kernel.arrays import Dense, Matrix, namespace
+from tlmor_jax.kernel.dense import behind_integrators
 from tlmor_jax.kernel.exponential import NODES, ROOTS, advance
-from tlmor_jax.kernel.models import behind_integrators
 from tlmor_jax.kernel.propagators import Propagators, common_levels, integrate, propagators
 
 

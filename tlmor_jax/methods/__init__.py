@@ -1,1 +1,1 @@
-"""The reduction methods, and what they share."""
+"""The public methods. Each checks its arguments, and hands its algorithm to `driver.run`."""

@@ -8,26 +8,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tlmor_jax.checks import as_count, as_order, as_positive, is_traced
-from tlmor_jax.compiled import compiled
-from tlmor_jax.exchange import as_lti
+from tlmor_jax.analysis.comparison import require_same_kind
+from tlmor_jax.analysis.dense_forms import checked_horizon, state_form
+from tlmor_jax.driver import traced
+from tlmor_jax.driver.plain import Request, batch_progress, delivered, solve
+from tlmor_jax.driver.problem import Outcome, Problem
+from tlmor_jax.driver.result import Result, Status
+from tlmor_jax.driver.traced import Found, TracedProblem
+from tlmor_jax.driver.truncations import exact_model, truncation
 from tlmor_jax.kernel import irka as kernel
 from tlmor_jax.kernel.arrays import Dense, Matrix, namespace, select
 from tlmor_jax.kernel.eigen import eig
 from tlmor_jax.kernel.propagators import SPARE_LEVELS, Propagators
-from tlmor_jax.measures.comparison import require_same_kind
-from tlmor_jax.measures.dense_forms import checked_horizon, state_form
-from tlmor_jax.methods import derivatives, traced
-from tlmor_jax.methods.driver import Request, batch_progress, delivered, solve
-from tlmor_jax.methods.problem import Outcome, Problem
-from tlmor_jax.methods.realisations import balanced_form
-from tlmor_jax.methods.result import Result, Status
 from tlmor_jax.methods.tl_bt import traced_truncation
-from tlmor_jax.methods.traced import Found, TracedProblem
-from tlmor_jax.methods.truncations import exact_model, truncation
-from tlmor_jax.response.response import SIZE_CLASS
-from tlmor_jax.runtime import device
-from tlmor_jax.system import LTI
+from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.optimize import derivatives
+from tlmor_jax.optimize.realisations import balanced_form
+from tlmor_jax.responses.dense import SIZE_CLASS
+from tlmor_jax.runtime.arguments import as_count, as_order, as_positive
+from tlmor_jax.runtime.programs import compiled
+from tlmor_jax.runtime.settings import device
+from tlmor_jax.runtime.tracing import is_traced
 
 TOLERANCE, MAX_STEPS = 1e-8, 300
 """The paper's stopping rule, and several times the steps that its examples need."""

@@ -3,16 +3,18 @@
 import functools
 from typing import Any
 
-from tlmor_jax.checks import as_count, is_traced
+from tlmor_jax.analysis.comparison import require_same_kind
+from tlmor_jax.analysis.dense_forms import checked_horizon, state_form
 from tlmor_jax.compression.step_model import checked_match
-from tlmor_jax.exchange import as_lti
-from tlmor_jax.measures.comparison import require_same_kind
-from tlmor_jax.measures.dense_forms import checked_horizon, state_form
-from tlmor_jax.methods import derivatives, gradient_descent, newton, traced
-from tlmor_jax.methods.driver import Request, checked_margin, delivered, solve
-from tlmor_jax.methods.problem import Outcome, Problem
-from tlmor_jax.methods.result import Result
-from tlmor_jax.system import LTI
+from tlmor_jax.driver import traced
+from tlmor_jax.driver.plain import Request, checked_margin, delivered, solve
+from tlmor_jax.driver.problem import Outcome, Problem
+from tlmor_jax.driver.result import Result
+from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.optimize import derivatives, gradient_descent, local
+from tlmor_jax.runtime.arguments import as_count
+from tlmor_jax.runtime.tracing import is_traced
 
 MAX_STEPS = 2000
 
@@ -71,7 +73,7 @@ def minimize(
         def algorithm(problem: Problem) -> Outcome:
             problem.progress.stage, start = "descending", problem.from_user(state_form(init))
             if optimizer is None:
-                return newton.descend(problem, start, max_steps)
+                return local.descend(problem, start, max_steps)
             return gradient_descent.descend(problem, start, optimizer, max_steps)
 
         return solve(request, algorithm)

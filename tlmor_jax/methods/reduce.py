@@ -2,16 +2,17 @@
 
 from typing import Any
 
-from tlmor_jax.checks import as_count, as_order, as_positive
+from tlmor_jax.analysis.dense_forms import checked_horizon
 from tlmor_jax.compression.step_model import checked_match
-from tlmor_jax.exchange import as_lti
-from tlmor_jax.measures.dense_forms import checked_horizon
-from tlmor_jax.methods import derivatives, traced
-from tlmor_jax.methods.best import Settings, best_of_order, least_order
-from tlmor_jax.methods.driver import Request, checked_margin, delivered, solve
-from tlmor_jax.methods.problem import Outcome, Problem
-from tlmor_jax.methods.reformulations import reformulated
-from tlmor_jax.methods.result import Result
+from tlmor_jax.driver import traced
+from tlmor_jax.driver.plain import Request, checked_margin, delivered, solve
+from tlmor_jax.driver.problem import Outcome, Problem
+from tlmor_jax.driver.reformulations import reformulated
+from tlmor_jax.driver.result import Result
+from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.optimize import derivatives
+from tlmor_jax.optimize.search import Settings, best_of_order, least_order
+from tlmor_jax.runtime.arguments import as_count, as_order, as_positive
 
 
 def reduce(

@@ -6,18 +6,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from tlmor_jax.checks import as_order
-from tlmor_jax.exchange import as_lti
+from tlmor_jax.analysis.dense_forms import checked_horizon
+from tlmor_jax.driver import traced
+from tlmor_jax.driver.plain import Request, delivered, solve
+from tlmor_jax.driver.problem import Outcome, Problem
+from tlmor_jax.driver.result import Result, Status
+from tlmor_jax.driver.traced import Found, TracedProblem
+from tlmor_jax.driver.truncations import ROUNDING_CUTS, truncated
 from tlmor_jax.kernel.balancing import balance, truncate
+from tlmor_jax.kernel.dense import padded
 from tlmor_jax.kernel.factors import joint_factor
-from tlmor_jax.kernel.models import padded
-from tlmor_jax.measures.dense_forms import checked_horizon
-from tlmor_jax.methods import derivatives, traced
-from tlmor_jax.methods.driver import Request, delivered, solve
-from tlmor_jax.methods.problem import Outcome, Problem
-from tlmor_jax.methods.result import Result, Status
-from tlmor_jax.methods.traced import Found, TracedProblem
-from tlmor_jax.methods.truncations import ROUNDING_CUTS, truncated
+from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.optimize import derivatives
+from tlmor_jax.runtime.arguments import as_order
 
 
 @functools.partial(jax.jit, static_argnames="order")

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from tlmor_jax.descriptor import finite_order
-from tlmor_jax.exchange import as_lti
-from tlmor_jax.extras import require
-from tlmor_jax.measures.lower_bound import bounds_by_order
-from tlmor_jax.measures.norms import h2_error
+from tlmor_jax.analysis.bounds.lower_bound import bounds_by_order
+from tlmor_jax.analysis.norms import h2_error
+from tlmor_jax.models.descriptor import finite_order
+from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.plot.axes import (
     FULL_GREY,
     LEAST_ERROR,
@@ -22,6 +21,7 @@ from tlmor_jax.plot.axes import (
     window,
 )
 from tlmor_jax.plot.entries import entries, shared_horizon
+from tlmor_jax.runtime.extras import require
 
 LARGEST_ERROR = 10.0
 """The scale ends at this relative error, if there is anything to see below it."""

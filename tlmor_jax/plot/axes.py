@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tlmor_jax.extras import require
 from tlmor_jax.kernel.arrays import EPSILON
+from tlmor_jax.runtime.extras import require
 
 Axes = Any
 """A `matplotlib.axes.Axes`, which cannot be imported here."""

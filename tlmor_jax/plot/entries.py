@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from tlmor_jax.checks import as_horizon
-from tlmor_jax.compressed import Compressed
-from tlmor_jax.descriptor import finite_order
-from tlmor_jax.exchange import as_lti
-from tlmor_jax.methods.result import Result
-from tlmor_jax.system import LTI
+from tlmor_jax.driver.result import Result
+from tlmor_jax.models.compressed import Compressed
+from tlmor_jax.models.descriptor import finite_order
+from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.runtime.arguments import as_horizon
 
 
 class Entry(NamedTuple):

@@ -6,15 +6,15 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
-from tlmor_jax.descriptor import finite_order
-from tlmor_jax.exchange import as_lti
-from tlmor_jax.extras import require
+from tlmor_jax.driver.result import Result
 from tlmor_jax.io.atomic import atomic_write
-from tlmor_jax.methods.result import Result
+from tlmor_jax.models.descriptor import finite_order
+from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.plot import accuracy, frequency, responses, spectrum
 from tlmor_jax.plot.axes import legend_above, literal
 from tlmor_jax.plot.entries import entries
 from tlmor_jax.plot.panels import Panels, arrange
+from tlmor_jax.runtime.extras import require
 
 A4, DPI = (8.27, 11.69), 130
 """The size of the page in inches, and the dots per inch of a bitmap."""

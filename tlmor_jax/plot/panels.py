@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tlmor_jax.models.lti import LTI
 from tlmor_jax.plot.axes import (
     LEAST_ERROR,
     Axes,
@@ -15,7 +16,6 @@ from tlmor_jax.plot.axes import (
     literal,
     new_figure,
 )
-from tlmor_jax.system import LTI
 
 Channel = tuple[int, int]
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from tlmor_jax.checks import as_positive
-from tlmor_jax.exchange import as_lti
-from tlmor_jax.extras import require
+from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.plot.axes import FULL_GREY, Axes, finish, line_style, shade_beyond
 from tlmor_jax.plot.entries import Entry, entries, shared_horizon
 from tlmor_jax.plot.panels import Channel, Curves, Panels, draw_error
 from tlmor_jax.plot.time_grid import sampled
+from tlmor_jax.runtime.arguments import as_positive
+from tlmor_jax.runtime.extras import require
 
 OFF_SCALE = 1e3
 """Curves are cut this far outside the axes. Renderers fail on coordinates near the range of float64."""

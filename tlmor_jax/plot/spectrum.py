@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from tlmor_jax.compression.dense_model import DIRECT_ORDER
-from tlmor_jax.descriptor import finite_order
-from tlmor_jax.exchange import as_lti
-from tlmor_jax.extras import require
 from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.models.dense_form import dense_form
+from tlmor_jax.models.descriptor import finite_order
+from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.lti import LTI
 from tlmor_jax.plot.axes import FULL_GREY, SHADE_GREY, Axes, finish, legend_above, marker_style, one_axes
 from tlmor_jax.plot.entries import entries, full_label
-from tlmor_jax.response.dense import dense_form
-from tlmor_jax.runtime import numerics
-from tlmor_jax.system import LTI
+from tlmor_jax.runtime.extras import require
+from tlmor_jax.runtime.settings import numerics
 
 DECADES = 8
 """An axis is logarithmic over at most this many decades on each side, and linear closer to zero."""

@@ -8,18 +8,19 @@ import warnings
 
 import numpy as np
 
+from tlmor_jax.analysis.comparison import require_same_kind
+from tlmor_jax.analysis.simulation import impulse_values
 from tlmor_jax.compression.dense_model import DenseModel
 from tlmor_jax.compression.step_model import StepModel, dense_model
 from tlmor_jax.kernel.arrays import Dense
 from tlmor_jax.kernel.time_base import WHOLE_STEP, TimeBase
-from tlmor_jax.measures.comparison import require_same_kind
+from tlmor_jax.models.dense_form import decay_time
+from tlmor_jax.models.lti import LTI
 from tlmor_jax.plot.entries import Entry
 from tlmor_jax.plot.panels import Curves, sizes
-from tlmor_jax.response.dense import decay_time
-from tlmor_jax.response.response import Response
-from tlmor_jax.runtime import ConvergenceWarning, numerics
-from tlmor_jax.simulation import impulse_values
-from tlmor_jax.system import LTI
+from tlmor_jax.responses.dense import Response
+from tlmor_jax.runtime import ConvergenceWarning
+from tlmor_jax.runtime.settings import numerics
 
 HORIZONS_SHOWN = 1.25
 """The plot ends at this many horizons."""

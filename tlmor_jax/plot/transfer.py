@@ -8,12 +8,12 @@ import math
 import numpy as np
 import scipy.linalg
 
-from tlmor_jax.compression.solvers import Resolvent
 from tlmor_jax.kernel.arrays import Dense
-from tlmor_jax.kernel.models import transposed
-from tlmor_jax.methods.progress import Progress
-from tlmor_jax.response.dense import balanced, standard_form
-from tlmor_jax.system import LTI, is_descriptor, is_sparse
+from tlmor_jax.kernel.dense import transposed
+from tlmor_jax.linalg.solvers import Resolvent
+from tlmor_jax.models.dense_form import balanced, standard_form
+from tlmor_jax.models.lti import LTI, is_descriptor, is_sparse
+from tlmor_jax.runtime.progress import Progress
 
 FREQUENCIES, MIN_FREQUENCIES = 500, 8
 """The frequencies of a curve, and the fewest that a large model gets."""

@@ -11,13 +11,13 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
-from tlmor_jax.checks import Matrix, is_symmetric
-from tlmor_jax.compression.resonances import arnoldi
-from tlmor_jax.compression.solvers import DENSE_SHARE, Factors, Resolvent
-from tlmor_jax.kernel.arrays import TINY
-from tlmor_jax.kernel.models import largest
+from tlmor_jax.compression.krylov.resonances import arnoldi
+from tlmor_jax.kernel.arrays import TINY, Matrix
+from tlmor_jax.kernel.dense import largest
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.system import LTI
+from tlmor_jax.linalg.properties import is_symmetric
+from tlmor_jax.linalg.solvers import DENSE_SHARE, Factors, Resolvent
+from tlmor_jax.models.lti import LTI
 
 MANY_STATES = 500
 """A Krylov space that needs more states than this costs more than all of the modes, or never converges."""

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmor_jax.compression.modal.terms import SLOW_POLE, Terms, separable, split_off
-from tlmor_jax.compression.threads import in_parallel
 from tlmor_jax.kernel.arrays import Dense
+from tlmor_jax.responses.modal.terms import SLOW_POLE, Terms, separable, split_off
+from tlmor_jax.runtime.threads import in_parallel
 
 SETTLED = 1e-5
 """Convergence is cubic, so a step this far below the distance to the next root leaves only rounding."""

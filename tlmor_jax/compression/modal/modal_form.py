@@ -6,12 +6,16 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from tlmor_jax.checks import Matrix, is_singular
 from tlmor_jax.compression.modal.counting import resolvent_of, sparse_pencil
 from tlmor_jax.compression.modal.recognition import as_structure
-from tlmor_jax.compression.modal.response import ModalResponse
 from tlmor_jax.compression.modal.structures import structure_terms
-from tlmor_jax.compression.modal.terms import (
+from tlmor_jax.kernel.arrays import EPSILON, TINY, Matrix
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.linalg.properties import is_singular, norm
+from tlmor_jax.models.dense_form import standard_form
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.responses.modal.response import ModalResponse
+from tlmor_jax.responses.modal.terms import (
     MAX_STATES,
     NoModalForm,
     Terms,
@@ -19,10 +23,6 @@ from tlmor_jax.compression.modal.terms import (
     joined,
     require_order,
 )
-from tlmor_jax.kernel.arrays import EPSILON, TINY
-from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.response.dense import norm, standard_form
-from tlmor_jax.system import LTI
 
 MAX_REST = 500
 """A model with more states than this that are slow or nearly defective is not one of modes."""

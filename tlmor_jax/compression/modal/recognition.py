@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from tlmor_jax.checks import Matrix
+from tlmor_jax.kernel.arrays import Matrix
 
 MISMATCH = 1e-12
 """Rows that should be equal differ by less than this share of their size, after assembly and scaling."""

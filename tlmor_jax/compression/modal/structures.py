@@ -6,10 +6,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from tlmor_jax.checks import Matrix
 from tlmor_jax.compression.modal.dampers import Oscillators, with_dampers
 from tlmor_jax.compression.modal.recognition import MISMATCH, Structure, unequal_rows
-from tlmor_jax.compression.modal.terms import (
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.linalg.solvers import factorise
+from tlmor_jax.responses.modal.terms import (
     MAX_CONDITION,
     MAX_STATES,
     SLOW_POLE,
@@ -18,7 +19,6 @@ from tlmor_jax.compression.modal.terms import (
     diagonalise,
     require_order,
 )
-from tlmor_jax.compression.solvers import factorise
 
 MAX_COORDINATES = 8000
 """The symmetric eigenproblem of this order takes a few minutes and 3 GiB."""

@@ -1,0 +1,1 @@
+"""Questions about given models: norms, errors, lower bounds, optimality conditions and simulation."""

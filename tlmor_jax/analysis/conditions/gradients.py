@@ -1,0 +1,79 @@
+"""The gradients from the two sides of each Wilson condition, in the reduced model's real basis.
+
+The third is G(T) = ∫₀ᵀ Q₂(T − s) dP₂(s), an integral over the triangle u + s ≤ T. A triangle is a square,
+on which the integral is a product of Gramians, and two triangles of half the size, so it doubles as the
+Gramians do. With the full model's state advanced by the time that is still to come,
+
+    G(2t) = Q₂(t) exp(A(T − 2t)) P₂(t) + exp(Âᵀt) G(t) + G(t) exp(Âᵀt).
+
+In discrete time the square has one more factor A, and an odd level adds a line to the triangle:
+
+    G(t + 1) = Q₂(t) A^(N − t) B B̂ᵀ + G(t) Âᵀ.
+
+Divided differences between the poles give the same matrix, but lose all digits near a Jordan block.
+"""
+
+import math
+
+import numpy as np
+
+from tlmor_jax.kernel.arrays import Dense
+from tlmor_jax.kernel.exponential import NODES, ROOTS, advance, first_states
+from tlmor_jax.kernel.gramians import extend
+from tlmor_jax.linalg.properties import norm
+from tlmor_jax.responses.dense import Response
+
+
+def _first_triangle(model: Dense, reduced: Dense, tau: float) -> np.ndarray:
+    """G(τ) by Gauss quadrature in u, and in s up to τ − u."""
+    (A, B, C), (A_hat, B_hat, C_hat) = model, reduced
+    u, s = np.repeat(NODES, len(NODES)), np.outer(1 - NODES, NODES).ravel()
+    weights = np.outer(tau * ROOTS**2 * (1 - NODES), ROOTS**2).ravel()
+    h = np.einsum("pn,nkm,k->kpm", C, first_states(A, B, tau, u + s), weights)
+    outputs, states = first_states(A_hat.T, C_hat.T, tau, u), first_states(A_hat, B_hat, tau, s)
+    return tau * np.einsum("ikp,kpm,jkm->ij", outputs, h, states, optimize=True)
+
+
+def _side(response: Response, reduced: Response) -> Dense:
+    """G, Q₂ B and C P₂: the right sides for the full model's response, and the left for the reduced one's."""
+    (A, B, C), (A_hat, B_hat, C_hat), time = response.model, reduced.model, response.time
+    levels, first = max(response.levels, reduced.levels), time.first_factor
+
+    def is_odd(level: int) -> bool:
+        return time.discrete and bool(time.is_odd(level))
+
+    def to_the_end(X: np.ndarray, level: int) -> np.ndarray:
+        """exp(A(T − t)) X, for the time t of this level."""
+        for k in range(level, 0, -1):
+            X = advance(response.step(k), advance(A, X) if is_odd(k - 1) else X)
+        return X
+
+    P2 = first_P2 = first(A, B, levels) @ first(A_hat, B_hat, levels).T
+    Q2 = first_Q2 = first(A_hat.T, C_hat.T, levels) @ first(A.T, C.T, levels).T
+    if time.discrete:  # the deepest level is t = 0
+        P2, Q2, G = 0 * P2, 0 * Q2, 0 * A_hat
+    else:
+        G = _first_triangle((A, to_the_end(B, levels), C), reduced.model, time.at(levels))
+    for level in range(levels, 0, -1):
+        F, F_hat, square = response.step(level), reduced.step(level), P2
+        for _ in range(time.discrete + is_odd(level - 1)):
+            square = advance(A, square)
+        G = Q2 @ to_the_end(square, level - 1) + 2 * G + F_hat.T @ G + G @ F_hat.T
+        P2, Q2 = extend(P2, P2, F, F_hat), extend(Q2, Q2, F_hat.T, F.T)
+        if is_odd(level - 1):
+            G = Q2 @ to_the_end(advance(A, first_P2), level - 1) + G + G @ A_hat.T
+            P2, Q2 = extend(first_P2, P2, A, A_hat), extend(first_Q2, Q2, A_hat.T, A.T)
+    return G, Q2 @ B, C @ P2
+
+
+def gradients(full: Response, model: Dense) -> Dense:
+    """The gradients of the cost in Â, B̂ and Ĉ: twice the left sides minus the right ones."""
+    A, B, C = model
+    even = math.sqrt(norm(C) or 1) / math.sqrt(norm(B) or 1)  # keeps P̂ and Q̂ in range
+    # A response chooses its own basis, x = S⁻¹ z. With these ports it reports S as B and S⁻¹ as C.
+    identity = np.eye(len(A))
+    _, S, S_inverse = Response((A, identity * even, identity / even), full.time, "rom").model
+    reduced = Response((A, B * even, C / even), full.time, "rom")
+    sides = zip(_side(reduced, reduced), _side(full, reduced), strict=True)
+    in_A, in_B, in_C = (2 * (left - right) for left, right in sides)
+    return (S / even).T @ in_A @ (S_inverse * even).T, S.T @ in_B, in_C @ S_inverse.T

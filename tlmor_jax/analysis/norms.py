@@ -1,0 +1,169 @@
+"""The time-limited H2 norm, the error between two models, and their Gramians."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tlmor_jax.analysis.comparison import compare, feedthroughs_differ, matching_models, require_in_range
+from tlmor_jax.analysis.dense_forms import checked_horizon, closely, kernel_form, time_base
+from tlmor_jax.compression.step_model import checked_match
+from tlmor_jax.kernel import gramians as kernel
+from tlmor_jax.kernel.arrays import Dense, Matrix, frozen
+from tlmor_jax.kernel.factors import error_and_norm
+from tlmor_jax.kernel.gramians import Gramians
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.models.dense_form import finite
+from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.responses.dense import Response
+from tlmor_jax.runtime.settings import numerics
+from tlmor_jax.runtime.tracing import is_traced, require_x64, with_derivative
+
+
+def _evaluate(
+    function: Callable[..., Any], systems: dict[str, LTI], horizon: Matrix, match: str | None = "impulse"
+) -> Any:
+    """Run a kernel function on the response to `match`, or with None on the models' own states.
+
+    Outside JAX's transformations, its result is checked and comes as NumPy.
+    """
+    horizon, (first, *others) = checked_horizon(horizon), systems.values()
+    if is_traced(systems):
+        require_x64()
+    with numerics():
+        response = match or "impulse"
+        time = jax.tree.map(
+            lambda x: x if is_traced(x) else np.asarray(x), time_base(first, horizon, response)
+        )
+        models = [
+            kernel_form(system, horizon, name, response, bool(match)) for name, system in systems.items()
+        ]
+        if is_traced(systems, horizon):
+            value = function(*models, time)
+            return (
+                jnp.where(feedthroughs_differ(first, *others), jnp.inf, value)
+                if others and match == "impulse"
+                else value
+            )
+        with jax.core.eval_context():
+            result = jax.tree.map(lambda x: np.array(x)[()], function(*models, time))
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
+        raise ValueError(
+            f"On the horizon {horizon:g}, the squared response of fom or rom is past the range or the "
+            "precision of float64, or ‖A‖ · horizon is past 1e19. Choose a shorter horizon."
+        )
+    return result
+
+
+def cost(fom: Any, rom: Any, horizon: Matrix, *, match: str = "impulse") -> Matrix:
+    """The squared time-limited H2 error, by the paper's Gramian formula.
+
+        ∫₀ᵀ ‖h(t) − ĥ(t)‖² dt = tr(C P Cᵀ) + tr(Ĉ P̂ Ĉᵀ) − 2 tr(C P₂ Ĉᵀ)
+
+    It works under `jit`, `grad`, `jvp`, `hessian` and `vmap`, in `rom`, a dense `fom` and `horizon`. Traced
+    values cannot raise an error: where an ordinary call would, the cost is inf and its derivatives are
+    meaningless. The terms cancel, so below a relative error of 1e-7 the result is rounding noise;
+    `h2_error` is not.
+
+    Args:
+        fom: The full model. To make a loop fast, pass `compress(fom, horizon)`.
+        rom: The reduced model.
+        horizon: T, or `math.inf` if both models are stable.
+        match: Compare the "impulse" responses, or the "step" responses with their D.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> print(f"{tl.cost(tl.LTI(0, 1, 3), tl.LTI(0, 1, 1), horizon=2):.6f}")  # ∫₀² (3 − 1)² dt
+        8.000000
+    """
+    fom, rom = matching_models(fom, rom, checked_match(match))
+    return _evaluate(kernel.cost, {"fom": fom, "rom": rom}, horizon, match)
+
+
+def gramians(fom: Any, rom: Any, horizon: Matrix) -> Gramians:
+    """The paper's six time-limited Gramians: `.P`, `.P2`, `.P_hat`, `.Q`, `.Q2` and `.Q_hat`.
+
+    For instance P₂ = ∫₀ᵀ exp(At) B B̂ᵀ exp(Âᵀt) dt solves A P₂ + P₂ Âᵀ = −B B̂ᵀ + exp(AT) B B̂ᵀ exp(ÂᵀT).
+    A model with E is read as (E⁻¹A, E⁻¹B, C). P and Q are dense and n × n. It can be traced as `cost` can.
+
+    Args:
+        fom: The full model.
+        rom: The reduced model.
+        horizon: T, or `math.inf` if both models are stable.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> G = tl.gramians(tl.examples.heat(), tl.LTI(-1, 1, 1), horizon=1)
+        >>> G.P2.shape, G.Q2.shape
+        ((200, 1), (1, 200))
+    """
+    fom, rom = matching_models(fom, rom, match=None)
+    return _evaluate(kernel.all_gramians, {"fom": fom, "rom": rom}, horizon, match=None)
+
+
+def h2_norm(system: Any, horizon: Matrix) -> Matrix:
+    """The time-limited H2 norm, (∫₀ᵀ ‖C exp(At) B‖² dt)^½, with the Frobenius norm inside.
+
+    D is left out, as its impulse has no finite norm. It can be traced as `cost` can.
+
+    Args:
+        system: The model.
+        horizon: T, or `math.inf` for a stable model.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> print(f"{tl.h2_norm(tl.examples.heat(), horizon=1):.8e}")
+        3.78667401e-04
+    """
+    system, horizon = as_lti(system, "system"), checked_horizon(horizon)
+    if is_traced(system, horizon):
+        return _evaluate(kernel.norm, {"system": system}, horizon)
+    with numerics(), np.errstate(over="ignore", invalid="ignore"):
+        dense = closely(system, horizon, "system", "impulse", part=2)
+        norm = (
+            dense.modes or Response(dense.model, finite(dense.time, system=dense.model[0]), "system")
+        ).norm
+    require_in_range("The response of system", norm)
+    return np.float64(norm)
+
+
+def h2_error(
+    fom: Any, rom: Any, horizon: Matrix, relative: bool = False, *, match: str = "impulse"
+) -> Matrix:
+    """The time-limited H2 error, (∫₀ᵀ ‖h(t) − ĥ(t)‖² dt)^½, free of cancellation.
+
+    It comes from a square-root factor of both models' joint Gramian, and is right to 2 % down to a relative
+    error of 1e-10. It bounds the outputs: max ‖y(t) − ŷ(t)‖ ≤ error · ‖u‖ on [0, T], with the L² norm of u.
+    It can be traced as `cost` can, but has first derivatives only.
+
+    Args:
+        fom: The full model.
+        rom: The reduced model, from any tool.
+        horizon: T, or `math.inf` if both models are stable.
+        relative: Divide by the norm of the response of `fom`.
+        match: Compare the "impulse" responses, or the "step" responses with their D, which may differ. A
+            step's error bounds the outputs with u′ in place of u, if u(0) = 0.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> print(f"{tl.h2_error(tl.LTI(-1, 1, 1), tl.LTI(-1, 1, 1 + 1e-9), 1, relative=True):.3e}")
+        1.000e-09
+    """
+    (fom, rom), horizon = matching_models(fom, rom, checked_match(match)), checked_horizon(horizon)
+
+    def follow(arguments: tuple[Dense, Dense, TimeBase], _: object = None) -> jax.Array:
+        error, norm = error_and_norm(*arguments)
+        error = error / norm if relative else error
+        return jnp.where(jnp.isnan(error), jnp.inf, error)
+
+    def traced(*arguments: Any) -> jax.Array:
+        return with_derivative(follow(frozen(arguments)), follow, jax.tree.map(jnp.asarray, arguments))
+
+    if is_traced(fom, rom, horizon):
+        return _evaluate(traced, {"fom": fom, "rom": rom}, horizon, match)
+    with numerics():
+        both = compare(fom, rom, horizon, match=match)
+        return np.float64(both.relative_error() if relative else both.error)

@@ -1,0 +1,183 @@
+"""Responses in time: to an impulse, to a step, and to any input.
+
+All three come from the propagators of the doubling rule, so there is no step size to choose.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from tlmor_jax.analysis.simulation import dense, ramps, traced, untraced
+from tlmor_jax.analysis.simulation.arguments import Grid, as_grid, as_input, as_state, intervals
+from tlmor_jax.kernel.arrays import Dense, Matrix, namespace
+from tlmor_jax.kernel.dense import behind_integrators
+from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.responses.dense import ResponseOverflow
+from tlmor_jax.responses.modal.response import ModalResponse
+from tlmor_jax.runtime.settings import numerics
+from tlmor_jax.runtime.tracing import is_traced, require_x64
+
+
+def impulse(system: Any, times: Any) -> Matrix:
+    """The impulse response h(t) = C exp(E⁻¹A t) E⁻¹B. Dirac terms, such as D δ(t), are left out.
+
+    In discrete time it is the response to u[0] = 1: D, C B, C A B, …, with no factor 1 / dt.
+
+    It is exact up to rounding, relative to the largest value so far, however stiff, unstable or defective
+    the model is. One of more than 512 states is first compressed, to a relative H2 error of 1e-10,
+    or else summed over all its modes.
+
+    It works under `jit`, `grad` and `vmap`, in a dense model and the times. Traced values cannot raise an
+    error: where an ordinary call would, the result is not finite.
+
+    Args:
+        system: The model.
+        times: Increasing times, from 0 or later. They need not be evenly spaced. In discrete time, they are
+            multiples of `dt`.
+
+    Returns:
+        An array of the shape time × output × input.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> tl.impulse(tl.LTI(-1, 1, 2), [0, 1])[:, 0, 0].round(6)  # 2 exp(−t)
+        array([2.      , 0.735759])
+    """
+    system, grid = _checked(system, times)
+    with _within_range():
+        D, valid = dense.polynomial(system)[0], grid.valid & dense.holds_for(system, grid.times[-1])
+        model, ticks = dense.for_impulse(system, grid.times[-1]), grid.ticks
+        if system.dt is None:
+            return _finite(_impulse_values(model, ticks, False), valid)
+        later = _impulse_values(model, ticks - (ticks > 0), True)
+        return _finite(_starting_at(D, later, ticks), valid)
+
+
+def step(system: Any, times: Any) -> Matrix:
+    """The step response D + ∫₀ᵗ h(s) ds. It is as exact as `impulse`, and can be traced likewise.
+
+    A may be singular. The Dirac terms that a singular E can cause at t = 0 are left out.
+
+    Args:
+        system: The model.
+        times: Increasing times, from 0 or later. The step is at t = 0.
+
+    Returns:
+        An array of the shape time × output × input.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> tl.step(tl.LTI(0, 1, 2, D=1), [0, 1, 5])[:, 0, 0].round(6)  # 1 + 2t
+        array([ 1.,  3., 11.])
+    """
+    system, grid = _checked(system, times)
+    with _within_range():
+        (D, *higher), discrete = dense.polynomial(system), system.dt is not None
+        valid = grid.valid & dense.holds_for(system, grid.times[-1])
+        model, direct = dense.for_step(system, grid.times[-1], D)
+        integral = model.integrated() if isinstance(model, ModalResponse) else behind_integrators(model)
+        y = _impulse_values(integral, grid.ticks, discrete) + _starting_at(D, direct, grid.ticks)
+        return _finite(y + sum(higher) if discrete else y, valid)
+
+
+def simulate(system: Any, times: Any, u: Any, x0: Any = None) -> Matrix:
+    """The output y(t) = C exp(E⁻¹A t) x₀ + D u(t) + ∫ h(t − s) u(s) ds, with t from the first of the times.
+
+    The input is linear between the times, and for that input the result is as exact as `impulse`. It can be
+    traced likewise, and in `u` and `x0` too. With a singular E, terms in s and s² act on u′ and u″, which
+    come from differences of u.
+
+    Args:
+        system: The model.
+        times: Increasing times, from 0 or later. An even grid is the fastest.
+        u: The input at the times, of the shape time × input, or flat for one input. Or a function from one
+            time to the inputs. It is read at the times only, so choose enough of them to resolve it.
+        x0: The state at the first of the times, by default zero. With a singular E, only E x₀ counts.
+
+    Returns:
+        An array of the shape time × output.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> tl.simulate(tl.LTI(0, 1, 1), [0, 1, 4], lambda t: t, x0=1)[:, 0].round(6)  # 1 + t² / 2
+        array([1. , 1.5, 9. ])
+    """
+    system, grid = _checked(system, times)
+    if is_traced(u, x0):
+        require_x64()
+    with numerics():
+        u = as_input(u, grid.times, system.inputs)
+        x0 = None if x0 is None else as_state(x0, system.order)
+    with _within_range():
+        (D, *higher), discrete = dense.polynomial(system), system.dt is not None
+        span, elapsed = grid.times[-1] - grid.times[0], grid.ticks - grid.ticks[0]
+        valid, y = grid.valid & dense.holds_for(system, span), u @ D.T
+        if len(u) > 1 and (is_traced(u) or u.any()):
+            model, direct = dense.for_step(system, span, D, dense_only=is_traced(u))
+            later = _forced(model, intervals(grid.ticks), u, discrete) + u[1:] @ direct.T
+            y = namespace(y, later).vstack([y[:1], later])
+        if higher:
+            signals = (ramps.later_samples if discrete else ramps.derivatives)(grid, u)
+            y = y + sum(signal @ M.T for signal, M in zip(signals, higher, strict=False))
+        if x0 is not None:
+            model = dense.for_impulse(system, span, x0)
+            y = y + _impulse_values(model, elapsed, discrete)[..., 0]
+        return _finite(y, valid)
+
+
+def _checked(system: Any, times: Any) -> tuple[LTI, Grid]:
+    system = as_lti(system, "system")
+    if is_traced(system, times):
+        require_x64()
+    with numerics():
+        return system, as_grid(times, system.dt)
+
+
+def _path(model: Dense, signal: Matrix) -> ModuleType:
+    """The module that computes with these arguments."""
+    return untraced if namespace(*model, signal) is np else traced
+
+
+def _impulse_values(model: Dense | ModalResponse, ticks: Matrix, discrete: bool) -> Matrix:
+    if isinstance(model, ModalResponse):
+        return model.sample(ticks)
+    return _path(model, ticks).impulse_values(model, ticks, discrete)
+
+
+def _forced(model: Dense | ModalResponse, gaps: Matrix, u: Matrix, discrete: bool) -> Matrix:
+    """The output from rest, without the feedthrough, at all times but the first."""
+    if isinstance(model, ModalResponse):
+        rest = model.terms.rest
+        return model.forced(gaps, u) + (_forced(rest, gaps, u, discrete) if len(rest[0]) else 0)
+    model, drives = ramps.with_ramp(model, gaps, u)
+    return _path(model, drives).forced_values(model, gaps, drives, discrete)
+
+
+def _starting_at(first: Matrix, later: Matrix, ticks: Matrix) -> Matrix:
+    """`first` at time 0, and `later` at the other times."""
+    return namespace(first, later, ticks).where((ticks == 0)[:, None, None], first, later)
+
+
+@contextmanager
+def _within_range() -> Iterator[None]:
+    """Compute under `numerics`, and report an overflow in terms of `times`."""
+    try:
+        with numerics(), np.errstate(over="ignore", invalid="ignore"):
+            yield
+    except ResponseOverflow:
+        raise ValueError(
+            "The response of system grows past the range of float64 within times. End them earlier."
+        ) from None
+
+
+def _finite(values: Matrix, valid: Matrix) -> Matrix:
+    """The values, if they have not overflowed. Traced ones and their derivatives are NaN unless `valid`."""
+    if namespace(values, valid) is not np:
+        return values * namespace(valid).where(valid, 1.0, np.nan)
+    if not np.isfinite(values).all():
+        raise ResponseOverflow
+    return values

@@ -1,0 +1,68 @@
+"""The response of a dense model under JAX's transformations. Where it cannot be computed, it is NaN.
+
+The propagators' times are constants for autodiff. A derivative in time comes from the Taylor series over what
+is left after them.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from tlmor_jax.analysis.simulation.arguments import binary_time
+from tlmor_jax.kernel.arrays import Dense, frozen, update_if
+from tlmor_jax.kernel.dense import transposed
+from tlmor_jax.kernel.exponential import advance, first_states, growth_rate
+from tlmor_jax.kernel.propagators import Propagators, common_levels, stored
+
+
+def _propagate(flow: Propagators, X: jax.Array, times: jax.Array) -> jax.Array:
+    """exp(At) X, of the shape state × time × column: a Taylor series, then a propagator for each digit."""
+    levels, fractions = common_levels(flow), times / flow.time.horizon
+    if flow.time.discrete:
+        states = jnp.repeat(X[:, None], len(times), 1)
+    else:
+        states = first_states(flow.A, X, flow.time.at(levels), fractions * 2.0**levels % 1)
+
+    @jax.checkpoint
+    def level(states: jax.Array, propagator: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        j, F = propagator
+        digits = (frozen(fractions) * 2.0**j % 2 >= 1)[:, None]
+        needed = (j <= levels) & digits.any()
+        return update_if(needed, lambda X: jnp.where(digits, advance(F, X), X), states), None
+
+    return jax.lax.scan(level, states, (jnp.arange(1, len(flow.stored) + 1), flow.stored), reverse=True)[0]
+
+
+def _if_reached(flow: Propagators) -> jax.Array:
+    """1, or NaN if the model needs more propagators than there is room for."""
+    return jnp.where(flow.levels <= flow.depth, 1.0, jnp.nan)
+
+
+@functools.partial(jax.jit, static_argnames="discrete")
+def impulse_values(model: Dense, times: jax.Array, discrete: bool) -> jax.Array:
+    """C exp(At) B at increasing times, which in discrete time count the samples."""
+    A, B, C = model
+    if B.shape[1] > len(C):
+        return impulse_values(transposed(model), times, discrete).mT
+    last = jnp.where(times[-1] > 0, times[-1], 1.0 if discrete else 1 / (1 + growth_rate(A)))
+    flow = stored(model, binary_time(last, discrete))
+    return jnp.einsum("pn,ntm->tpm", C, _propagate(flow, B, times)) * _if_reached(flow)
+
+
+@functools.partial(jax.jit, static_argnames="discrete")
+def forced_values(model: Dense, gaps: jax.Array, drives: jax.Array, discrete: bool) -> jax.Array:
+    """C x at the end of each interval, for a model `with_ramp`. One gap stands for all."""
+    A, _, C = model
+    flow, n = stored(model, binary_time(gaps, discrete)), len(A) - drives.shape[1]
+    shared = _propagate(flow, jnp.eye(len(A)), gaps)[:, 0] if len(gaps) == 1 else None
+
+    @jax.checkpoint
+    def interval(x: jax.Array, given: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        gap, drive = given
+        x = jnp.concatenate([x, drive])
+        x = _propagate(flow, x[:, None], gap[None])[:, 0, 0] if shared is None else shared @ x
+        return x[:n], C @ x
+
+    y = jax.lax.scan(interval, jnp.zeros(n), (jnp.broadcast_to(gaps, len(drives)), drives))[1]
+    return y * _if_reached(flow)

@@ -1,0 +1,1 @@
+"""Rational Krylov projection of a large model on a small dense one. `space` describes the method."""

@@ -1,0 +1,198 @@
+"""Rational Krylov compression: a large model to a small dense one with the same impulse response.
+
+The model is projected on the span of solves (σE − A)⁻¹B, (σE − A)⁻¹E (σE − A)⁻¹B, … at a few shifts σ, and
+so interpolates the transfer function there. The space grows in rounds:
+
+1. Solve at the planned shifts and orthonormalise (`basis`), in the coordinates that `pencil` chooses.
+2. Find the poles of the projection, and drop the unstable ones that are not the model's own (`ritz`).
+3. Sample the residual along a vertical line to the right of the poles, and plan the next shifts where it is
+   largest: real where the model is damped, complex among resonances (`shifts`).
+4. Estimate the error as the distance, on [0, T] and [0, 2T], from an earlier projection.
+
+Projections can agree with each other while modes are still missing. The residual does not fall then, so the
+earlier projection must have a much larger residual or a much smaller dimension. The distance is close to the
+error of that earlier one, and so overstates the error of the latest. Rounding errors are common to both, and
+are measured apart by projecting a second time. A model that may be unstable must also bring its residual
+down, as a mode that grows shows there first; one that starts below rounding cannot be found.
+
+A discrete model is projected in delta form, and one with a singular E without its polynomial part. If few
+of its states have a derivative, it is not projected at all: its finite part is small, and exact.
+
+The space stops growing at the level of rounding, at `basis.MAX_DIMENSION` vectors, or at
+`basis.BASIS_MEMORY` bytes. Only poles that the response shows can be found: an unstable part that no input
+reaches or no output sees is left out, on an infinite horizon too.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmor_jax.compression.krylov.basis import Basis
+from tlmor_jax.compression.krylov.pencil import SOLVE_NOISE, Pencil
+from tlmor_jax.compression.krylov.ritz import Ritz, zero_model
+from tlmor_jax.compression.krylov.shifts import Extension, next_extensions, sample_residuals
+from tlmor_jax.kernel.arrays import EPSILON, Dense
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.linalg.properties import norm
+from tlmor_jax.models.dense_form import dense_form, finite
+from tlmor_jax.models.descriptor.parts import has_small_finite_part
+from tlmor_jax.models.lti import LTI, is_descriptor
+from tlmor_jax.responses.dense import Response
+
+PROGRESS = 4.0
+"""A projection is judged against an earlier one whose residual was at least this many times its own."""
+
+EARLIER = 0.6
+"""Where the residual does not fall, it is judged against one of at most this share of its dimension."""
+
+NOISE_SPREAD = 30.0
+"""A change that has stopped falling, within this factor of one sample of the rounding noise, is noise."""
+
+NOISE_BOUND = 1e5 * EPSILON
+"""Rounding is measured only for errors below this times the stiffness. Far smaller noise is the rule."""
+
+
+class Projection(NamedTuple):
+    """A dense model with nearly the impulse response of a large one.
+
+    Attributes:
+        model: (A, B, C) of the strictly proper part, with no E. In discrete time, the delta form.
+        error: The estimated relative H2 error: the larger of those on [0, T] and on [0, 2T].
+        converged: Whether `error` is within the tolerance asked for.
+    """
+
+    model: Dense
+    error: float
+    converged: bool
+
+
+class _Round(NamedTuple):
+    model: Dense
+    size: int
+    residual: float  # 0 if it is only rounding
+    change: float  # the distance from an earlier projection
+    dropped_pole: bool
+
+
+class KrylovSpace:
+    """A rational Krylov space of `system` that grows on demand.
+
+    Args:
+        system: The large model, sparse or dense.
+        horizon: T, which may be `math.inf` for a stable model.
+        name: What error messages call the model.
+
+    Raises:
+        ValueError: Here or in `refine`, if the horizon is infinite and the model is not stable. Here, if
+            E is singular and the polynomial part cannot be split off.
+        ResponseOverflow: Here or in `refine`, if the response overflows on [0, 2T].
+    """
+
+    def __init__(self, system: LTI, horizon: float, name: str = "fom") -> None:
+        self._time, self._name = TimeBase.of(system, horizon), name
+        self._exact = dense_form(system) if is_descriptor(system) and has_small_finite_part(system) else None
+        if self._exact is not None:
+            return
+        self._pencil = pencil = Pencil(system, self._time, name)
+        self._model = self._zero = zero_model(pencil.B, pencil.C, 1 / self._time.horizon or 1.0, self._time)
+        self._error, self._finished = 0.0 if pencil.zero else math.inf, pencil.zero
+        self._rounds: list[_Round] = []
+        self._noise, self._noise_size = 0.0, 0
+        if not pencil.zero:
+            self._basis = Basis(pencil)
+            self._extensions = [Extension(pencil.slow, 2, pencil.slow)]
+            self._noise_bound = 1.0 if pencil.is_sensitive else NOISE_BOUND * pencil.fast / pencil.slow
+
+    def refine(self, tol: float) -> Projection:
+        """Grow the space until the estimated error is at most `tol`, or can fall no further."""
+        if self._exact is not None:
+            return Projection(self._exact, 0.0, True)
+        while not self._finished:
+            if self._error <= tol < self._noise_bound and self._noise_size < self._basis.size:
+                self._measure_noise()
+            if self._error <= tol and self._is_confirmed(tol):
+                break
+            self._advance()
+        return Projection(self._pencil.restored(self._model), self._error, self._error <= tol)
+
+    def _is_confirmed(self, tol: float) -> bool:
+        """Whether a mode that starts too weak to change the response, but grows, would have been seen.
+
+        The residual shows such a mode long before the response does. So the residual must meet `tol` too, or
+        the response must have met it at a much smaller dimension.
+        """
+        rounds = self._rounds
+        return self._dropped_poles_are_spurious(tol) and (
+            not self._pencil.may_grow
+            or rounds[-1].residual <= tol
+            or any(past.change <= tol and past.size <= EARLIER * rounds[-1].size for past in rounds)
+        )
+
+    def _dropped_poles_are_spurious(self, tol: float) -> bool:
+        """Whether no pole was dropped, or a shift at the likeliest one has left the response within `tol`."""
+        *earlier, latest = self._rounds
+        return not latest.dropped_pole or (
+            bool(earlier) and earlier[-1].dropped_pole and earlier[-1].change <= tol
+        )
+
+    def _advance(self) -> None:
+        """One round: grow the space, judge the new projection, and plan the next round."""
+        basis, pencil = self._basis, self._pencil
+        pencil.resolvent.plan(extension.shift for extension in self._extensions)
+        for extension in self._extensions:
+            basis.extend(*extension)
+        ritz = Ritz(basis.galerkin(), pencil, self._name)
+        last = self._rounds[-1] if self._rounds else _Round(self._model, 0, math.inf, math.inf, False)
+        self._model = ritz.model
+        invariant = basis.size in (last.size, pencil.order)
+        samples = sample_residuals(ritz, pencil)
+        if (invariant or samples.at_rounding) and self._is_zero():
+            self._model, self._error, self._finished = self._zero, 0.0, True
+            return
+        if invariant:  # only rounding is left
+            self._measure_noise()
+            self._error, self._finished = self._noise, True
+            return
+        residual = 0.0 if samples.at_rounding else float(samples.sizes.max())
+        change = self._change(residual)
+        self._rounds.append(_Round(ritz.model, basis.size, residual, change, ritz.doubtful_pole is not None))
+        self._extensions = next_extensions(ritz, samples, pencil.resolvent, basis.size, basis.width)
+        self._error = max(change, self._noise)
+        stalled = change > last.change / 2
+        if stalled and change < self._noise_bound and self._noise_size < EARLIER * basis.size:
+            self._measure_noise()
+        at_floor = change <= max(self._noise, EPSILON) * (NOISE_SPREAD if stalled else 1)
+        self._finished = (
+            at_floor and self._dropped_poles_are_spurious(NOISE_SPREAD * change)
+        ) or basis.size == basis.capacity
+
+    def _is_zero(self) -> bool:
+        """Whether the outputs see only rounding of the states, once those have converged."""
+        if not self._pencil.cancels:
+            return False
+        response = self._response()
+        states = Response((*self._model[:2], np.eye(len(self._model[0]))), response.time, self._name)
+        return response.norm <= SOLVE_NOISE * norm(self._pencil.C) * states.norm
+
+    def _change(self, residual: float) -> float:
+        """The distance from the latest projection that was clearly worse."""
+        for earlier in reversed(self._rounds):
+            if earlier.residual >= PROGRESS * residual or earlier.size <= EARLIER * self._basis.size:
+                return self._distance(earlier.model)
+        return math.inf
+
+    def _measure_noise(self) -> None:
+        again = Ritz(self._basis.reproject(), self._pencil, self._name)
+        self._noise, self._noise_size = self._distance(again.model), self._basis.size
+        self._error = max(self._error, self._noise)
+
+    def _response(self, *others: Dense) -> Response:
+        """That of the latest projection on [0, 2T], or until it and `others` have died out."""
+        times = [finite(self._time, **{self._name: model[0]}) for model in (self._model, *others)]
+        return Response(self._model, self._time.until(2 * max(time.horizon for time in times)), self._name)
+
+    def _distance(self, other: Dense) -> float:
+        """How far `other` is from the latest projection, relative to its norm."""
+        pairs = self._response(other).compare(other)
+        return max(max(error / size, EPSILON) if size else math.inf for error, size in pairs)

@@ -1,6 +1,0 @@
-"""Models with a singular E: G(s) is a strictly proper part plus a polynomial. See docs/descriptor.md."""
-
-from tlmor_jax.descriptor.parts import finite_order, finite_part, polynomial_part, with_ports
-from tlmor_jax.descriptor.realisation import with_polynomial
-
-__all__ = ["finite_order", "finite_part", "polynomial_part", "with_polynomial", "with_ports"]

@@ -1,0 +1,126 @@
+"""How good a reduced model is, wherever it came from."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from tlmor_jax.analysis.comparison import compare, matching_models
+from tlmor_jax.analysis.conditions.wilson import Optimality, conditions_if_any
+from tlmor_jax.compression.step_model import checked_match
+from tlmor_jax.kernel.arrays import Matrix, frozen
+from tlmor_jax.kernel.eigen import eig
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.models.dense_form import dense_form
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.runtime.arguments import as_horizon
+from tlmor_jax.runtime.settings import numerics
+from tlmor_jax.runtime.tracing import is_traced
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Assessment:
+    """The measured part of a `Result`, which documents the fields."""
+
+    rom: LTI
+    horizon: float
+    error: float
+    relative_error: float
+    optimality: Optimality | None
+    compression_error: float
+    _: dataclasses.KW_ONLY
+    match: str = "impulse"
+    lower_bound: float | None = None
+    doubt: str | None = None  # why the error cannot be trusted
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the full model was compressed closely enough for this error."""
+        return self.doubt is None
+
+    @property
+    def stable(self) -> Any:
+        """Whether every pole of `rom` decays, by more than rounding could account for."""
+        rom = self.rom
+
+        def decays(A: Matrix, horizon: Matrix) -> Matrix:
+            return TimeBase.of(rom, horizon).is_stable(eig(frozen(A))[0])
+
+        with numerics():
+            if is_traced(rom, self.horizon):
+                return jnp.vectorize(decays, signature="(r,r),()->()")(
+                    jnp.asarray(self._state_matrix()), self.horizon
+                )
+            horizon = np.fmax(self.horizon, rom.dt or 1e-300)  # that of a failed case may be anything
+            found = np.vectorize(decays, [bool], signature="(r,r),()->()")(self._state_matrix(), horizon)
+        return found if found.ndim else bool(found)
+
+    def _state_matrix(self) -> Matrix:
+        """Â as the kernel has it. That of a batch has more axes."""
+        if self.rom.E is not None or not isinstance(self.rom.A, np.ndarray | jnp.ndarray):
+            return dense_form(self.rom)[0]
+        return self.rom.A if self.rom.dt is None else self.rom.A - np.eye(self.rom.order)
+
+    def _order(self) -> int:
+        return len(self._state_matrix())
+
+    def _stability(self) -> str:
+        if self.stable:
+            return "stable"
+        growth = TimeBase(math.inf, self.rom.dt and 1.0).growth(eig(self._state_matrix())[0]).max()
+        pole = (
+            f"real part {growth:.3g}" if self.rom.dt is None else f"modulus {math.exp(min(growth, 700)):.6g}"
+        )
+        return (
+            f"unstable (a pole has {pole})"
+            if growth > 0
+            else f"not stable beyond rounding (a pole has {pole})"
+        )
+
+    def _summary(self, rows: dict[str, str]) -> str:
+        """In ASCII, so that it prints in any terminal."""
+        window = f"[0, {self.horizon:g}]" if self.horizon < math.inf else "[0, inf)"
+        step, discrete = self.match == "step", self.rom.dt is not None
+        rows["relative error"] = f"{self.relative_error:.4e}" + " in the step response" * step
+        if self.lower_bound and self.lower_bound > 0:
+            rows["lower bound"] = (
+                f"no model of order {self._order()} can get below {rounded_down(self.lower_bound)}"
+            )
+        size = ("|diff(u)|" if discrete else "|u'|") if step else "|u|"
+        rows["output bound"] = f"max |y - y_rom| <= {self.error:.4e} * {size}_{'l2' if discrete else 'L2'}"
+        rows["output bound"] += ", if u(0) = 0" * (step and not discrete)
+        rows["optimality"] = "the conditions do not apply: the model is not diagonalisable"
+        if self.optimality is not None:
+            rows["optimality"] = ", ".join(
+                f"{key} {value:.1e}" for key, value in self.optimality._asdict().items()
+            )
+        rows["stability"] = self._stability()
+        if self.horizon < math.inf:
+            rows["stability"] += f", {'but' if self.stable else 'so'} valid on {window} only"
+        if self.compression_error:
+            rows["compression"] = f"estimated relative error {self.compression_error:.1e}"
+            rows["compression"] += ", too large to trust the error above" * (not self.trusted)
+        title = f"order {self._order()} on {window}" + f", dt = {self.rom.dt or 0:g}" * discrete
+        return "\n".join([title, *(f"  {key:16}{row}" for key, row in rows.items())])
+
+    def __repr__(self) -> str:
+        return self._summary({})
+
+
+def rounded_down(bound: float) -> str:
+    """A positive lower bound in three digits, which are one too."""
+    unit = 10.0 ** (math.floor(math.log10(bound)) - 2)
+    return f"{math.floor(bound / unit) * unit:.2e}"
+
+
+def assess(fom: object, rom: object, horizon: float, match: str = "impulse") -> Assessment:
+    """Measure `rom` against `fom`."""
+    fom, rom = matching_models(fom, rom, checked_match(match))
+    horizon = as_horizon(horizon)
+    with numerics():
+        both = compare(fom, rom, horizon, match=match)
+        conditions = conditions_if_any(both.full, both.reduced, both.rom)
+    measured = rom, horizon, both.error, both.relative_error(), conditions, both.compression_error
+    return Assessment(*measured, match=match, doubt=both.doubt)

@@ -1,0 +1,185 @@
+"""What every method returns."""
+
+import dataclasses
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+
+from tlmor_jax.analysis.conditions.wilson import Optimality
+from tlmor_jax.driver.assessment import Assessment
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.runtime.tracing import is_traced
+
+
+class Status(enum.Enum):
+    """Why a method stopped. `.message` says it in words."""
+
+    # Pickles hold these texts, so they must not change.
+    CONVERGED = "converged to a local minimum"
+    FIXED_POINT = "converged to a fixed point"
+    TRUNCATED = "finished: balanced truncation does not iterate"
+    EXACT = "exact: the response needs no more states than these, to rounding"
+    ZERO_RESPONSE = "the response is zero: no input reaches an output, and the model returned is zero"
+    PRECISION_LIMIT = "stopped at the precision limit: rounding or compression hides any further gain"
+    POLE_RAN_OFF = "stopped because a pole ran off towards infinity: a lower order may do as well"
+    MAX_STEPS = "ran out of steps before it converged; this is the best model that it met"
+    STALLED = "stopped making progress before it converged; this is the best model that it met"
+    TOL_NOT_MET = "found no order that meets tol; this is the most accurate model that it tried"
+    INTERRUPTED = "was interrupted; this is the best model so far"
+    COMPRESSION_FAILED = (
+        "did not converge: the full model is not compressed closely enough to trust the error"
+    )
+    FAILED = "failed under a JAX transformation, where an ordinary call raises an error that names the cause"
+
+    @property
+    def message(self) -> str:
+        """The status in words."""
+        return self.value
+
+    @property
+    def code(self) -> int:
+        """The status as a number, which is what `Result.status` holds inside a JAX transformation."""
+        return _STATUSES.index(self)
+
+
+_STATUSES = list(Status)
+_LAST_SUCCESS = Status.ZERO_RESPONSE.code
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result(Assessment):
+    """A reduced model and how good it is. `print(result)` gives a summary.
+
+    It is a JAX pytree. Inside a transformation its numbers are arrays, and `status` is a `Status.code`.
+
+    Attributes:
+        rom: The reduced model. It has an E only to keep the polynomial part of an improper model.
+        error: The H2 error of `rom` on [0, horizon]. It is also the paper's bound on the outputs:
+            max ‖y(t) − ŷ(t)‖ ≤ error · ‖u‖, with the L² norm of u on [0, horizon], or of u′ for a step.
+        relative_error: `error` over the norm of the full model's response.
+        lower_bound: From `reduce`, a relative error that no model of this order can get below. Else None.
+        least_order: Whether it is proven that no lower order meets `tol`.
+        status: Why the method stopped.
+        converged: Whether it reached its goal. If not, it has warned.
+        stable: Whether every pole of `rom` decays, by more than rounding could account for.
+        steps: The number of iterations.
+        history: The relative error from the start to the end, as the method itself estimated it.
+        method: The name of the method.
+        match: The response that was matched, "impulse" or "step".
+        horizon: T.
+        x0: The reduced states that stand for the initial states given to `reduce`, or None.
+        optimality: The errors in the optimality conditions, or None if `rom` is not diagonalisable.
+        compression_error: The estimated relative error of compressing the full model; 0 if it was not.
+        singular_values: For `tl_bt`, the time-limited Hankel singular values, down to rounding.
+    """
+
+    status: Status
+    steps: int
+    history: np.ndarray
+    method: str
+    singular_values: np.ndarray | None
+    least_order: bool = False
+    x0: np.ndarray | None = None
+    remark: str | None = None
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        return _as_returned(name, value) if name in _LEAVES and _has_come_out(self) else value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in raw(self)}  # JAX's arrays could come back in float32
+
+    @property
+    def converged(self) -> Any:
+        """Whether the method reached its goal."""
+        success = _codes(self) <= _LAST_SUCCESS
+        return _as_returned("converged", success) if _has_come_out(self) else success
+
+    @property
+    def trusted(self) -> Any:
+        """Whether the full model was compressed closely enough for this error."""
+        trusted = (_codes(self) != Status.COMPRESSION_FAILED.code) & (self.doubt is None)
+        return _as_returned("trusted", trusted) if _has_come_out(self) else trusted
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, Status):  # it is traced, or holds a batch
+            return f"Result(method={self.method!r}, relative_error={self.relative_error!r})"
+        rows = {"status": self.status.message + f" ({self.steps} steps)" * (self.steps > 0)}
+        if self.least_order:
+            rows["order"] = f"order {self._order()} is the least possible for this tol"
+        return f"{self.method}: {self._summary(rows)}" + f"\n  {self.remark}" * bool(self.remark)
+
+
+_STATIC = "method", "match"
+_LEAVES = tuple(
+    field.name for field in dataclasses.fields(Result) if field.name not in (*_STATIC, "doubt", "remark")
+)
+
+
+def _has_come_out(result: Result) -> bool:
+    """Whether its fields are JAX's arrays, and all have values."""
+    return "_from_leaves" in vars(result) and not is_traced([vars(result)[name] for name in _LEAVES])
+
+
+def _codes(result: Result) -> Matrix:
+    status = vars(result)["status"]
+    if isinstance(status, np.ndarray) and status.dtype == object:
+        return np.vectorize(_STATUSES.index)(status)
+    return status.code if isinstance(status, Status) else status
+
+
+def _as_returned(name: str, value: Matrix) -> Any:
+    """A field that came out of a JAX transformation, as an ordinary call gives it."""
+    arrays = all(
+        isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float) for leaf in jax.tree.leaves(value)
+    )
+    if value is None or not arrays:
+        return value
+    value = jax.tree.map(lambda leaf: np.asarray(leaf) if np.ndim(leaf) else np.asarray(leaf).item(), value)
+    if name == "status" and np.asarray(value).dtype.kind == "i":
+        return np.array(_STATUSES)[value]
+    if name == "history" and np.ndim(value) == 1:
+        return value[~np.isnan(value)]
+    return None if name == "optimality" and np.ndim(value) == 1 and np.isnan(value).all() else value
+
+
+def raw(result: Result, **changes: Any) -> dict[str, Any]:
+    """The fields as they are stored, with these changes."""
+    defaults = {field.name: field.default for field in dataclasses.fields(Result)}
+    return {name: vars(result).get(name, default) for name, default in defaults.items()} | changes
+
+
+def from_leaves(**fields: Any) -> Result:
+    """A result whose fields are JAX's arrays. Once they have values, it gives NumPy's and Python's."""
+    result = Result(**fields)
+    vars(result)["_from_leaves"] = True
+    return result
+
+
+def replaced(result: Result, **changes: Any) -> Result:
+    """`result` with these fields changed."""
+    return (from_leaves if "_from_leaves" in vars(result) else Result)(**raw(result, **changes))
+
+
+def _flatten(result: Result) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    fields = raw(result, status=_codes(result))
+    fields["optimality"] = fields["optimality"] or Optimality(np.nan, np.nan, np.nan)
+    leaves = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in _LEAVES]
+    return leaves, tuple(map(fields.get, _STATIC))
+
+
+jax.tree_util.register_pytree_with_keys(
+    Result,
+    _flatten,
+    lambda static, leaves: from_leaves(**dict(zip(_STATIC + _LEAVES, (*static, *leaves), strict=True))),
+)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a method after it had found a model. `.result` holds the best one so far."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__()
+        self.result = result

@@ -1,0 +1,141 @@
+"""The two parts of a transfer function: G(s) = C (sI − F)⁻¹ B + D₀ + D₁ s + D₂ s²."""
+
+import weakref
+
+import numpy as np
+import scipy.sparse
+
+from tlmor_jax.kernel.arrays import EPSILON, Matrix
+from tlmor_jax.models.descriptor.expansion import MAX_INDEX, Expansion, expand
+from tlmor_jax.models.descriptor.rank import NONZERO_FACTOR, ZERO_FACTOR, ScaledLU, SplitInDoubt
+from tlmor_jax.models.lti import LTI, is_descriptor, labels
+from tlmor_jax.runtime.arguments import MAX_DENSE_ORDER
+
+SPLIT_ERROR = 1e-6
+"""The two parts must add up to the transfer function within this share."""
+
+FEW_STATES = 512
+"""So many differential states are quicker to keep than to project, which also blurs the slow poles."""
+
+MAX_ENTRIES = MAX_DENSE_ORDER**2 / 4
+"""`finite_part` holds a few arrays with a row for each state and a column for each differential one."""
+
+_EXPANSIONS: weakref.WeakKeyDictionary[LTI, Expansion] = weakref.WeakKeyDictionary()  # no pickle holds an LU
+
+
+def expansion(system: LTI) -> Expansion:
+    """The series of (sE − A)⁻¹ for a model with an E. It is kept for as long as the model is."""
+    if system not in _EXPANSIONS:
+        _EXPANSIONS[system] = expand(_concrete(system.A), _concrete(system.E))
+    return _EXPANSIONS[system]
+
+
+def with_ports(system: LTI, B: Matrix, C: Matrix) -> LTI:
+    """The model with other inputs and outputs and no D. What is known of its pencil is not found again."""
+    other = LTI(system.A, B, C, E=system.E, dt=system.dt)
+    if is_descriptor(system):
+        _EXPANSIONS[other] = expansion(system)
+    vars(other)["_singular"] = is_descriptor(system)
+    return other
+
+
+def _concrete(M: Matrix) -> Matrix:
+    return M if scipy.sparse.issparse(M) else np.asarray(M)
+
+
+def finite_order(system: LTI) -> int:
+    """The number of finite poles."""
+    return expansion(system).finite_order if is_descriptor(system) else system.order
+
+
+def polynomial_part(system: LTI) -> list[np.ndarray]:
+    """[D₀, D₁, …], the coefficients of the polynomial in s, or in z. D₀ includes `system.D`.
+
+    Entries that are only rounding are zero, and the list ends with the last coefficient that is not.
+
+    Raises:
+        ValueError: If the pencil is singular, its index is above 3, or rounding leaves the split in doubt.
+    """
+    if not is_descriptor(system):
+        return [system.D]
+    if "_polynomial" not in vars(system):
+        terms = expansion(system).significant(np.asarray(system.B), np.asarray(system.C), 0)
+        polynomial = [terms.get(-power, np.zeros(system.D.shape)) for power in range(MAX_INDEX)]
+        keep_polynomial(system, [polynomial[0] + np.asarray(system.D), *polynomial[1:]])
+    return [D.copy() for D in vars(system)["_polynomial"]]
+
+
+def keep_polynomial(system: LTI, polynomial: list[np.ndarray]) -> None:
+    """Note the polynomial part of `system`, without the zero coefficients at its end."""
+    degree = max((power for power, D in enumerate(polynomial) if D.any()), default=0)
+    vars(system)["_polynomial"] = polynomial[: degree + 1]
+
+
+def differential_states(E: Matrix) -> np.ndarray:
+    """The indices of the states whose derivatives occur. They determine the others."""
+    return np.flatnonzero(abs(_concrete(E)).sum(axis=0))
+
+
+def has_small_finite_part(system: LTI) -> bool:
+    """Whether `finite_part` is cheap for this model with an E."""
+    count = len(differential_states(system.E))
+    return count <= FEW_STATES and count * system.order <= MAX_ENTRIES
+
+
+def finite_part(system: LTI) -> LTI:
+    """The strictly proper part plus D₀, as a dense model with no E. Its states are some of the model's own.
+
+    A model with no finite pole gets one state, which no input reaches. One with a regular E is returned.
+    """
+    if not is_descriptor(system):
+        return system
+    states = differential_states(system.E)
+    if len(states) * system.order > MAX_ENTRIES:
+        raise ValueError(f"The model has {system.order} states, too many to make dense. Compress it first.")
+    E = scipy.sparse.csc_array(_concrete(system.E))
+    B, C, D = np.asarray(system.B), np.asarray(system.C), polynomial_part(system)[0]
+    series = expansion(system)
+    if not series.finite_order:
+        return LTI(-1.0 if system.dt is None else 0.0, 0 * B[:1], 0 * C[:, :1], D, **labels(system))
+    projector = series.term(E[:, states].toarray(), 1)[states]
+    free, basis = _range(projector, series.finite_order)
+    terms = series.terms(E[:, states] @ basis, 2)
+    F = terms[2][states[free]] if 2 in terms else np.zeros((len(free), len(free)))
+    part = LTI(F, series.term(B, 1)[states[free]], C @ terms[1], D if D.any() else None, **labels(system))
+    if series.is_shuffled:
+        _require_same_response(system, part)
+    return part
+
+
+def _require_same_response(system: LTI, part: LTI) -> None:
+    """Check the finite part against one solve with the model itself, at the rate of its slower poles.
+
+    Poles at zero, which rounding has moved, leave that solve uncertain. So its own rounding is allowed for.
+    """
+    rate = np.quantile(abs(np.linalg.eigvals(part.A)), 0.25) if system.dt is None else 1.1
+    s, B, C = (0.6 + 0.8j) * (rate or 1.0), np.asarray(system.B), np.asarray(system.C)
+    A, E = (scipy.sparse.csr_array(_concrete(M)) for M in (system.A, system.E))
+    factors = ScaledLU(s * E - A)
+    X, Y = factors.solve(B), factors.solve(C.T, dual=True)
+    terms = [D * s**k for k, D in enumerate(polynomial_part(system))]
+    terms += [part.C @ np.linalg.solve(s * np.eye(part.order) - part.A, part.B), -np.asarray(system.D)]
+    rounding = ZERO_FACTOR * abs(Y).T @ (abs(A) + abs(s * E)) @ abs(X) + NONZERO_FACTOR * abs(C) @ abs(X)
+    if not abs(C @ X - sum(terms)).max() <= SPLIT_ERROR * np.abs(terms).max() + EPSILON * rounding.max():
+        raise SplitInDoubt
+
+
+def _range(projector: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """Coordinates that can be chosen freely in the range of a projector, and the basis that they give.
+
+    The others are the pivots of an elimination on the diagonal of I − P, which no scaling of states changes.
+    """
+    order = len(projector)
+    constraints = np.eye(order) - projector
+    rest, bound = constraints.copy(), []
+    for _ in range(order - rank):
+        bound.append(pivot := abs(rest.diagonal()).argmax())
+        rest -= np.outer(rest[:, pivot], rest[pivot] / rest[pivot, pivot])
+    free = np.setdiff1d(np.arange(order), bound)
+    basis = np.eye(order)[:, free]
+    basis[bound] = -np.linalg.solve(constraints[np.ix_(bound, bound)], constraints[np.ix_(bound, free)])
+    return free, basis

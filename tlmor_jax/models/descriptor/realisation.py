@@ -1,0 +1,51 @@
+"""A polynomial as algebraic states beside a model."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.models.descriptor.parts import keep_polynomial
+from tlmor_jax.models.lti import LTI
+
+ELIMINATED = 1e-12
+"""An entry that elimination shrinks by this much is zero, and needs no states."""
+
+
+def with_polynomial(A: Matrix, B: Matrix, C: Matrix, polynomial: Sequence[Matrix], **labels: Any) -> LTI:
+    """The dense model C (sI − A)⁻¹B + D₀ + D₁ s + …, for `polynomial` = [D₀, D₁, …].
+
+    D₀ is its D. Only higher terms give it an E, and as few further states as they need, after those of A.
+    `labels` are the keywords of `LTI`.
+    """
+    if len(polynomial) == 1 or not np.any(polynomial[1:]):
+        return LTI(A, B, C, polynomial[0], **labels)
+    inputs, outputs = zip(*_chains(np.array(polynomial, float)), strict=True)
+    E = scipy.linalg.block_diag(np.eye(len(A)), *(np.eye(len(chain), k=-1) for chain in inputs))
+    A = scipy.linalg.block_diag(A, np.eye(len(E) - len(A)))
+    system = LTI(A, np.vstack([B, *inputs]), np.hstack([C, *outputs]), polynomial[0], E, **labels)
+    keep_polynomial(system, [np.array(D, float) for D in polynomial])
+    return system
+
+
+def _chains(rest: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """B and C of chains of states, x₀ = −B₀u and xₖ = xₖ₋₁' − Bₖu, that sum to D₁ s + D₂ s² + ….
+
+    This is Gaussian elimination on series in 1/s. Each pivot has the highest degree left, and its chain
+    takes away its whole row and column.
+    """
+    rest[0] = 0
+    sizes = abs(rest)
+    while rest.any():
+        degree = np.flatnonzero(rest.any(axis=(1, 2)))[-1]
+        i, j = np.unravel_index(abs(rest[degree]).argmax(), rest.shape[1:])
+        row = rest[degree::-1, i].copy()
+        pivot = scipy.linalg.toeplitz(row[:, j], np.zeros(degree + 1))
+        column = scipy.linalg.solve_triangular(pivot, rest[degree::-1, :, j], lower=True)
+        for k in range(degree + 1):
+            rest[degree - k] -= column[: k + 1].T @ row[k::-1]
+            sizes[degree - k] += abs(column[: k + 1].T) @ abs(row[k::-1])
+        rest[abs(rest) <= ELIMINATED * sizes] = 0
+        yield -row, column[::-1].T

@@ -1,0 +1,204 @@
+"""Models of other libraries, in and out.
+
+A foreign model is recognised by the names of its classes, so taking one imports nothing.
+"""
+
+import numbers
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.models.descriptor import finite_part, polynomial_part, with_polynomial
+from tlmor_jax.models.lti import LTI, checked, is_descriptor
+from tlmor_jax.models.transfer_functions import Realization, realize_cascade, realize_column, realize_matrix
+from tlmor_jax.runtime.arguments import MAX_DENSE_ORDER
+from tlmor_jax.runtime.extras import require
+
+
+def as_lti(model: object, name: str = "model") -> LTI:
+    """`model` as a validated `LTI`. Every function that takes a model calls this.
+
+    Args:
+        model: An `LTI`; a tuple or list (A, B, C), (A, B, C, D) or (A, B, C, D, dt); a python-control
+            `StateSpace` or `TransferFunction`; a `scipy.signal.lti` or `dlti`; or a pyMOR `LTIModel`,
+            `PHLTIModel` or `SecondOrderModel`. A sample time that is not specified becomes 1.
+        name: What to call the model in error messages.
+
+    Raises:
+        ValueError: The model is parametric, a constant gain, or of none of these types.
+
+    Example:
+        >>> import scipy.signal, tlmor_jax as tl
+        >>> tl.as_lti(scipy.signal.lti([1], [1, 3, 2]))
+        LTI(order=2, inputs=1, outputs=1)
+    """
+    try:
+        system = _convert(model)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    if system is None:
+        length = f" of length {len(model)}" if isinstance(model, tuple | list) else ""
+        hint = (
+            " Read a file with load(path)." if isinstance(model, str) or hasattr(model, "__fspath__") else ""
+        )
+        raise ValueError(
+            f"{name} must be an LTI, a tuple (A, B, C[, D[, dt]]), or a linear model of python-control, "
+            f"scipy.signal or pyMOR, but it is a {type(model).__name__}{length}.{hint}"
+        )
+    return system
+
+
+def _convert(model: Any) -> LTI | None:
+    if isinstance(model, LTI):
+        return checked(model)
+    if isinstance(model, tuple | list):
+        if len(model) == 5 and isinstance(model[4], numbers.Real):  # a matrix there could be meant as E
+            return LTI(*model[:4], dt=float(model[4]))
+        return LTI(*model) if len(model) in (3, 4) else None
+    classes = {f"{cls.__module__.partition('.')[0]}.{cls.__name__}" for cls in type(model).__mro__}
+    if classes & {"pymor.LTIModel", "pymor.SecondOrderModel"}:
+        return _from_pymor(model)
+    if classes & {"control.StateSpace", "scipy.StateSpace"}:
+        return _from_realization(model, (model.A, model.B, model.C, model.D[None]))
+    if "control.TransferFunction" in classes:
+        return _from_realization(model, realize_matrix(model.num, model.den))
+    if "scipy.TransferFunction" in classes:
+        return _from_realization(model, realize_column(list(np.atleast_2d(model.num)), model.den))
+    if "scipy.ZerosPolesGain" in classes:
+        return _from_realization(model, realize_cascade(model.zeros, model.poles, model.gain))
+    return None
+
+
+def _from_realization(model: Any, realization: Realization) -> LTI:
+    """A model of python-control or SciPy, from its matrices."""
+    A, B, C, polynomial = realization
+    labels: dict[str, Any] = {"dt": model.dt or None}
+    for kind, letter in (("input", "u"), ("output", "y")):
+        names = getattr(model, f"{kind}_labels", [])
+        if names != [f"{letter}[{k}]" for k in range(len(names))]:  # what python-control makes up
+            labels[f"{kind}_names"] = names
+    if polynomial[1:].any():
+        return with_polynomial(A, B, C, list(polynomial), **labels)
+    if np.size(A) == 0:
+        raise ValueError("The model is a constant gain: it has no states to reduce.")
+    return LTI(A, B, C, polynomial[0] if polynomial.any() else None, **labels)
+
+
+def _from_pymor(model: Any) -> LTI:
+    to_lti = hasattr(model, "to_lti")
+    if model.parametric:
+        raise ValueError(
+            f"The model is parametric, in {', '.join(model.parameters)}. Fix the values first, as in "
+            f"LTI(*model{'.to_lti()' * to_lti}.to_abcde_matrices(mu=model.parameters.parse(values))"
+            f"{', dt=model.sampling_time' * bool(model.sampling_time)})."
+        )
+    first_order = model.to_lti() if to_lti else model
+    try:
+        matrices = first_order.to_abcde_matrices()
+    except NotImplementedError as error:
+        raise ValueError(f"pyMOR cannot give this model's operators as matrices: {error}") from None
+    if first_order.initial_data is not None and first_order.initial_data.as_range_array().norm().any():
+        message = "The model's initial_data is left out. Pass it as x0 to reduce or simulate."
+        warnings.warn(message, stacklevel=4)
+    return LTI(*matrices, dt=model.sampling_time)
+
+
+def to_tuple(system: object) -> tuple[Any, ...]:
+    """Writable copies (A, B, C, D) of the matrices of x' = A x + B u, y = C x + D u.
+
+    A discrete-time model gives (A, B, C, D, dt), as SciPy and python-control take it. A model with E gives
+    the dense E⁻¹A and E⁻¹B, and one with a singular E its finite part. Without E, a sparse A stays sparse.
+
+    Raises:
+        ValueError: The model is improper, or has E and is too large to be made dense.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> A, B, C, D = tl.to_tuple(tl.LTI(-1, 1, 1, E=2))
+        >>> A
+        array([[-0.5]])
+    """
+    model = as_lti(system, "system")
+    return _explicit(model) + ((model.dt,) if model.dt else ())
+
+
+def _explicit(model: LTI) -> tuple[Matrix, ...]:
+    if is_descriptor(model):
+        if degree := len(polynomial_part(model)) - 1:
+            raise ValueError(
+                f"system is improper: its transfer function has a polynomial part of degree {degree}, which "
+                "A, B, C and D alone cannot hold. Use to_pymor or save, which keep E."
+            )
+        model = finite_part(model)
+    A, B = model.A.copy(), model.B.copy()
+    if model.E is not None:
+        factors = scipy.linalg.lu_factor(_dense(model.E))
+        A, B = (scipy.linalg.lu_solve(factors, _dense(M)) for M in (A, B))
+    return A, B, model.C.copy(), model.D.copy()
+
+
+def _dense(matrix: Matrix) -> np.ndarray:
+    if not scipy.sparse.issparse(matrix):
+        return matrix
+    if matrix.shape[0] > MAX_DENSE_ORDER:
+        raise ValueError(
+            f"system has order {matrix.shape[0]}, past the limit of {MAX_DENSE_ORDER} for the dense matrices "
+            "that this conversion makes. Reduce it first, or use to_pymor, which keeps it sparse."
+        )
+    return matrix.toarray()
+
+
+def to_control(system: object) -> Any:
+    """The model as a `control.StateSpace` with its sample time and names: dense, and as in `to_tuple`.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> tl.to_control(tl.LTI(-2, 1, 1)).poles()
+        array([-2.+0.j])
+    """
+    control = require("control", "control")
+    model = as_lti(system, "system")
+    signals = {"inputs": model.input_names, "outputs": model.output_names}
+    options = {kind: list(names) for kind, names in signals.items() if names}
+    for kind, names in list(options.items()):
+        if len(set(names)) < len(names) or any("." in name for name in names):
+            message = f"python-control takes no repeated names and none with a dot, so {names} are left out."
+            warnings.warn(message, stacklevel=2)
+            del options[kind]
+    matrices = map(_dense, _explicit(model))
+    return control.StateSpace(*matrices, dt=model.dt or 0, remove_useless_states=False, **options)
+
+
+def to_scipy(system: object) -> Any:
+    """The model as a `scipy.signal.StateSpace` with its sample time: dense, and as in `to_tuple`.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> tl.to_scipy(tl.LTI(-2, 1, 1)).A
+        array([[-2.]])
+    """
+    from scipy.signal import StateSpace
+
+    model = as_lti(system, "system")
+    return StateSpace(*map(_dense, _explicit(model)), **({"dt": model.dt} if model.dt else {}))
+
+
+def to_pymor(system: object) -> Any:
+    """The model as a pyMOR `LTIModel`. E and the sample time are kept, and sparse stays sparse.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> tl.to_pymor(tl.LTI(-2, 1, 1)).order
+        1
+    """
+    iosys = require("pymor.models.iosys", "pymor")
+    model = as_lti(system, "system")
+    D = model.D if model.D.any() else None  # pyMOR tells "no feedthrough" by the operator's type
+    return iosys.LTIModel.from_matrices(
+        *(None if M is None else M.copy() for M in (model.A, model.B, model.C, D, model.E)),
+        sampling_time=model.dt or 0,
+    )

@@ -1,0 +1,221 @@
+"""The linear time-invariant model that every function takes and returns."""
+
+from collections.abc import Iterable
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.linalg.properties import is_singular
+from tlmor_jax.runtime.arguments import MAX_DENSE_ORDER, as_matrix, as_sample_time
+from tlmor_jax.runtime.tracing import is_traced
+
+_FIELDS = ("A", "B", "C", "_D", "E")
+_STATIC = ("dt", "input_names", "output_names")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class LTI:
+    """The model E x' = A x + B u, y = C x + D u, or with `dt`, E x[k+1] = A x[k] + B u[k].
+
+    The model is immutable and holds read-only float64 copies of its matrices. It is a JAX pytree: a dense
+    model's leaves are A, B, C, and D and E where they were given. A sparse model is one static value,
+    which `jit` takes and `grad` refuses.
+
+    Args:
+        A: n × n, as a NumPy, JAX or SciPy sparse array, or nested lists. Sparse stays sparse.
+        B: n × m. A flat vector is one input.
+        C: p × n. A flat vector is one output.
+        D: p × m. None, an empty array or the scalar 0 mean no feedthrough.
+        E: n × n, and possibly singular. None or an empty array mean the identity.
+        dt: The sample time. None or 0 mean continuous time.
+        input_names: A name for each input. Names are kept through reduction, files and plots.
+        output_names: A name for each output.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> tl.LTI([[0, 1], [-4, -1]], [0, 1], [1, 0])
+        LTI(order=2, inputs=1, outputs=1)
+    """
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    _D: Matrix | None
+    E: Matrix | None
+    dt: float | None = None  # these defaults serve pickles that have no such fields
+    input_names: tuple[str, ...] | None = None
+    output_names: tuple[str, ...] | None = None
+
+    def __init__(
+        self,
+        A: Matrix,
+        B: Matrix,
+        C: Matrix,
+        D: Matrix = None,
+        E: Matrix = None,
+        *,
+        dt: float | None = None,
+        input_names: Iterable[str] | None = None,
+        output_names: Iterable[str] | None = None,
+    ) -> None:
+        A = _state_matrix(as_matrix("A", A, keep_sparse=True))
+        B = _port_matrix("B", as_matrix("B", B), A.shape[0])
+        C = _port_matrix("C", as_matrix("C", C), A.shape[0])
+        D = None if D is None else _feedthrough(as_matrix("D", D), (C.shape[0], B.shape[1]))
+        E = None if E is None else _mass_matrix(as_matrix("E", E, keep_sparse=True), A.shape)
+        if is_traced(A, B, C, D, E):
+            A, E = _traceable("A", A), _traceable("E", E)
+        vars(self).update(zip(_FIELDS, (A, B, C, D, E), strict=True), _checked=True)
+        vars(self).update(
+            dt=as_sample_time(dt),
+            input_names=_names("input", input_names, self.inputs),
+            output_names=_names("output", output_names, self.outputs),
+        )
+
+    @property
+    def D(self) -> Matrix:
+        """The feedthrough, p × m: zeros if none was given."""
+        return as_matrix("D", np.zeros((self.outputs, self.inputs))) if self._D is None else self._D
+
+    @property
+    def order(self) -> int:
+        """The number of states, n."""
+        return self.A.shape[-1]
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs, m."""
+        return self.B.shape[-1]
+
+    @property
+    def outputs(self) -> int:
+        """The number of outputs, p."""
+        return self.C.shape[-2]
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"An LTI is immutable. Build a new one instead of setting {name}.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"An LTI is immutable. Build a new one instead of deleting {name}.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if state["_checked"]:  # NumPy's copies and pickles come back writable
+            for M in (state[name] for name in _FIELDS):
+                values = M.data if scipy.sparse.issparse(M) else M
+                if isinstance(values, np.ndarray):
+                    values.flags.writeable = False
+
+    def __repr__(self) -> str:
+        if np.ndim(self.B) < 2:  # JAX fills pytrees with placeholders
+            return f"LTI(A={self.A!r}, B={self.B!r}, C={self.C!r})"
+        notes = ", sparse" * is_sparse(self) + ", with E" * (self.E is not None)
+        notes += "" if self.dt is None else f", dt={self.dt:g}"
+        return f"LTI(order={self.order}, inputs={self.inputs}, outputs={self.outputs}{notes})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
+        if is_sparse(self):
+            # With no leaf at all, jax.grad would hand back the model itself as its own gradient.
+            return [(jax.tree_util.GetAttrKey("sparse"), True)], self
+        leaves = [(jax.tree_util.GetAttrKey(name.lstrip("_")), vars(self)[name]) for name in _FIELDS]
+        return leaves, tuple(labels(self).values())
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, leaves: Any) -> "LTI":
+        if isinstance(static, LTI):
+            return static
+        system = object.__new__(cls)  # leaves may be gradients, batches or placeholders: no checks
+        vars(system).update(zip(_FIELDS, leaves, strict=True), _checked=False)
+        vars(system).update(zip(_STATIC, static or (), strict=False))
+        return system
+
+
+def is_sparse(system: LTI) -> bool:
+    """Whether A or E is stored sparse."""
+    return scipy.sparse.issparse(system.A) or scipy.sparse.issparse(system.E)
+
+
+def is_descriptor(system: LTI) -> bool:
+    """Whether E is singular. A traced E is taken not to be. The answer is kept, as it may be dear."""
+    if system.E is None or is_traced(system.E):
+        return False
+    if "_singular" not in vars(system):
+        vars(system)["_singular"] = is_singular(system.E)
+    return vars(system)["_singular"]
+
+
+def labels(system: LTI) -> dict[str, Any]:
+    """The sample time and the signals' names, as keywords for `LTI`."""
+    return {name: getattr(system, name) for name in _STATIC}
+
+
+def checked(system: LTI) -> LTI:
+    """`system`, validated if it came out of a JAX transformation and not from the constructor."""
+    if vars(system)["_checked"]:
+        return system
+    return LTI(system.A, system.B, system.C, system._D, system.E, **labels(system))
+
+
+def _names(kind: str, names: Iterable[str] | None, count: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    given = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    if len(given) != count or not all(isinstance(name, str) for name in given):
+        raise ValueError(f"{kind}_names must be {count} strings, one for each {kind}, but it is {names!r}.")
+    return tuple(map(str, given))
+
+
+def _traceable(name: str, M: Matrix | None) -> Matrix | None:
+    if M is None or not scipy.sparse.issparse(M):
+        return M
+    if M.shape[0] > MAX_DENSE_ORDER:
+        raise ValueError(
+            f"{name} is sparse with {M.shape[0]} states, and a model with a traced matrix must be dense, "
+            f"with at most {MAX_DENSE_ORDER}. Trace the matrices of compress(model, horizon) instead."
+        )
+    return as_matrix(name, M)
+
+
+def _state_matrix(A: Matrix) -> Matrix:
+    if A.shape in ((), (1,)):
+        A = A.reshape(1, 1)
+    if A.ndim != 2 or A.shape[0] != A.shape[1] or A.shape[0] == 0:
+        raise ValueError(f"A must be a square matrix with at least one state, but its shape is {A.shape}.")
+    return A
+
+
+def _port_matrix(name: str, M: Matrix, order: int) -> Matrix:
+    axis, lines = (0, "rows") if name == "B" else (1, "columns")
+    given = M.shape
+    if M.ndim < 2 and M.size:
+        flat = (-1, 1) if (name == "B") == (order > 1) else (1, -1)
+        M = M.reshape(flat)
+    if M.ndim != 2 or M.shape[axis] != order:
+        hint = " It may be transposed." if len(given) == 2 and given[1 - axis] == order else ""
+        raise ValueError(f"{name} must have {order} {lines}, as A has, but its shape is {given}.{hint}")
+    if M.size == 0:
+        raise ValueError(f"{name} is empty, with shape {given}. A model needs an input and an output.")
+    return M
+
+
+def _feedthrough(D: Matrix, shape: tuple[int, int]) -> Matrix | None:
+    if D.size == 0 or (D.size == 1 and shape != (1, 1) and not is_traced(D) and not D.any()):
+        return None
+    if D.ndim < 2 and 1 in shape and D.size == max(shape):
+        D = D.reshape(shape)
+    if D.shape != shape:
+        raise ValueError(f"D must have the shape (outputs, inputs) = {shape}, but its shape is {D.shape}.")
+    return D
+
+
+def _mass_matrix(E: Matrix, shape: tuple[int, int]) -> Matrix | None:
+    if 0 in E.shape:
+        return None
+    if E.shape in ((), (1,)):
+        E = E.reshape(1, 1)
+    if E.shape != shape:
+        raise ValueError(f"E must have the shape of A, {shape}, but its shape is {E.shape}.")
+    return E

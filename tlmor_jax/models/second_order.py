@@ -1,0 +1,131 @@
+"""Second-order models M q'' + D q' + K q = B u, put in first-order form."""
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.linalg.properties import is_definite
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.runtime.arguments import as_matrix
+from tlmor_jax.runtime.tracing import is_traced
+
+ASYMMETRY = 1e-12
+"""Assembly leaves a symmetric matrix unsymmetric by less than this fraction of its largest entry."""
+
+DEFINITE_MARGIN = 1e-9
+"""Scaled to a unit diagonal, a K with an eigenvalue below this may be a rounded free structure."""
+
+RIGID_SHIFT = 1e-4
+"""This fraction of the mean stiffness holds rigid-body modes: solving with it costs about four digits."""
+
+
+def second_order(M: Matrix, D: Matrix, K: Matrix, B: Matrix, C: Matrix, Cv: Matrix = None) -> LTI:
+    """The model M q'' + D q' + K q = B u, y = C q + Cv q', with the state x = (q, q').
+
+        E = [N  0]    A = [ 0   N]    B = [0]    C = [C  Cv]
+            [0  M]        [-K  -D]        [B]
+
+    Every non-singular N gives the same response. N = K where K is symmetric positive definite: then
+    xᵀEx is twice the energy and A + Aᵀ ≤ 0 for D ≥ 0, so no Galerkin projection has a growing mode.
+    Where K is only semidefinite, N is K plus a small multiple of M. Otherwise, and under JAX
+    transformations, N = I.
+
+    Args:
+        M: The mass, n × n. It may be singular. If any of M, D and K is sparse, the model is sparse.
+        D: The damping, n × n, and not a feedthrough. None, an empty array or 0 mean undamped.
+        K: The stiffness, n × n. It may be singular.
+        B: n × m. A flat vector is one input.
+        C: The outputs' weights on the positions, p × n, or None if they measure velocities alone.
+        Cv: The outputs' weights on the velocities, p × n.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> tl.second_order(M=[[1, 0], [0, 2]], D=None, K=[[2, -1], [-1, 1]], B=[0, 1], C=[1, 0])
+        LTI(order=4, inputs=1, outputs=1, with E)
+    """
+    M = _square("M", M)
+    n = M.shape[0]
+    K, damping = _square("K", K, n), _damping(D, n)
+    B = _ports("B", B, n)
+    C, Cv = _outputs(C, Cv, n)
+
+    traced = is_traced(M, damping, K, B, C, Cv)
+    xp = jnp if traced else np
+    if not traced and any(scipy.sparse.issparse(X) for X in (M, damping, K)):
+        M, K = scipy.sparse.csc_array(M), scipy.sparse.csc_array(K)
+        damping = scipy.sparse.csc_array((n, n) if damping is None else damping)
+        N = _position_weight(M, K)
+        A = scipy.sparse.block_array([[None, N], [-K, -damping]], format="csc")
+        E = scipy.sparse.block_diag([N, M], format="csc")
+    else:
+        zero = np.zeros((n, n))
+        M, damping, K = (zero if X is None else as_matrix("M, D or K", X) for X in (M, damping, K))
+        N = np.eye(n) if traced else _position_weight(M, K)
+        A, E = xp.block([[zero, N], [-K, -damping]]), xp.block([[N, zero], [zero, M]])
+    return LTI(A, xp.vstack([np.zeros(B.shape), B]), xp.hstack([C, Cv]), E=E)
+
+
+def _square(name: str, value: Matrix, order: int | None = None) -> Matrix:
+    if value is None:
+        raise ValueError(f"{name} is missing: a second-order model needs M and K.")
+    X = as_matrix(name, value, keep_sparse=True)
+    if X.shape in ((), (1,)):
+        X = X.reshape(1, 1)
+    if X.ndim != 2 or X.shape[0] != X.shape[1] or X.shape[0] == 0:
+        raise ValueError(f"{name} must be a square matrix, but its shape is {X.shape}.")
+    if order not in (None, X.shape[0]):
+        raise ValueError(f"{name} must have the shape of M, {(order, order)}, but its shape is {X.shape}.")
+    return X
+
+
+def _damping(value: Matrix, order: int) -> Matrix | None:
+    if value is None:
+        return None
+    D = as_matrix("D", value, keep_sparse=True)
+    if 0 in D.shape or (isinstance(D, np.ndarray) and D.size == 1 and not D.any()):
+        return None
+    return _square("D, the damping,", D, order)
+
+
+def _ports(name: str, value: Matrix, order: int) -> Matrix:
+    """B as n × m, or C or Cv as p × n."""
+    X = as_matrix(name, value)
+    axis, given = int(name != "B"), X.shape
+    if X.ndim < 2 and X.size and (order == 1 or X.size == order):
+        X = X.reshape((-1, order) if axis else (order, -1))
+    if X.ndim != 2 or X.shape[axis] != order:
+        lines = "columns" if axis else "rows"
+        raise ValueError(f"{name} must have {order} {lines}, as M has, but its shape is {given}.")
+    return X
+
+
+def _outputs(C: Matrix, Cv: Matrix, order: int) -> tuple[Matrix, Matrix]:
+    given = {name: _ports(name, X, order) for name, X in (("C", C), ("Cv", Cv)) if X is not None}
+    shapes = [X.shape for X in given.values()]
+    if not shapes:
+        raise ValueError("C is missing: a second-order model needs C, Cv or both.")
+    if shapes[0] != shapes[-1]:
+        raise ValueError(f"Cv must have the shape of C, {shapes[0]}, but its shape is {shapes[1]}.")
+    return given.get("C", np.zeros(shapes[0])), given.get("Cv", np.zeros(shapes[0]))
+
+
+def _position_weight(M: Matrix, K: Matrix) -> Matrix:
+    """N, the matrix that multiplies both sides of q' = q'."""
+    if _is_clearly_definite(K):
+        return K
+    mass, stiffness = M.diagonal().sum(), K.diagonal().sum()
+    if mass > 0:
+        shifted = K + (RIGID_SHIFT * stiffness / mass if stiffness > 0 else 1.0) * M
+        if _is_clearly_definite(shifted):
+            return shifted
+    n = M.shape[0]
+    return scipy.sparse.eye_array(n, format="csc") if scipy.sparse.issparse(M) else np.eye(n)
+
+
+def _is_clearly_definite(X: Matrix) -> bool:
+    """Whether X is symmetric and positive definite with a margin."""
+    if X.diagonal().min() <= 0 or abs(X - X.T).max() > ASYMMETRY * abs(X).max():
+        return False
+    margin = scipy.sparse.diags_array(DEFINITE_MARGIN * X.diagonal())
+    return is_definite(X - margin)

@@ -1,0 +1,94 @@
+"""State-space matrices for a transfer function, and the polynomial that is left over."""
+
+from functools import reduce
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.runtime.arguments import as_matrix
+
+Realization = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+"""A, B, C and [D₀, D₁, …] of C (sI − A)⁻¹B + D₀ + D₁ s + …. The same holds in z."""
+
+CONJUGATE_TOLERANCE = 1e-12
+"""Computed roots of a real polynomial miss being real, or conjugate, by less than this fraction."""
+
+
+def _coefficients(name: str, polynomial: Matrix) -> np.ndarray:
+    """Only exact zeros are trimmed: in small units of time, a leading 1e-20 can be the largest term."""
+    return np.trim_zeros(as_matrix(name, polynomial).ravel(), "f")
+
+
+def realize_column(numerators: list[Matrix], denominator: Matrix) -> Realization:
+    """The controllable companion form of one input's transfer functions, which share a denominator."""
+    denominator = _coefficients("The denominator", denominator)
+    order = len(denominator) - 1
+    if order < 0:
+        raise ValueError("The denominator of the transfer function is zero.")
+    rows = [_coefficients("The numerator", given) / denominator[0] for given in numerators]
+    terms = max(1, max(map(len, rows)) - order)
+    rest = np.array([np.pad(row, (order + terms - len(row), 0)) for row in rows])
+    monic = denominator[1:] / denominator[0]
+    for k in range(terms):  # long division, which leaves the quotient in front of the remainder
+        rest[:, k + 1 : k + 1 + order] -= rest[:, k : k + 1] * monic
+    A = np.eye(order, k=-1)
+    A[:1] = -monic
+    return A, np.eye(order, 1), rest[:, terms:], rest[:, :terms].T[::-1, :, None]
+
+
+def realize_matrix(numerators: Any, denominators: Any) -> Realization:
+    """One companion block for each input and each distinct denominator of that input."""
+    outputs, inputs = len(numerators), len(numerators[0])
+    blocks = []
+    for j in range(inputs):
+        column = [tuple(denominators[i][j]) for i in range(outputs)]
+        for denominator in dict.fromkeys(column):
+            shared = [numerators[i][j] if column[i] == denominator else [0] for i in range(outputs)]
+            A, B, C, D = realize_column(shared, denominator)
+            selector = np.eye(1, inputs, j)
+            blocks.append((A, B @ selector, C, D @ selector))
+    As, Bs, Cs, Ds = zip(*blocks, strict=True)
+    polynomial = np.array([sum(terms) for terms in zip_longest(*Ds, fillvalue=0)])
+    return scipy.linalg.block_diag(*As), np.vstack(Bs), np.hstack(Cs), polynomial
+
+
+def realize_cascade(zeros: np.ndarray, poles: np.ndarray, gain: Matrix) -> Realization:
+    """Sections of order 1 and 2 in series. Multiplying out the polynomials would move the poles."""
+    if zeros.ndim > 1 or np.size(gain) > 1:
+        raise ValueError("A zeros-poles-gain model must have one output. Pass it in state-space form.")
+    numerators, denominators = _real_factors(zeros), _real_factors(poles)
+    A, B, C = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0))
+    D = as_matrix("The gain", gain).reshape(1, 1)
+    spare = []
+    for numerator, denominator in zip_longest(numerators, denominators, fillvalue=[1.0]):
+        if len(numerator) > len(denominator):
+            spare.append(numerator)
+            numerator = [1.0]
+        a, b, c, (d,) = realize_column([numerator], denominator)
+        A = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
+        B, C, D = np.vstack([B, b @ D]), np.hstack([d @ C, c]), d @ D
+    # Horner's rule for the zeros that no section has taken: s C (sI − A)⁻¹B = C A (sI − A)⁻¹B + C B.
+    outputs, polynomial = C, D[None]
+    for coefficient in reduce(np.convolve, spare, np.ones(1))[1:]:
+        polynomial = np.concatenate([[outputs @ B + coefficient * D], polynomial])
+        outputs = outputs @ A + coefficient * C
+    return A, B, outputs, polynomial
+
+
+def _real_factors(roots: np.ndarray) -> list[list[float]]:
+    """Quadratics from slow to fast, then at most one linear factor, so a proper model has proper parts."""
+    if not np.isfinite(roots).all():
+        raise ValueError("The zeros and poles must be finite.")
+    is_real = abs(roots.imag) <= CONJUGATE_TOLERANCE * abs(roots)
+    upper, lower = (roots[~is_real & (side * roots.imag > 0)] for side in (1, -1))
+    if len(upper) != len(lower) or any(
+        abs(lower.conj() - z).min() > CONJUGATE_TOLERANCE * abs(z) for z in upper
+    ):
+        raise ValueError("Complex zeros and poles must come in conjugate pairs, as in a real model.")
+    real = sorted(roots[is_real].real.astype(float), key=abs)
+    pairs = [*zip(upper, upper.conj(), strict=True), *zip(real[::2], real[1::2], strict=False)]
+    quadratics = sorted(([1.0, -(x + y).real, (x * y).real] for x, y in pairs), key=lambda q: abs(q[2]))
+    return quadratics + [[1.0, -x] for x in real[len(real) // 2 * 2 :]]

@@ -1,0 +1,136 @@
+"""A search over local minima: propose, descend, and keep what is better.
+
+Two chains of hops run side by side and compare notes after each round. Rounds are counted in steps, so the
+result depends on the seed, and not on the cores or on which chain is faster.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from tlmor_jax.kernel.arrays import Dense
+from tlmor_jax.optimize.moves import Moves
+from tlmor_jax.optimize.newton.descent import Descent, Fit
+from tlmor_jax.runtime.settings import side_by_side
+
+ROUGH = 1e-5
+"""The tolerance of a descent in the search: enough to tell minima apart."""
+
+START_STEPS, HOP_STEPS, ROUND_STEPS = 200, 100, 50
+
+PATIENCE, RETURNS, BUDGET = 650, 6, 4000
+"""At an effort of one, the search ends this many steps after its last real gain, or when this many hops have
+come back to the best minimum, or after this many steps in all."""
+
+MORE_PATIENCE, MOST_PATIENCE = 0.25, 2.0
+"""Each minimum that is beaten adds the first to those limits, up to the second factor. That also holds where
+the best has a pole on its bound. In trials, those were the cases in which a better minimum came late."""
+
+REAL_GAIN = 0.99
+"""A gain is real if it takes the cost below this share of what it was."""
+
+SAME = 2e-3
+"""Two minima whose costs are this close, relatively, are taken for one."""
+
+SIDESTEP = 0.2
+"""The search moves on from any minimum whose cost is within this share of the best. Where losing a mode costs
+less than the whole error, as among many resonances, it is that share of the loss."""
+
+
+class _Chain:
+    """A sequence of descents, each from the minimum of an earlier one."""
+
+    def __init__(self, descent: Descent, moves: Moves, order: int) -> None:
+        self.descent, self._moves, self._order = descent, moves, order
+        self.current: Fit | None = None
+        self._leeway = 1 + SIDESTEP
+        self.history: list[float] = []
+
+    def start(self, rom: Dense) -> Fit | None:
+        """Descend from `rom`, with more modes added if it has too few."""
+        modes = self.descent.modes(rom)
+        fit = self.descent.descend(modes, ROUGH, START_STEPS, history=self.history)
+        if fit is None or modes.order < self._order:
+            fit = self.descent.descend(self._moves.fill(fit, self._order), ROUGH, START_STEPS)
+        self.current = fit
+        return fit
+
+    def hop(self, best: Fit) -> list[Fit | None]:
+        """For one round, exchange a few modes of the current minimum, and descend."""
+        if self.current is None or self.current.cost > self._leeway * best.cost:
+            self.current = best
+        fits, least, end = [], best.cost, self.descent.steps + ROUND_STEPS
+        while self.descent.steps < end:
+            self._leeway = 1 + SIDESTEP * min(self._moves.least_worth(self.current) / least, 1)
+            proposal, rival = self._moves.exchange(self.current), self._leeway * least
+            fits.append(fit := self.descent.descend(proposal, ROUGH, HOP_STEPS, rival, self.history))
+            if fit and fit.cost <= rival:
+                self.current, least = fit, min(least, fit.cost)
+        return fits
+
+
+class Search:
+    """The state of a search for the best model of one order. `hints` are poles worth proposing.
+
+    Attributes:
+        history: The least cost so far, after each step.
+    """
+
+    def __init__(self, descent: Descent, order: int, hints: np.ndarray, seed: int) -> None:
+        self.best: Fit | None = None
+        self.history: list[float] = []
+        self._descent, moves = descent, Moves(descent, hints, np.random.default_rng([seed, 0]))
+        second = descent.copy()
+        self._chains = (
+            _Chain(descent, moves, order),
+            _Chain(second, moves.copy(second, np.random.default_rng([seed, 1])), order),
+        )
+        self._gained_at, self._gained_cost, self._returns, self._beaten = 0, math.inf, 0, 0
+
+    @property
+    def steps(self) -> int:
+        return sum(chain.descent.steps for chain in self._chains)
+
+    def start(self, ready: Dense, find: Callable[[], Dense]) -> None:
+        """Descend from two models. One chain begins to hop while the other's model is being found."""
+        first, second = self._chains
+
+        def head_start() -> list[Fit | None]:
+            fit = second.start(ready)
+            return [fit, *(second.hop(fit) if fit else [])]
+
+        self._round([lambda: [first.start(find())], head_start])
+
+    def hop(self) -> None:
+        """One round of each chain."""
+        best = self.best
+        assert best is not None
+        self._round([partial(chain.hop, best) for chain in self._chains])
+
+    def spent(self) -> float:
+        """The effort spent so far."""
+        waited, patience = (self.steps - self._gained_at) / PATIENCE, MOST_PATIENCE
+        if not (self.best and self._descent.is_on_bound(self.best)):
+            waited = max(waited, self._returns / RETURNS)
+            patience = min(1 + MORE_PATIENCE * self._beaten, MOST_PATIENCE)
+        return max(waited / patience, self.steps / BUDGET)
+
+    def _round(self, work: Sequence[Callable[[], list[Fit | None]]]) -> None:
+        for chain, fits in zip(self._chains, side_by_side(*work), strict=True):
+            self.history += np.minimum.accumulate(self.history[-1:] + chain.history)[
+                bool(self.history) :
+            ].tolist()
+            chain.history.clear()
+            for fit in filter(None, fits):
+                self._consider(fit)
+
+    def _consider(self, fit: Fit) -> None:
+        if fit.cost < REAL_GAIN * self._gained_cost:
+            self._gained_at, self._gained_cost, self._returns = self.steps, fit.cost, 0
+            self._beaten += self.best is not None
+        elif self.best and fit.cost < (1 + SAME) * self.best.cost:
+            self._returns += 1
+        if self.best is None or fit.cost < self.best.cost:
+            self.best = fit

@@ -1,0 +1,219 @@
+"""Local descents on one full model: the host's loop around `steps.descend`."""
+
+import contextlib
+import copy
+import dataclasses
+import enum
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from tlmor_jax.kernel.arrays import Dense
+from tlmor_jax.kernel.dense import transposed
+from tlmor_jax.optimize.newton import steps
+from tlmor_jax.optimize.newton.modes import Modes, as_start, of_blocks, of_matrices, to_blocks
+from tlmor_jax.optimize.newton.projection import Target
+from tlmor_jax.optimize.newton.quadrature import Quadrature, TooManyNodes
+from tlmor_jax.responses.dense import SIZE_CLASS, Response
+from tlmor_jax.responses.modal.response import ModalResponse
+from tlmor_jax.runtime.programs import compiled
+
+RUN_OFF_LEVELS = 12
+"""A pole 2¹² times faster than anything in the full model has run off."""
+
+HOPELESS = 4.0
+"""A descent is given up when this many more calls, each as good as the last, would not beat its rival."""
+
+MAX_IDLE = 6
+"""A descent has stalled after this many calls in a row with no gain above rounding."""
+
+BLOCK_CLASSES = 3, 5, 8
+"""Low orders share the programs for these numbers of blocks: compiling one costs more than its steps."""
+
+_USUAL_POLES = np.array([15, 15j])  # most optima have poles about this fast, whatever the model
+
+_descend = compiled(steps.descend)
+
+
+class End(enum.Enum):
+    """Why a descent ended."""
+
+    MINIMUM = enum.auto()
+    STALLED = enum.auto()
+    RAN_OFF = enum.auto()
+    UNFINISHED = enum.auto()
+
+
+class Fit(NamedTuple):
+    """A reduced model with its best Ĉ, for a full response of norm one."""
+
+    modes: Modes
+    cost: float  # the squared error, plus what rounding may hide of it
+    end: End
+    found: steps.Steps
+
+
+def block_count(order: int) -> int:
+    """The blocks in the program for this order."""
+    return next((count for count in BLOCK_CLASSES if 2 * count >= order), (order + 1) // 2)
+
+
+class Descent:
+    """Newton descents among the models of up to `order` states, for a `response` with horizon 1.
+
+    It works on the transposed model where that has fewer inputs. With `step`, `response` is a step response.
+    `improved` is called with each model that is the best so far, its cost and the steps taken. Models and
+    costs are those for the response over its norm.
+    """
+
+    def __init__(
+        self,
+        response: Response | ModalResponse,
+        order: int,
+        max_growth: float,
+        step: bool,
+        improved: Callable[[Dense, float, int], None],
+        sampled: bool = True,
+    ) -> None:
+        self._flipped, self._improved = response.is_wide, improved
+        self.response, self.time = response.dual if self._flipped else response, response.time
+        self.max_growth, self.step = max_growth, step
+        self.steps, self._least, self._count = 0, math.inf, block_count(order)
+        self._quadrature: Quadrature | None = None
+        if sampled and isinstance(self.response, Response):
+            with contextlib.suppress(TooManyNodes):
+                self._quadrature = Quadrature(
+                    self.response, _USUAL_POLES + (max_growth - 15) * (max_growth <= 0)
+                )
+        self._aim()
+        any_modes = Modes(np.array([-1 + 0j]), np.ones((1, self.response.B.shape[1])))
+        _descend.prepare(*self._arguments(any_modes, 1, 1, 1))
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether quadrature resolves the response. Pass `sampled=False` for one where it cannot."""
+        return self._quadrature is not None
+
+    def copy(self) -> "Descent":
+        """A descent that can run beside this one."""
+        other = copy.copy(self)
+        other._quadrature = copy.copy(self._quadrature)
+        return other
+
+    def is_on_bound(self, fit: Fit) -> bool:
+        """Whether a pole has come to `max_growth`."""
+        return bool(
+            self.time.growth(fit.modes.poles).max() > self.max_growth - 1e-3 * max(abs(self.max_growth), 1)
+        )
+
+    def expect(self, poles: np.ndarray) -> None:
+        """Get ready for descents among such poles, if that is cheap."""
+        if not self.resolves(poles).all():
+            self._resolve(poles, insist=False)
+
+    def _aim(self) -> None:
+        """Put the full response on the device."""
+        response = (
+            self._quadrature.samples if self._quadrature else self.response.parts(SIZE_CLASS, RUN_OFF_LEVELS)
+        )
+        time = dataclasses.replace(self.time, cut=False).as_arrays()
+        self._target = _descend.keep(Target(response, time, np.float64(self.max_growth), self.step))
+
+    def _arguments(
+        self, modes: Modes, damping: float, tolerance: float, max_steps: int
+    ) -> tuple[object, ...]:
+        blocks = to_blocks(modes, self._count, self.time)
+        return self._target, blocks, np.float64(damping), np.float64(tolerance), np.int64(max_steps)
+
+    def modes(self, rom: Dense) -> Modes:
+        """The modes of a reduced model, as a start."""
+        A, B, _ = transposed(rom) if self._flipped else rom
+        return as_start(of_matrices(A, B), self.max_growth, self.time)
+
+    def matrices(self, fit: Fit) -> Dense:
+        """(Â, B̂, Ĉ) for `response`, block diagonal, with each state as strongly driven as it is observed."""
+        A, B, split, live = fit.found.blocks
+        poles = np.where(split[:, None], A.diagonal(axis1=1, axis2=2), np.linalg.eigvals(A))
+        growth, C = self.time.growth(poles), fit.found.C.reshape(-1, *live.shape)
+        growth = np.where(split[:, None], growth, growth.max(1, keepdims=True))
+        driven, observed = (B**2).sum(2), (C**2).sum(0)
+        driven, observed = (np.where(split[:, None], x, x.sum(1, keepdims=True)) for x in (driven, observed))
+        scale = np.where(observed > 0, observed / driven, 1) ** 0.25
+        fade = np.exp(-np.maximum(growth, 0) / 2)
+        A, live = scipy.linalg.block_diag(*A), live.ravel()
+        B, C = B * (scale * fade)[:, :, None], C * (fade / scale)
+        return A[np.ix_(live, live)], B.reshape(len(A), -1)[live], C.reshape(len(C), -1)[:, live]
+
+    def rom(self, fit: Fit) -> Dense:
+        """The same for the response as it was given."""
+        return transposed(self.matrices(fit)) if self._flipped else self.matrices(fit)
+
+    def resolves(self, poles: np.ndarray) -> np.ndarray:
+        """For each pole, whether the cost can be trusted as things stand."""
+        return self._quadrature.resolves(poles) if self._quadrature else self._within_reach(2 * poles)
+
+    def _within_reach(self, poles: np.ndarray) -> np.ndarray:
+        return self.time.levels_for(abs(poles)) <= self.response.levels + RUN_OFF_LEVELS
+
+    def _resolve(self, poles: np.ndarray, insist: bool) -> bool:
+        """Make the cost trustworthy for these poles. Only if we `insist` is the quadrature given up."""
+        if not (self._quadrature and self._within_reach(poles).all()):
+            return False
+        try:
+            self._quadrature.refine(poles)
+        except TooManyNodes:
+            if not insist:
+                return False
+            self._quadrature = None
+        self._aim()
+        return True
+
+    def descend(
+        self,
+        modes: Modes,
+        tolerance: float,
+        max_steps: int,
+        rival: float = math.inf,
+        history: list[float] | None = None,
+    ) -> Fit | None:
+        """Descend from `modes`. The result is None if not even the start has a trustworthy cost.
+
+        With a `rival` cost, the descent is given up once it is unlikely to get below it.
+        """
+        alone = rival == math.inf
+        if alone and not self.resolves(modes.poles).all() and not self._resolve(modes.poles, insist=True):
+            return None
+        fit, damping, idle, last = None, 1.0, 0, self.steps + max_steps
+        while True:
+            found = _descend(*self._arguments(modes, damping, tolerance, max(last - self.steps, 0)))
+            self.steps += max(int(found.steps), 1)
+            cost, damping = float(found.cost + found.noise), float(found.damping)
+            if not math.isfinite(cost):
+                return fit and fit._replace(end=End.STALLED)
+            modes = of_blocks(found.blocks)
+            if cost < rival and not self.resolves(modes.poles).all():
+                if self.steps > last + steps.CHUNK or not self._resolve(modes.poles, insist=alone):
+                    return fit and fit._replace(end=End.RAN_OFF)
+                continue
+            if history is not None:
+                history.extend(found.history[bool(history) : found.steps + 1])
+            idle = idle + 1 if fit and cost > fit.cost - found.noise else 0
+            fit = Fit(modes, cost, End.UNFINISHED, found)
+            fit = fit._replace(end=self._end(fit, idle))
+            if cost < self._least:
+                self._least = cost
+                self._improved(self.rom(fit), cost, self.steps)
+            hopeless = cost > rival and math.log(cost / rival) > HOPELESS * math.log(found.history[0] / cost)
+            if fit.end != End.UNFINISHED or self.steps >= last or hopeless:
+                return fit
+
+    def _end(self, fit: Fit, idle: int) -> End:
+        verdict = fit.found.verdict
+        if verdict == steps.RUNNING and idle < MAX_IDLE:
+            return End.UNFINISHED
+        if self.max_growth > 0 and self.is_on_bound(fit):
+            return End.RAN_OFF
+        return End.MINIMUM if verdict == steps.MINIMUM else End.STALLED

@@ -1,0 +1,102 @@
+"""Six scalar functions of time that span a block's response exp(At)B and its first two derivatives in θ.
+
+With z = s − σ and q = z² − δ, a coupled block's have the transforms z/q, 1/q, z/q², 1/q², z/q³, 1/q³. A split
+block's are tᵏ exp(λt) / k! for both poles. All are scaled by exp(−growth), so none overflows. For a step
+response they are integrated.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tlmor_jax.kernel.arrays import iterates
+from tlmor_jax.kernel.exponential import advance, double
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.optimize.newton.blocks import Blocks, centre, diagonal, growth, inverse, product, traceless
+
+SLOW = 4.0
+"""The integral of a pole slower than this comes from its Taylor series, as the closed form would cancel."""
+
+_SERIES = np.array([1 / math.factorial(2 * k + 1) for k in range(12)])[::-1]  # sinh(√w) / √w
+_FACTORIALS = np.cumprod(np.arange(1.0, 34))
+_I = np.eye(2)
+
+
+def generator(block: Blocks, time: TimeBase, step: bool = False) -> tuple[jax.Array, jax.Array]:
+    """G and f such that the functions are exp(Gt) f. With `step`, a seventh function is the constant 1."""
+    sigma, delta = centre(block.A)
+    core = jnp.where(block.split, block.A, jnp.array([[sigma, delta], [1, sigma]]))
+    link = jnp.where(block.split, _I, jnp.array([[0.0, 1], [0, 0]]))
+    start = jnp.where(block.split, block.live, jnp.array([1.0, 0])) * jnp.exp(-growth(block, time))
+    G, f = jnp.kron(jnp.eye(3), core) + jnp.kron(jnp.eye(3, k=-1), link), jnp.pad(start, (0, 4))
+    return (jnp.pad(jnp.column_stack([G, f]), ((0, 1), (0, 0))), jnp.eye(7)[6]) if step else (G, f)
+
+
+def sampled(block: Blocks, t: jax.Array, time: TimeBase, step: bool) -> jax.Array:
+    """The six functions at the times t."""
+    if not time.discrete:
+        return _integrated(block, t, time) if step else _closed_form(block, t, time)
+    (G, f), counts = generator(block, time, step), jnp.round(t / time.dt).astype(int)
+
+    def digit(bit: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        F, X = state
+        return double(F), jnp.where(counts >> bit & 1, advance(F, X), X)
+
+    bits = jnp.log2(counts.max() + 0.5).astype(int) + 1
+    return jax.lax.fori_loop(0, bits, digit, (time.dt * G, f[:, None] * jnp.ones_like(t)))[1][:6]
+
+
+def _closed_form(block: Blocks, t: jax.Array, time: TimeBase) -> jax.Array:
+    sigma, delta = centre(block.A)
+    root = jnp.sqrt(abs(delta))
+    poles = jnp.where(block.split, diagonal(block.A), sigma + jnp.array([1, -1]) * root * (delta > 0))
+    e = jnp.exp(poles[:, None] * t - growth(block, time)[:, None]) * block.live[:, None]
+    w, angle = delta * t * t, root * t
+    cosine = jnp.where(delta > 0, (e[0] + e[1]) / 2, e[0] * jnp.cos(angle))
+    s0 = jnp.where(delta > 0, (e[0] - e[1]) / 2, e[0] * jnp.sin(angle)) / angle
+    s1 = (cosine - s0) / (2 * w)
+    s2 = (s0 / 2 - 3 * s1) / (2 * w)
+    envelope = jnp.sqrt(e[0]) * jnp.sqrt(e[1])
+    s0, s1, s2 = (
+        jnp.where(abs(w) < 1, envelope * _horner(np.polyder(_SERIES, k), w), closed)
+        for k, closed in enumerate((s0, s1, s2))
+    )
+    coupled = jnp.stack([cosine, t * s0, t**2 * s0 / 2, t**3 * s1, t**4 * s1 / 4, t**5 * s2 / 2])
+    return jnp.where(block.split, jnp.concatenate([e, t * e, t * t / 2 * e]), coupled)
+
+
+def _horner(coefficients: np.ndarray, w: jax.Array) -> jax.Array:
+    total = jnp.zeros_like(w)
+    for coefficient in coefficients:
+        total = total * w + coefficient
+    return total
+
+
+def _integrated(block: Blocks, t: jax.Array, time: TimeBase) -> jax.Array:
+    """G⁻¹ (exp(Gt) − I) f, where G is block bidiagonal."""
+    (G, f), (sigma, delta) = generator(block, time), centre(block.A)
+    slow = jnp.where(block.split, abs(diagonal(block.A)), abs(sigma) + jnp.sqrt(abs(delta))) < SLOW
+    core_inverse, closed = inverse(jnp.where(slow[:, None], _I, G[:2, :2])), [jnp.zeros((2, len(t)))]
+    for change in (_closed_form(block, t, time) - f[:, None]).reshape(3, 2, -1):
+        closed.append(product(core_inverse, change - product(G[2:4, :2], closed[-1])))
+    slow = jnp.tile(slow, 3)[:, None]
+    terms = jnp.vstack([f, iterates(lambda x: (G * slow * x).sum(1), f, len(_FACTORIALS) - 1)])
+    series = (terms.T / _FACTORIALS) @ jnp.cumprod(jnp.tile(t, (len(_FACTORIALS), 1)), axis=0)
+    return jnp.where(slow, series, jnp.vstack(closed[1:]))
+
+
+@jax.jit  # so that its several uses are traced once
+def expansion(block: Blocks, moved: Blocks) -> jax.Array:
+    """exp(At)B of `moved` in the six functions of `block`, right to second order. Shape 6 × 2 × m."""
+    change = moved.A - block.A
+    (_, N), (x, dN) = traceless(block.A), traceless(change)
+    y = ((N + dN / 2) * dN.T).sum()  # the change in δ, with no cancellation
+    delta = centre(block.A)[1]
+    square = 4 * x * x * delta + y * y
+    cosine = jnp.array([1, x, y + x * x, 2 * x * delta + 3 * x * y, square, 4 * x * y * delta])
+    sine = jnp.array([0, 1, 2 * x, y + 3 * x * x, 4 * x * y, square])
+    coupled = cosine[:, None, None] * _I + sine[:, None, None] * (N + dN)
+    split = jnp.concatenate([_I, change, change * change])[:, :, None] * _I
+    return (jnp.where(block.split, split, coupled)[..., None] * moved.B).sum(2)

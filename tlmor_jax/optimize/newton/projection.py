@@ -1,0 +1,112 @@
+"""The full response h in an orthonormal basis of the reduced model's modes.
+
+These are the Gramians P̂ and C P₂ in square-root form, which keeps the digits that the trace formula loses.
+There are two ways to the same numbers. Quadrature is the faster while a few thousand nodes resolve h.
+Doubling does not care how often h oscillates.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from tlmor_jax.kernel import linalg
+from tlmor_jax.kernel.arrays import EPSILON, Matrix
+from tlmor_jax.kernel.factors import doubled, rotated
+from tlmor_jax.kernel.propagators import Propagators, common_levels
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.optimize.newton.blocks import Blocks, block_diagonal
+from tlmor_jax.optimize.newton.functions import generator, sampled
+
+
+class Samples(NamedTuple):
+    """A response of norm one at quadrature nodes, in chunks. Only the first `chunks` of them are read."""
+
+    times: Matrix  # capacity × chunk
+    roots: Matrix  # square roots of the weights, likewise
+    values: Matrix  # h times `roots`: capacity × chunk × (outputs · inputs)
+    chunks: Matrix
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """What a descent fits: a response of norm one on a horizon of 1, with poles below `max_growth`."""
+
+    response: Samples | tuple[Propagators, ...]  # its samples, or the models that sum to it
+    time: TimeBase
+    max_growth: Matrix
+    step: bool = dataclasses.field(default=False, metadata={"static": True})  # a step response, with a free D̂
+
+
+class Projected(NamedTuple):
+    """Coordinates in a basis of the first four modes of every block."""
+
+    modes: jax.Array  # basis × (blocks · 4)
+    others: jax.Array  # basis × (blocks · 2 + outputs · inputs): the last two modes of each block, then h
+    overlap: jax.Array  # (blocks · 2) × (outputs · inputs): those modes against h, outside the basis
+    rest: jax.Array  # the squared norm of h outside the basis
+    noise: jax.Array  # the absolute rounding error of `rest`
+
+
+def project(target: Target, blocks: Blocks) -> Projected:
+    """Project the target's response on the modes of `blocks`. A step's constant is projected out."""
+    response, count, step = target.response, len(blocks.A), target.step
+    if isinstance(response, Samples):
+        channels = response.values.shape[-1]
+    else:
+        channels = response[0].C.shape[0] * response[0].B.shape[1]
+    size = 4 * count + step
+    shapes = (size, size), (size, 2 * count + channels), (2 * count, channels), (), ()
+    empty = Projected(*(jnp.zeros(shape) for shape in shapes))
+    if isinstance(response, Samples):
+
+        def add_chunk(k: jax.Array, so_far: Projected) -> Projected:
+            functions = jax.vmap(lambda block: sampled(block, response.times[k], target.time, step))(blocks)
+            roots = response.roots[k]
+            return _absorb(so_far, roots[None][: int(step)], functions * roots, response.values[k])
+
+        total = jax.lax.fori_loop(0, response.chunks, add_chunk, empty)
+    else:
+        functions, h = _by_doubling(response, blocks, step)
+        outside = empty._replace(rest=jnp.maximum(1 - (h * h).sum(), 0), noise=jnp.asarray(64 * EPSILON))
+        total = _absorb(outside, functions[0, 6:], functions[:, :6], h)
+    return total._replace(modes=total.modes[1:, 1:], others=total.others[1:]) if step else total
+
+
+def _absorb(so_far: Projected, constant: jax.Array, functions: jax.Array, h: jax.Array) -> Projected:
+    """One step of a streaming QR factorisation. `functions` is blocks × 6 × rows, `h` rows × channels."""
+    first, last = (part.reshape(-1, len(h)).T for part in (functions[:, :4], functions[:, 4:]))
+    Q, R = linalg.qr(jnp.vstack([so_far.modes, jnp.hstack([constant.T, first])]))
+    others = jnp.vstack([so_far.others, jnp.hstack([last, h])])
+    inside = Q.T @ others
+    last, h = jnp.split(others - Q @ inside, [last.shape[1]], axis=1)
+    return Projected(R, inside, so_far.overlap + last.T @ h, so_far.rest + (h * h).sum(), so_far.noise)
+
+
+def _by_doubling(parts: tuple[Propagators, ...], blocks: Blocks, step: bool) -> tuple[Matrix, Matrix]:
+    """Coordinates of the functions and of h, in a basis that is rotated at each doubling to follow those.
+
+    A part is a dense model, or a stack of poles, each of which serves all the inputs.
+    """
+    time = parts[0].time
+    G, f = jax.vmap(lambda block: generator(block, time, step))(blocks)
+    own = Propagators(G, None, None, time, time.levels(block_diagonal(blocks.A)))
+    levels, width = common_levels(own, *parts), f.size
+    stacked_factor = jax.vmap(time.first_factor, (0, 0, None))
+
+    def first_factor(A: jax.Array, B: jax.Array) -> jax.Array:
+        if A.ndim == 3:
+            return stacked_factor(A, jnp.ones_like(A), levels)
+        return time.first_factor(A, B, levels).reshape(len(B), -1, B.shape[1]).transpose(0, 2, 1)
+
+    def response(A: jax.Array, B: jax.Array, C: jax.Array, Z: jax.Array) -> jax.Array:
+        return jnp.einsum("pn,nmk->kpm", C, Z * B[:, :, None] if A.ndim == 3 else Z).real.reshape(width, -1)
+
+    def follow(rows: list[jax.Array]) -> list[jax.Array]:
+        return rotated(rows, width, leading=1)
+
+    first = [stacked_factor(G, f[:, :, None], levels), *(first_factor(part.A, part.B) for part in parts)]
+    functions, *states = doubled([own, *parts], levels, follow(first), follow)[0]
+    return functions, sum(response(*part.model, Z) for part, Z in zip(parts, states, strict=True))

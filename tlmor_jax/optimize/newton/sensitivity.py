@@ -1,0 +1,103 @@
+"""How a minimum moves with the full model, by the implicit function theorem.
+
+The gradient in the blocks' coordinates stays zero along the free directions, so dθ = −H⁻¹ d(gradient). That
+is the derivative of one Newton step from the minimum. H is the square-root Hessian of the descent, which
+keeps its digits when the error is small. Poles that the cost pushes against their bound stay on it.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tlmor_jax.kernel import linalg
+from tlmor_jax.kernel.arrays import Dense, frozen
+from tlmor_jax.kernel.dense import transposed
+from tlmor_jax.kernel.factors import in_basis_of
+from tlmor_jax.kernel.propagators import propagators
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.optimize.newton.blocks import Blocks, block_diagonal, growth, move
+from tlmor_jax.optimize.newton.curvature import Quadratic, change_of_C, linear, quadratic
+from tlmor_jax.optimize.newton.modes import of_matrices, to_blocks
+from tlmor_jax.optimize.newton.pole_bound import constraints, excess
+from tlmor_jax.optimize.newton.projection import Target
+from tlmor_jax.runtime.tracing import on_host
+
+ON_BOUND = 1e-6
+"""A pole within this angle of its bound is on it: grouping a double pole into a block moves it by 1e-7."""
+
+STATIONARY = 1e-3
+"""A model from which a Newton step would turn a block by more than this is no minimum."""
+
+MERGING = 1e4
+"""Modes this much larger than their sum stand for a triple pole, where the blocks' coordinates break down."""
+
+SINGULAR = 1e-13
+"""A Hessian with a unit diagonal and an eigenvalue below this is singular."""
+
+
+def _as_blocks(A: jax.Array, B: jax.Array, time: TimeBase) -> Blocks:
+    """The blocks of a traced pair, which the host groups."""
+
+    def group(A: np.ndarray, B: np.ndarray, time: TimeBase) -> Blocks:
+        A, B = (M if np.isfinite(M).all() else np.eye(*M.shape) for M in (A, B))
+        return to_blocks(of_matrices(A, B), (len(A) + 1) // 2, time)
+
+    like = group(-np.eye(len(A)), np.ones(B.shape), TimeBase(1.0))
+    return on_host(group, like, A, B, time)
+
+
+def _reduced_hessian(target: Target, second_order: Quadratic) -> tuple[jax.Array, jax.Array]:
+    """The Hessian of the Lagrangian, with ones for the coordinates of idle states, and the active set."""
+    model, bound, time = second_order.linear, second_order.constraints, target.time
+    near = bound.room < ON_BOUND
+    active = near & (bound.multipliers(near, model.gradient) > 0)
+
+    def penalty(theta: jax.Array, block: Blocks, metric: jax.Array, weights: jax.Array) -> jax.Array:
+        return weights @ excess(move(block, metric, theta, time), target.max_growth, time)
+
+    m, weights = model.blocks.B.shape[-1], bound.multipliers(active, model.gradient) / bound.slopes
+    bend = jax.vmap(jax.hessian(penalty), (None, 0, 0, 0))(
+        jnp.zeros(2 * m), model.blocks, model.metric, weights
+    )
+    idle = jnp.repeat(~model.blocks.live.ravel(), m)
+    return second_order.hessian + block_diagonal(bend) + jnp.diag(idle * 1.0), active
+
+
+def moved_minimum(
+    fom: Dense, rom: Dense, time: TimeBase, max_growth: jax.Array, step: bool
+) -> tuple[Dense, jax.Array]:
+    """`rom` with the derivative of the minimum in `fom` and `max_growth`, and whether that exists.
+
+    `fom` has horizon 1 and norm 1. With `step`, its impulse response is the step response to be matched.
+    """
+    if fom[1].shape[1] > len(fom[2]):
+        moved, exists = moved_minimum(transposed(fom), transposed(rom), time, max_growth, step)
+        return transposed(moved), exists
+    order, target = len(rom[0]), Target((propagators(fom, time),), time, frozen(max_growth), step)
+    model = linear(target, _as_blocks(rom[0], rom[1], time))
+    fixed = frozen(model)
+    # Against a bound the gradient is not zero, and the Hessian along geodesics is not the true one.
+    second_order = quadratic(
+        dataclasses.replace(target, response=()), fixed._replace(gradient=0 * fixed.gradient)
+    )
+    H, active = _reduced_hessian(target, second_order._replace(linear=fixed))
+
+    landing, held = constraints(fixed.blocks, fixed.metric, max_growth, time).restricted(active)
+    free = jnp.eye(len(H)) - (held := frozen(held))
+    system = free @ H @ free + held * H.diagonal().mean(where=fixed.blocks.live.repeat(rom[1].shape[1]))
+    scale = system.diagonal() ** -0.5
+    system *= scale * scale[:, None]
+    theta = landing - free @ (scale * linalg.solve(system, scale * (free @ (model.gradient + H @ landing))))
+    definite = jnp.isfinite(linalg.cholesky(system - SINGULAR * jnp.eye(len(H)))).all()
+    exists = definite & (abs(theta).max() < STATIONARY) & (abs(fixed.C).max() < MERGING)
+
+    theta -= frozen(theta)
+    blocks = jax.vmap(move, (0, 0, 0, None))(
+        fixed.blocks, fixed.metric, theta.reshape(len(fixed.metric), -1), time
+    )
+    fade = jnp.exp(-jax.vmap(growth, (0, None))(fixed.blocks, time)).ravel()
+    C = (model.C + change_of_C(fixed, theta)) * fade
+    modal = block_diagonal(blocks.A)[:order, :order], blocks.B.reshape(len(fade), -1)[:order], C[:, :order]
+    return in_basis_of(rom, modal, time), exists

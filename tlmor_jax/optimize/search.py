@@ -1,0 +1,173 @@
+"""The best model of a given order, and the least order that meets a tolerance."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmor_jax.analysis.bounds.intervals import quick_bounds, tight_bound
+from tlmor_jax.driver.problem import Outcome, Problem
+from tlmor_jax.driver.result import Status
+from tlmor_jax.driver.truncations import EXACT_ERROR, USUAL_GAIN, exact_model, ranks, truncated, truncation
+from tlmor_jax.kernel.arrays import Dense
+from tlmor_jax.methods.irka import MAX_STEPS, iterate
+from tlmor_jax.optimize.hopping import Search
+from tlmor_jax.optimize.local import POLISH, descent_on, outcome_of
+from tlmor_jax.optimize.newton.descent import Descent
+
+POLISH_STEPS = 1000
+
+TIE = 1e-9
+"""Two measured errors this close, relatively, are the same."""
+
+COARSE, CLEAR = 0.1, 3.0
+"""The search is on a coarse model, whose error is the first times the square of truncation's. It is
+repeated on a finer one unless the error that it reaches is the second times that."""
+
+NEGLIGIBLE = 2e-3
+"""A coarse model whose error is this share of the result's costs the bound about one per cent."""
+
+START_TOLERANCE = 1e-4
+"""TL-IRKA has then settled on the fixed point whose minimum the descent is to find."""
+
+MAX_STRIDE = 4
+"""The search for an order goes up by at most this much at a time."""
+
+FRUITLESS_ORDERS = 4
+"""The search for an order gives up when this many higher ones in a row gain less than 1 %."""
+
+
+class Settings(NamedTuple):
+    """How to search."""
+
+    effort: float
+    seed: int
+    free_constant: bool  # the bound must hold for models that may add any constant to their response
+
+
+def _doubt(problem: Problem) -> float:
+    """The relative error of the dense response that bounds are found from."""
+    if problem.whole is problem.response:
+        return problem.compression_error + problem.left_out
+    return problem.compression_error + problem.whole.error(problem.response.model) / problem.whole.norm
+
+
+def _bounds(problem: Problem, settings: Settings) -> np.ndarray:
+    """The relative errors that no model of order 0, 1, … gets below."""
+    return quick_bounds(problem.response, _doubt(problem), settings.free_constant)
+
+
+def best_of_order(problem: Problem, order: int, settings: Settings) -> Outcome:
+    """The best model of this order, with a bound on any other."""
+    outcome, coarse = _best(problem, order, settings)
+    close = 0 < coarse.left_out < NEGLIGIBLE * problem.error(outcome.rom)
+    bounds = _bounds(coarse if close else problem, settings)
+    return outcome._replace(lower_bound=float(bounds[min(len(outcome.rom[0]), len(bounds) - 1)]))
+
+
+def _best(
+    problem: Problem, order: int, settings: Settings, goal: float | None = None
+) -> tuple[Outcome, Problem]:
+    """The best model of this order, or the first that meets a `goal`, and the problem that was searched."""
+    exact = exact_model(problem.proxy, order, min(EXACT_ERROR, goal or EXACT_ERROR))
+    if exact and problem.allows(rom := problem.from_proxy(exact.rom)):
+        return exact._replace(rom=rom), problem
+    expected = problem.tails[min(order + problem.step * problem.response.B.shape[1], len(problem.tails) - 1)]
+    while True:
+        coarse = problem.coarse(COARSE * min(expected, 1) ** 2)
+        descent = descent_on(coarse, order)
+        last = descent_on(problem, order, descent.is_sampled)  # now, so that it compiles during the search
+        search, starts = _search(coarse, descent, order, settings, goal)
+        if not search.best or (expected := math.sqrt(search.best.cost)) >= CLEAR * coarse.left_out:
+            break
+
+    outcomes = []
+    if search.best:
+        problem.progress.stage, last.steps, history = "polishing", search.steps, search.history[-1:]
+        fit = last.descend(search.best.modes, POLISH, POLISH_STEPS, history=history)
+        outcomes.append(outcome_of(problem, last, fit or search.best, search.history[:-1] + history))
+    reached = problem.error(outcomes[0].rom) if outcomes else math.inf
+    for rom in filter(problem.allows, starts):
+        if coarse.error(rom) - coarse.left_out <= reached and problem.error(rom) < reached * (1 - TIE):
+            outcomes.append(Outcome(rom, Status.PRECISION_LIMIT, search.steps))
+    if not outcomes:
+        raise ValueError(f"reduce found no stable model of order {order}. Try a smaller margin.")
+    return min(outcomes, key=lambda outcome: problem.error(outcome.rom)), coarse
+
+
+def _search(
+    problem: Problem, descent: Descent, order: int, settings: Settings, goal: float | None
+) -> tuple[Search, list[Dense]]:
+    """Descend from the TL-BT and TL-IRKA models, which are returned too, and hop from minimum to minimum."""
+    proxy = problem.proxy
+    starts = [problem.from_proxy(truncated(proxy, order).rom)]
+    problem.offer(Outcome(starts[0], Status.TRUNCATED), problem.error(starts[0]))
+
+    def fixed_point() -> Dense:
+        starts.append(
+            problem.from_proxy(iterate(proxy, truncation(proxy, order), START_TOLERANCE, MAX_STEPS).rom)
+        )
+        return starts[1]
+
+    hints = np.linalg.eigvals(truncation(proxy, 3 * order)[0]).astype(complex)
+    descent.expect(descent.modes(starts[0]).poles)
+    search = Search(descent, order, hints, settings.seed)
+    search.history += [
+        problem.error(rom) ** 2 for rom in starts if problem.allows(rom) and problem.error(rom) < 1
+    ]
+    search.start(starts[0], fixed_point)
+    while search.best and search.best.cost > (0.99 * (goal or 0)) ** 2 and search.spent() < settings.effort:
+        problem.progress.stage, problem.progress.fraction = f"order {order}", search.spent() / settings.effort
+        search.hop()
+    return search, starts
+
+
+def _first_guess(problem: Problem, goal: float, limit: int) -> int:
+    """The order at which truncation, which is cheap, comes within the usual gain of the goal."""
+    low, high = 0, min(limit, ranks(problem.proxy)[-1])
+    while high - low > 1:
+        middle = (low + high) // 2
+        near = problem.error(problem.from_proxy(truncation(problem.proxy, middle))) <= USUAL_GAIN * goal
+        low, high = (low, middle) if near else (middle, high)
+    return high
+
+
+def least_order(problem: Problem, tol: float, limit: int, settings: Settings) -> Outcome:
+    """The model of the least order, up to `limit`, found to meet `tol`, and whether that is proven."""
+    limit, bounds = min(limit, len(problem.proxy.response.A)), _bounds(problem, settings)
+    impossible = min(int((bounds[1:] > tol).sum()), limit - 1)
+    outcome = _least_found(problem, tol, impossible, limit, settings)
+    order = len(outcome.rom[0])
+    proven = outcome.status != Status.TOL_NOT_MET and (
+        order - 1 <= impossible
+        or tight_bound(problem.response, order - 1, _doubt(problem), settings.free_constant) > tol
+    )
+    return outcome._replace(lower_bound=float(bounds[min(order, len(bounds) - 1)]), least_order=proven)
+
+
+def _least_found(problem: Problem, tol: float, impossible: int, limit: int, settings: Settings) -> Outcome:
+    """The same among the orders above `impossible`."""
+    goal = math.sqrt(max(tol**2 - problem.compression_error**2, 1e-300))
+    tried: dict[int, Outcome] = {}
+
+    def error(order: int) -> float:
+        return problem.error(tried[order].rom)
+
+    def meets(order: int) -> bool:
+        tried[order] = _best(problem, order, settings, goal)[0]
+        return error(order) <= goal
+
+    order, stride, fruitless, least = max(_first_guess(problem, goal, limit), impossible + 1), 1, 0, math.inf
+    while not meets(order):
+        fruitless, least = (0, error(order)) if error(order) < 0.99 * least else (fruitless + 1, least)
+        if order == limit or fruitless == FRUITLESS_ORDERS or tried[order].status == Status.EXACT:
+            return tried[min(tried, key=error)]._replace(status=Status.TOL_NOT_MET)
+        order, stride = min(order + stride, limit), min(2 * stride, MAX_STRIDE)
+    high = len(tried[order].rom[0])
+    tried[high] = tried[order]
+    low, stride = max((failed for failed in tried if failed < high), default=impossible), 1
+    while high - low > 1:
+        order = max(high - stride, (low + high) // 2)
+        low, high = (low, order) if meets(order) else (order, high)
+        stride *= 2
+    return tried[high]

@@ -1,0 +1,181 @@
+"""`compiled`: one program for each signature, made once and on another thread.
+
+`jax.jit` would trace again in every process, could not start ahead of the call, would join the trace of an
+outer `jit`, and is deaf to Ctrl-C while it compiles.
+"""
+
+import atexit
+import contextlib
+import functools
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+
+from tlmor_jax.runtime.programs import program
+from tlmor_jax.runtime.programs.program import Program, Signature
+from tlmor_jax.runtime.settings import device, jax_settings
+
+T = TypeVar("T")
+
+MAX_PROGRAMS = 128
+"""Programs kept in memory. The one that has gone unused longest makes way."""
+
+_spare_cores = threading.Semaphore(max(2, (os.cpu_count() or 1) // 2))
+"""Programs that nobody waits for yet take turns. Two can overlap anywhere: one is traced, one compiled."""
+
+_exiting = threading.Event()
+
+
+class _Build:
+    """A program in the making. Of the threads that `run` it, the first does the work."""
+
+    def __init__(self, signature: Signature) -> None:
+        self.signature, self.process = signature, os.getpid()
+        self.future: Future[Program] = Future()
+        self._claim = threading.Lock()
+
+    def run(self) -> None:
+        if not self._claim.acquire(blocking=False):
+            return
+        _running.add(self)
+        try:
+            self.future.set_result(program.obtain(self.signature, _exiting))
+        except BaseException as error:
+            with _lock:
+                _builds.pop(self.signature, None)
+            self.future.set_exception(error)
+        finally:
+            _running.discard(self)
+
+    def run_in_turn(self) -> None:
+        with _spare_cores:
+            self.run()
+
+    def result(self) -> Program:
+        """Wait for the program, which no longer waits for its turn."""
+        if not self.future.done():
+            _start(self.run)
+        return self.future.result()
+
+
+_lock = threading.Lock()
+_builds: OrderedDict[Signature, _Build] = OrderedDict()
+_running: set[_Build] = set()
+
+
+def _start(work: Callable[[], None]) -> None:
+    threading.Thread(target=work, name="tlmor_jax compiler", daemon=True).start()
+
+
+def is_compiling() -> bool:
+    """Whether a program is in the making, which an ordinary exit would wait for."""
+    return bool(_running)
+
+
+@atexit.register
+def _leave_xla() -> None:
+    """Begin nothing more, and wait for the stage under way: XLA crashes if the process ends around it."""
+    _exiting.set()
+    for build in _running.copy():
+        if build.process == os.getpid():
+            build.future.exception()
+    _exiting.clear()  # a later exit handler may still call the library
+
+
+def _build_for(signature: Signature) -> tuple[_Build, bool]:
+    """The one build of this signature, and whether it is new."""
+    with _lock:
+        if (build := _builds.get(signature)) is not None:
+            _builds.move_to_end(signature)
+            return build, False
+        build = _builds[signature] = _Build(signature)
+        if len(_builds) > MAX_PROGRAMS:
+            _builds.popitem(last=False)
+        return build, True
+
+
+@functools.cache
+def _new_cpu() -> Any:
+    """The CPU through a client of our own, whose programs start on the calling thread.
+
+    JAX's client runs a `pure_callback` on one of its few threads. If as many callbacks each wait for a
+    program of that same client, no thread is left to run one, and they wait for ever.
+    """
+    with contextlib.suppress(ImportError, AttributeError, TypeError):  # jaxlib promises no such function
+        from jaxlib import xla_client
+
+        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+        return client.devices()[0]
+    return jax.local_devices(backend="cpu")[0]
+
+
+def _target() -> Any:
+    default = device()
+    if default.platform != "cpu":
+        return default
+    with _lock:
+        return _new_cpu()
+
+
+def _as_argument(leaf: Any, target: Any) -> Any:
+    if isinstance(leaf, jax.Array) and (leaf.device == target or not isinstance(leaf.dtype, np.dtype)):
+        return leaf if leaf.device == target else jax.device_put(leaf, target)
+    return leaf if isinstance(leaf, jax.ShapeDtypeStruct) else np.asarray(leaf)
+
+
+def _to_host(leaf: jax.Array) -> Any:
+    """A NumPy array, but for a random key, which NumPy cannot hold."""
+    return np.asarray(leaf) if isinstance(leaf.dtype, np.dtype) else leaf
+
+
+class Compiled(Generic[T]):
+    """A pure JAX `function` that takes concrete arrays and returns NumPy arrays. See `compiled`."""
+
+    def __init__(self, function: Callable[..., T]) -> None:
+        self.function = function
+
+    def _flatten(self, arguments: tuple[Any, ...], target: Any) -> tuple[list[Any], Signature]:
+        leaves, structure = jax.tree.flatten(arguments)
+        leaves = [leaf if type(leaf) is np.ndarray else _as_argument(leaf, target) for leaf in leaves]
+        shapes = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+        return leaves, Signature(self.function, structure, shapes, target)
+
+    def __call__(self, *arguments: Any) -> T:
+        target = _target()
+        with jax_settings():
+            leaves, signature = self._flatten(arguments, target)
+            executable, structure = _build_for(signature)[0].result()
+            return structure.unflatten([_to_host(leaf) for leaf in executable(*leaves)])
+
+    def keep(self, tree: Any) -> Any:
+        """An argument of many calls, put once on the device that runs them."""
+        with jax_settings(), jax.core.eval_context():
+            return jax.device_put(tree, _target())
+
+    def prepare(self, *arguments: Any) -> None:
+        """Begin to load or compile the program for these arrays or `ShapeDtypeStruct`s. Do not wait."""
+        build, new = _build_for(self._flatten(arguments, _target())[1])
+        if new:
+            _start(build.run_in_turn)
+
+
+def compiled(function: Callable[..., T]) -> Compiled[T]:
+    """Run `function` as a program compiled for its arguments' shapes, in float64 on the default device.
+
+    The arguments are pytrees of arrays or numbers, with anything static in their structure. The result may be
+    called from any thread, from a `pure_callback`, and while an outer `jit` traces. Its arrays are read-only.
+
+    The program is kept on disk too, if `function` is defined at the top of a module and the static parts are
+    plain values or this package's own. It must depend on nothing but its arguments and the source.
+
+    Example:
+        >>> compiled(jax.numpy.cumsum)(np.array([1.0, 2.0]))
+        array([1., 3.])
+    """
+    return Compiled(function)

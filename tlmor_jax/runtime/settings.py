@@ -1,0 +1,134 @@
+"""The settings that a public call runs under, and gives back when it returns."""
+
+import functools
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from typing import Any, TypeVar
+
+import jax
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+WITHOUT_FLOAT64 = frozenset({"metal", "mps", "tpu"})
+"""The platforms that refuse float64, or only emulate a part of it."""
+
+
+def is_turned_off(variable: str) -> bool:
+    """Whether this environment variable says so."""
+    return os.environ.get(variable, "").lower() in ("off", "0", "false", "no")
+
+
+class _OneBlasThread:
+    """BLAS's threads are the process's: the first call to begin takes them, the last to end returns them.
+
+    While a thread is inside one of threadpoolctl's `with` blocks, no other may set a limit. So each block
+    here ends at once.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._calls = threading.Lock(), 0
+        self._limit: Any = None
+
+    @functools.cached_property
+    def _pools(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._calls:
+                self._limit = self._pools.limit(limits=1, user_api="blas")
+                with self._pools.limit(limits=1, user_api="blas"):
+                    pass  # goes back to one thread, and lets go
+            self._calls += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._calls -= 1
+            if not self._calls:
+                with self._limit:
+                    pass  # goes back to the user's threads, and lets go
+
+
+_one_blas_thread = _OneBlasThread()
+
+
+@functools.cache
+def _first_process() -> int:
+    """The process that made the first call, and so owns JAX's threads. A forked child inherits the answer."""
+    return os.getpid()
+
+
+@functools.cache
+def _cpu_in_place_of(platform: str) -> Any:
+    warnings.warn(
+        f"JAX's {platform} back end has no float64, so tlmor_jax computes on the CPU.", stacklevel=2
+    )
+    return jax.local_devices(backend="cpu")[0]
+
+
+def device() -> Any:
+    """The device to compute on: JAX's default, or the CPU if that has no float64."""
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            "This process was forked after its parent had called tlmor_jax, and JAX would hang in it. "
+            'Start the workers with "spawn": multiprocessing.get_context("spawn").Pool().'
+        )
+    default = jax.default_device.value
+    if default is None or isinstance(default, str):
+        default = jax.local_devices(backend=default)[0]
+    return _cpu_in_place_of(default.platform) if default.platform.lower() in WITHOUT_FLOAT64 else default
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+cores_are_taken: ContextVar[bool] = ContextVar("cores_are_taken", default=False)
+"""Set in a thread whose siblings keep all the cores busy, as in a batch."""
+
+
+def side_by_side(first: Callable[[], T], second: Callable[[], T]) -> tuple[T, T]:
+    """The results of both functions, from a core each if there are two to be had."""
+    if cores_are_taken.get() or cores() < 2:
+        return first(), second()
+    target, pool = device(), ThreadPoolExecutor(1)
+
+    def on_target() -> T:
+        with jax.default_device(target), jax_settings():
+            return second()
+
+    other = pool.submit(copy_context().run, on_target)
+    pool.shutdown(wait=False)  # so that Ctrl-C does not wait for it
+    return first(), other.result()
+
+
+@contextmanager
+def jax_settings() -> Iterator[None]:
+    """This thread's settings for the kernel, which broadcasts, mixes types and tests for NaN itself."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """Compute in float64, on a device that has it, with BLAS on one thread. Calls may nest and overlap.
+
+    NumPy, SciPy and XLA each keep a pool of threads that spin while idle. On matrices of a few hundred
+    rows they starve each other, which costs up to a factor of ten.
+    """
+    with jax.default_device(device()), jax_settings(), _one_blas_thread:
+        yield

@@ -1,1 +1,0 @@
-"""The search over the local minima of the cost. Time is in horizons."""

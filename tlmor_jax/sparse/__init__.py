@@ -1,1 +1,0 @@
-"""The two sparse direct solvers: SciPy's SuperLU, and PARDISO from the extra `solvers`."""
