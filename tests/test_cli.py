@@ -13,7 +13,7 @@ import pytest
 import tlmor_jax as tl
 from tests.oracles import explicit, relative_error
 from tlmor_jax.cli import main
-from tlmor_jax.compression.dense_model import DenseModel
+from tlmor_jax.responses.uncertainty import Uncertainty
 
 HEAT = "reduce heat --order 5 --horizon 1"
 
@@ -135,12 +135,13 @@ def test_a_discrete_model_keeps_its_sample_time(tlmor):
     ],
 )
 def test_an_error_that_cannot_be_trusted_is_a_failure(tlmor, monkeypatch, line):
-    tl.save("rom.mat", tl.LTI(-1, 1, 1))
-    monkeypatch.setattr(DenseModel, "doubt", lambda *_: "Compression fell short.")
+    tl.save("rom.mat", tl.LTI(-1, 1, 1e-3))
+    doubtful = Uncertainty(0.02, "was compressed badly")
+    monkeypatch.setattr("tlmor_jax.responses.dense.mismatch_uncertainty", lambda *_: doubtful)
     status, out, err = tlmor(f"{line} --json")
     report = json.loads(out)
     assert (status, report["trusted"], report.get("converged", False)) == (3, False, False)
-    assert "Compression fell short." in err
+    assert "fom was compressed badly." in err
 
 
 def test_an_example_of_any_size_an_infinite_horizon_and_a_plot(tlmor, tmp_path):
@@ -190,7 +191,7 @@ def test_demo_compares_every_method(tlmor):
 )
 def test_bad_input_is_found_before_any_work(tlmor, monkeypatch, line, message):
     tl.save("fom.mat", tl.LTI(-1, 1, 1))
-    monkeypatch.setattr("tlmor_jax.driver.plain.dense_model", None)
+    monkeypatch.setattr("tlmor_jax.driver.plain.response_of", None)
     status, out, err = tlmor(line)
     assert (status, out) == (2, "")
     assert message in err

@@ -16,8 +16,12 @@ LAYERS = {
 }
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imports(path, for_types=True):
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    tree.body = [
+        node for node in tree.body if for_types or not ast.unparse(node).startswith("if TYPE_CHECKING")
+    ]
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
             yield node.module
@@ -25,11 +29,12 @@ def imports(path):
             yield from (alias.name for alias in node.names)
 
 
-MODULES = {
-    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): set(imports(path))
+PATHS = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")
     if not path.name.startswith("__")
 }
+MODULES = {module: set(imports(path)) for module, path in PATHS.items()}
 
 
 def test_a_module_imports_only_from_the_layers_above():
@@ -41,7 +46,8 @@ def test_a_module_imports_only_from_the_layers_above():
 
 
 def test_no_modules_import_each_other():
-    order = list(graphlib.TopologicalSorter(MODULES).static_order())
+    at_run_time = {module: set(imports(path, for_types=False)) for module, path in PATHS.items()}
+    order = list(graphlib.TopologicalSorter(at_run_time).static_order())
     assert order.index("tlmor_jax.models.lti") < order.index("tlmor_jax.methods.reduce")
 
 

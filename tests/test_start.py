@@ -59,7 +59,7 @@ assert set(tl.__all__) <= set(dir(tl)) and not hasattr(tl, "reduse") and "numpy"
 import jax
 settings = dict(jax.config.values)
 import tlmor_jax.second_order, tlmor_jax.examples
-tl.examples
+tl.LTI
 assert "tlmor_jax.methods.reduce" in sys.modules and "optax" not in sys.modules
 from tlmor_jax import *
 assert second_order(1, 1, 1, 1, 1).order == 2

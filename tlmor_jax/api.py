@@ -5,12 +5,13 @@ from tlmor_jax.analysis.bounds.lower_bound import lower_bound
 from tlmor_jax.analysis.conditions.deviations import deviations
 from tlmor_jax.analysis.conditions.wilson import optimality, wilson_gradients
 from tlmor_jax.analysis.norms import cost, gramians, h2_error, h2_norm
-from tlmor_jax.analysis.simulation import impulse, simulate, step
 from tlmor_jax.analysis.simulation.lift import lift
+from tlmor_jax.analysis.simulation.responses import impulse, simulate, step
 from tlmor_jax.batching.batch import batch
 from tlmor_jax.compression.compress import compress
-from tlmor_jax.driver.result import Interrupted, Result, Status
+from tlmor_jax.driver.result import Interrupted, Result
 from tlmor_jax.io import load, save
+from tlmor_jax.kernel.status import Status
 from tlmor_jax.methods.irka import irka, tl_irka
 from tlmor_jax.methods.minimize import minimize
 from tlmor_jax.methods.reduce import reduce

@@ -17,9 +17,12 @@ from tests.analysis.families import jordan, rescaled
 from tests.oracles import random_model, relative_error
 from tlmor_jax.analysis.bounds.hankel import gram_factor, proven_distance
 from tlmor_jax.analysis.bounds.intervals import peak_of_convolution, quick_bounds, tight_bound
+from tlmor_jax.kernel.criterion import STEP
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.dense_form import dense_form
-from tlmor_jax.responses.dense import Response
+from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.uncertainty import Uncertainty
 from tlmor_jax.runtime.settings import numerics
 
 seeds = st.integers(0, 2**32 - 1)
@@ -32,7 +35,7 @@ def as_in_a_public_call():
 
 
 def response_of(model, horizon=1.0):
-    return Response((model.A, model.B, model.C), horizon)
+    return DenseResponse.of(Dense(model.A, model.B, model.C), TimeBase(horizon))
 
 
 def convolutions(u, v):
@@ -87,7 +90,7 @@ def test_a_planted_model_is_never_ruled_out(seed, inputs, outputs, exponent):
     rom = tl.LTI(A[:3, :3], rom.B, rom.C)
     fom = tl.LTI(A, np.vstack([rom.B, rest.B]), np.hstack([rom.C, 10**exponent * rest.C]))
     error = relative_error(fom, rom, 1.0)
-    assert quick_bounds(response_of(fom), 0.0)[3] <= tl.lower_bound(fom, 3, 1.0) * (1 + 1e-6) <= error
+    assert quick_bounds(response_of(fom))[3] <= tl.lower_bound(fom, 3, 1.0) * (1 + 1e-6) <= error
 
 
 @pytest.mark.parametrize("horizon", [0.3, 5.0, math.inf])
@@ -119,7 +122,7 @@ def discrete_error(fom, rom, steps):
 
 
 def quick(model, horizon):
-    return quick_bounds(Response(dense_form(model), TimeBase.of(model, horizon)), 0.0)
+    return quick_bounds(DenseResponse.of(dense_form(model), TimeBase.of(model, horizon)))
 
 
 @settings(max_examples=4)
@@ -196,12 +199,12 @@ def test_a_free_constant_is_projected_out():
 
     best = scipy.optimize.minimize_scalar(error, bounds=(0.5, 9)).fun
     response = response_of(tl.LTI(np.diag([0, -1, -7]), [1, 1, 1], [50, 1, 1]))
-    assert best / 1.3 < tight_bound(response, 1, 0.0, free_constant=True) <= best
-    assert 0.7 < tight_bound(response, 0, 0.0) <= 1
+    assert best / 1.3 < tight_bound(response, 1, STEP) <= best
+    assert 0.7 < tight_bound(response, 0) <= 1
 
 
 def test_the_quick_bounds_rule_out_order_four_of_heat(heat):
-    bounds = quick_bounds(response_of(heat), 0.0)
+    bounds = quick_bounds(response_of(heat))
     assert len(bounds) == 201 and (np.diff(bounds) <= 0).all() and bounds[0] <= 1 and bounds[-1] == 0
     assert 3e-4 < bounds[4] < 1.15e-3 and bounds[5] < 2.3e-4
 
@@ -216,7 +219,7 @@ def test_compression_is_taken_off(heat):
     order = coarse.order - 1
     unaware = tl.lower_bound(tl.LTI(coarse.A, coarse.B, coarse.C), order, 1.0)
     assert tl.lower_bound(coarse, order, 1.0) <= max(unaware - coarse.error, 0) < unaware
-    assert not quick_bounds(response_of(coarse), 0.6).any()
+    assert not quick_bounds(DenseResponse(response_of(coarse).propagators, "fom", Uncertainty(0.6))).any()
 
 
 def test_a_large_sparse_model_has_the_bound_of_its_small_twin():

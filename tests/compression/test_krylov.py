@@ -12,7 +12,7 @@ from tlmor_jax import LTI, examples
 from tlmor_jax.compression.krylov import basis
 from tlmor_jax.compression.krylov.space import KrylovSpace
 from tlmor_jax.linalg import solvers
-from tlmor_jax.responses.dense import ResponseOverflow
+from tlmor_jax.responses.interface import ResponseOverflow
 from tlmor_jax.runtime.settings import numerics
 
 diagonal = scipy.sparse.diags_array

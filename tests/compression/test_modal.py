@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 import tlmor_jax as tl
 from tlmor_jax.compression.modal.counting import has_many_modes
 from tlmor_jax.compression.modal.modal_form import modal_form
-from tlmor_jax.kernel.dense import behind_integrators
+from tlmor_jax.kernel.dense import Dense, behind_integrators
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.dense_form import dense_form
-from tlmor_jax.responses.dense import Response
+from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.modal.strongest import strongest
 from tlmor_jax.responses.modal.terms import NoModalForm, real_model
 from tlmor_jax.runtime.settings import numerics
@@ -95,7 +95,7 @@ def assert_same_response(modes, model, time):
     step = np.linalg.matrix_power
     states = [step(np.eye(len(A)) + A, int(t)) if time.discrete else scipy.linalg.expm(A * t) for t in times]
     assert_close(modes.sample(times), C @ np.array(states) @ B)
-    dense = Response(model, time)
+    dense = DenseResponse.of(model, time)
     assert modes.norm == pytest.approx(dense.norm, rel=1e-8)
     poles = np.r_[0, -0.3, 0.1 + 0.5j, modes.poles[:2].conj(), -modes.poles[-1] / 2]
     for actual, expected in zip(modes.moments(poles, True), dense.moments(poles, True), strict=True):
@@ -112,7 +112,7 @@ def test_impulse_and_step_responses_are_those_of_the_model(kind):
     modes = modal_form(system, time)
     assert modes.accuracy < 1e-7
     assert_same_response(modes, model, time)
-    assert_same_response(modes.integrated(D), behind_integrators(model, D), time)
+    assert_same_response(modes.integrated(time, D), behind_integrators(model, D), time)
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
@@ -124,7 +124,7 @@ def test_impulse_and_step_responses_are_those_of_the_model(kind):
 )
 def test_any_dampers(seed, places, exponent, free):
     system = structure(lambda M, K: dampers(list(places), 10**exponent), free, seed)
-    modes, dense = modal_form(system, TIME), Response(dense_form(system), TIME)
+    modes, dense = modal_form(system, TIME), DenseResponse.of(dense_form(system), TIME)
     assert dense.error(real_model(modes.terms)) < 1e-7 * dense.norm
 
 
@@ -133,9 +133,11 @@ def test_error_against_a_defective_model_in_resonance():
     modes = modal_form(system, TIME)
     w = modes.terms.poles[7].imag
     A = np.kron(np.eye(2), [[0, w], [-w, 0]]) + 0.1 * np.eye(4, k=2)
-    other = A, np.ones((4, 2)), np.ones((3, 4))
-    assert modes.error(other) == pytest.approx(Response(dense_form(system), TIME).error(other), rel=1e-10)
-    assert modes.error((A + 100 * np.eye(4), *other[1:])) == math.inf
+    other = Dense(A, np.ones((4, 2)), np.ones((3, 4)))
+    assert modes.error(other) == pytest.approx(
+        DenseResponse.of(dense_form(system), TIME).error(other), rel=1e-10
+    )
+    assert modes.error(other._replace(A=A + 100 * np.eye(4))) == math.inf
 
 
 def test_coordinates_with_no_mass_are_condensed():
@@ -202,6 +204,6 @@ def test_a_step_response_has_an_accuracy_of_its_own(monkeypatch):
     wrong = exact.terms._replace(C=C * np.where(abs(poles) < 1, 1.001, 1))
     monkeypatch.setattr("tlmor_jax.compression.modal.modal_form.joined", lambda _: wrong)
     modes = modal_form(system, TIME)
-    step = modes.integrated()
-    error = step.error(real_model(exact.integrated().terms)) / step.norm
+    step = modes.integrated(TIME, np.zeros(system.D.shape))
+    error = step.error(real_model(exact.integrated(TIME, np.zeros(system.D.shape)).terms)) / step.norm
     assert 10 * modes.accuracy < error < 3 * step.accuracy < 100 * error

@@ -8,7 +8,8 @@ import scipy.special
 import tlmor_jax as tl
 from tests.compression.test_krylov import tridiagonal
 from tlmor_jax.compression.krylov.space import KrylovSpace
-from tlmor_jax.responses.dense import Response
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.runtime.settings import numerics
 
 MASSES, PUSHED, SEEN, DECAY, HORIZON = 120, 3, 18, 0.05, 8.0
@@ -39,6 +40,6 @@ def test_the_norm_is_that_of_the_sine_series(build):
     response = np.exp(-DECAY * times) * (np.sin(np.outer(times, FREQUENCIES)) @ AMPLITUDES)
     with numerics():
         model, _, converged = KrylovSpace(build(), HORIZON).refine(1e-6)
-        norm = Response(model, HORIZON).norm
+        norm = DenseResponse.of(model, TimeBase(HORIZON)).norm
     assert converged
     assert norm == pytest.approx(np.sqrt(weights @ response**2 * HORIZON / 2), rel=1e-6)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import tlmor_jax as tl
 from tests.oracles import random_model
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.eigen import eig
 from tlmor_jax.kernel.gramians import gramians
 from tlmor_jax.kernel.propagators import propagators
@@ -20,7 +21,9 @@ from tlmor_jax.kernel.time_base import TimeBase
 def test_a_discrete_gramian_is_the_plain_sum(seed, steps):
     normal, time = np.random.default_rng(seed).standard_normal, TimeBase(float(steps), 1.0)
     (A, B), (A_hat, B_hat) = ((normal((n, n)) / n**0.5, normal((n, 2))) for n in (5, 3))
-    full, reduced = (propagators((F - np.eye(len(F)), G, G.T), time) for F, G in ((A, B), (A_hat, B_hat)))
+    full, reduced = (
+        propagators(Dense(F - np.eye(len(F)), G, G.T), time) for F, G in ((A, B), (A_hat, B_hat))
+    )
     power = np.linalg.matrix_power
     expected = sum(power(A, k) @ B @ (power(A_hat, k) @ B_hat).T for k in range(steps))
     np.testing.assert_allclose(gramians(full, reduced, ["P2"])[0], expected, atol=1e-11 * abs(expected).max())

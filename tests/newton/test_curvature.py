@@ -9,19 +9,22 @@ import scipy.linalg
 
 import tlmor_jax as tl
 from tests.oracles import random_model
+from tlmor_jax.kernel.criterion import IMPULSE
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.newton import curvature
 from tlmor_jax.optimize.newton.blocks import move
 from tlmor_jax.optimize.newton.modes import of_matrices, to_blocks, unit_modes
 from tlmor_jax.optimize.newton.projection import Target
 from tlmor_jax.optimize.newton.quadrature import Quadrature
-from tlmor_jax.responses.dense import Response
+from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.modal.response import ModalResponse
 from tlmor_jax.responses.modal.terms import diagonalise
 
 pytestmark = pytest.mark.usefixtures("x64")
 FOM, TIME = random_model(np.random.default_rng(0), 12, inputs=2, outputs=3), TimeBase(1.0)
-RESPONSE = Response((FOM.A, FOM.B, FOM.C), TIME)
+RESPONSE = DenseResponse.of(Dense(FOM.A, FOM.B, FOM.C), TIME)
+RESPONSE = RESPONSE.scaled(IMPULSE.in_units(1.0, RESPONSE.norm))
 POLES = np.array([-2 + 6j, -3.0, -3.5, 2.0, -20.0])  # a complex pair, a coupled real pair and a split one
 TARGETS = {
     "quadrature": lambda: Quadrature(RESPONSE, POLES).samples,

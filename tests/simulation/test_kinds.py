@@ -103,7 +103,7 @@ def test_a_large_descriptor_model_from_a_state():
 
 
 def test_time_zero_needs_no_compression(monkeypatch):
-    monkeypatch.delattr("tlmor_jax.compression.dense_model.KrylovSpace")
+    monkeypatch.delattr("tlmor_jax.compression.refinable.KrylovSpace")
     A, ones = scipy.sparse.eye_array(600, k=1), np.ones(600)
     system = tl.LTI(A, ones, ones, 5, E=4 * scipy.sparse.eye_array(600))
     assert (tl.impulse(system, [0]).item(), tl.step(system, [0]).item()) == (150, 5)

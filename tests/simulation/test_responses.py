@@ -9,7 +9,6 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import tlmor_jax as tl
-from tlmor_jax.analysis.simulation import untraced
 
 EVEN = np.linspace(0, 2, 41)
 UNEVEN = np.r_[0, 1e-13, 3e-9, 1e-4, np.sort(np.random.default_rng(0).uniform(0.01, 2, 30))]
@@ -119,7 +118,7 @@ def test_a_single_time():
 
 
 def test_a_long_grid_goes_in_batches(monkeypatch):
-    monkeypatch.setattr(untraced, "BATCH_ENTRIES", 1)
+    monkeypatch.setattr("tlmor_jax.responses.sampling.BATCH_ENTRIES", 1)
     system, impulse, *_ = CLOSED_FORMS["defective"]
     assert_close(tl.impulse(system, UNEVEN).ravel(), impulse(UNEVEN))
 

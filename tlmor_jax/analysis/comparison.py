@@ -1,40 +1,45 @@
 """Two models side by side on one horizon, ready to be measured against each other."""
 
+import functools
 import itertools
 import math
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from tlmor_jax.compression.step_model import StepModel, dense_model
-from tlmor_jax.kernel.arrays import Dense, Matrix
-from tlmor_jax.kernel.time_base import WHOLE_STEP
+from tlmor_jax.compression.response_of import response_of
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.criterion import IMPULSE, Criterion
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import SAME_FEEDTHROUGH, SAME_POLYNOMIAL, WHOLE_STEP
 from tlmor_jax.models.compressed import Compressed
-from tlmor_jax.models.dense_form import finite
 from tlmor_jax.models.descriptor import polynomial_part
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.lti import LTI, is_descriptor, labels
-from tlmor_jax.responses.dense import Response
-from tlmor_jax.runtime import ConvergenceWarning
-from tlmor_jax.runtime.tracing import is_traced
-
-SAME_FEEDTHROUGH = 1e-13
-"""Two D that differ by less than this, relative to their size, differ by rounding."""
-
-SAME_POLYNOMIAL = 1e-8
-"""The same for terms that were found by eliminating algebraic states."""
+from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.interface import Response, doubt, error_uncertainty, refine
+from tlmor_jax.runtime import warn
+from tlmor_jax.runtime.settings import is_traced
 
 
 class Comparison(NamedTuple):
-    """Both responses, on a finite horizon that amounts to the one asked for."""
+    """Two responses on one finite time base, and their distance.
 
-    full: Any  # a `Response` or a `ModalResponse`
-    reduced: Response
+    Attributes:
+        rom: The reduced model itself, also where `reduced` is its step response.
+        doubt: The warning that has been issued, if the responses are too uncertain for this error.
+    """
+
+    full: Response
+    reduced: DenseResponse
+    rom: Dense
     error: float
-    compression_error: float
     doubt: str | None
-    rom: Dense  # the reduced model itself, also where `reduced` is its step response
+
+    @property
+    def uncertainty(self) -> float:
+        """How far the relative error may be from the true one."""
+        return error_uncertainty(self.full) + error_uncertainty(self.reduced)
 
     def relative_error(self) -> float:
         """The error over the norm of the full model."""
@@ -42,19 +47,32 @@ class Comparison(NamedTuple):
             raise ValueError("The response of fom is zero, so there is no relative error.")
         return self.error / self.full.norm
 
+    def full_realisation(self) -> DenseResponse:
+        """The full response as one dense model, with a warning if that leaves out too much for this error."""
+        dense = self.full.realisation()
+        if not (self.doubt or dense.is_zero) and (message := doubt(dense, self.error / dense.norm)):
+            warn(message)
+        return dense
 
-def matching_models(fom: object, rom: object, match: str | None = "impulse") -> tuple[LTI, LTI]:
-    """Both models as `LTI`, if the difference of the responses to be matched has a finite norm."""
+
+def paired_models(fom: object, rom: object) -> tuple[LTI, LTI]:
+    """Both models as `LTI`, if they have the same time base, inputs and outputs."""
     full, reduced = as_lti(fom, "fom"), as_lti(rom, "rom")
     if isinstance(reduced, Compressed):  # it is measured as it is, and stands for no other model
         reduced = LTI(reduced.A, reduced.B, reduced.C, reduced._D, reduced.E, **labels(reduced))
     require_same_kind(full, reduced, "rom")
-    if match and not is_traced(full, reduced) and _polynomials_differ(full, reduced, slice(1, None)):
+    return full, reduced
+
+
+def matching_models(fom: object, rom: object, criterion: Criterion = IMPULSE) -> tuple[LTI, LTI]:
+    """The `paired_models`, if the difference of their responses has a finite norm."""
+    full, reduced = paired_models(fom, rom)
+    if not is_traced(full, reduced) and _polynomials_differ(full, reduced, slice(1, None)):
         raise ValueError(
             "fom and rom have different terms in s or z, so their responses differ by impulses and the error "
             "is not finite. The methods here keep those terms."
         )
-    if match == "impulse" and not is_traced(full._D, reduced._D) and feedthroughs_differ(full, reduced):
+    if not is_traced(full._D, reduced._D) and differ_by_impulses(full, reduced, criterion):
         raise ValueError(
             "fom and rom have different D, so their impulse responses differ by a Dirac impulse and the H2 "
             "error is not finite. Give rom the D of fom, or compare the steps with match='step'."
@@ -86,9 +104,9 @@ def _polynomials_differ(fom: LTI, rom: LTI, powers: slice) -> Matrix:
     return sum(abs(full - reduced).max() > tolerance * abs(full).max() for full, reduced in pairs) > 0
 
 
-def feedthroughs_differ(fom: LTI, rom: LTI) -> Matrix:
-    """Whether the two D, or the polynomial parts, differ by more than rounding. It can be traced."""
-    return _polynomials_differ(fom, rom, slice(None))
+def differ_by_impulses(fom: LTI, rom: LTI, criterion: Criterion) -> Matrix:
+    """Whether these responses differ by Dirac impulses, from D or higher terms. It can be traced."""
+    return _polynomials_differ(fom, rom, slice(criterion.integrations, None))
 
 
 def require_in_range(what: str, *values: float | np.ndarray) -> None:
@@ -98,30 +116,27 @@ def require_in_range(what: str, *values: float | np.ndarray) -> None:
 
 
 def compare(
-    fom: LTI, rom: LTI, horizon: float, share: float = 1.0, match: str = "impulse", dense: bool = False
+    fom: LTI, rom: LTI, horizon: float, criterion: Criterion = IMPULSE, share: float = 1.0
 ) -> Comparison:
-    """The two responses and their distance. Large models are compressed closely enough for `share` of it.
+    """The two responses and their distance. Large models are compressed closely enough for `share` of it."""
 
-    Unless the full response must be `dense`, it is in modal form where that is the only exact one.
-    """
-    first = dense_model(fom, horizon, "fom", match, part=None if dense else 2)
-    both = first, second = first, dense_model(rom, horizon, "rom", match)
-    full: Any
-    while True:
-        time, full = finite(first.time, fom=first.model[0], rom=second.model[0]), first.modes
+    @functools.lru_cache(maxsize=1)
+    def distance(full: Response, reduced: Response) -> tuple[float, float]:
+        """The error, and the error over the norm."""
         with np.errstate(over="ignore", invalid="ignore"):
-            if dense or full is None:
-                full = Response(first.model, time, "fom")
-                error, norm = full.compare(second.model)[-1]
-            else:
-                error, norm = full.error(second.model), full.norm
-        reduced = Response(second.model, time, "rom")
+            error, norm = full.error(reduced.realisation().model), full.norm
         require_in_range("The response of fom", norm)
         require_in_range("The error of rom", error)
-        sought = share * error / norm if norm else 1.0
-        if not sum(model.tighten(sought) for model in both):
-            break
-    if doubt := " ".join(filter(None, (model.doubt(sought / share) for model in both))):
-        warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
-    plain = second.plain if isinstance(second, StepModel) else second.model
-    return Comparison(full, reduced, error, first.error + second.error, doubt or None, plain)
+        return error, error / norm if norm else 1.0
+
+    full, reduced = refine(
+        lambda *both: share * distance(*both)[1],
+        response_of(fom, horizon, criterion, "fom"),
+        response_of(rom, horizon, criterion, "rom").realisation(),
+    )
+    error, relative = distance(full, reduced)
+    if message := " ".join(filter(None, (doubt(response, relative) for response in (full, reduced)))):
+        warn(message)
+    end = max(full.time.horizon, reduced.time.horizon)  # they differ if both stand for an infinite one
+    dense = reduced.realisation().until(end)
+    return Comparison(full.until(end), dense, criterion.system_model(dense.model)[0], error, message or None)

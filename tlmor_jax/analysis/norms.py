@@ -7,49 +7,52 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tlmor_jax.analysis.comparison import compare, feedthroughs_differ, matching_models, require_in_range
-from tlmor_jax.analysis.dense_forms import checked_horizon, closely, kernel_form, time_base
-from tlmor_jax.compression.step_model import checked_match
+from tlmor_jax.analysis.comparison import (
+    compare,
+    differ_by_impulses,
+    matching_models,
+    paired_models,
+    require_in_range,
+)
+from tlmor_jax.compression.response_of import close_response
+from tlmor_jax.compression.traceable import own_states, traceable_model, traceable_time
 from tlmor_jax.kernel import gramians as kernel
-from tlmor_jax.kernel.arrays import Dense, Matrix, frozen
+from tlmor_jax.kernel.arrays import Matrix, frozen
+from tlmor_jax.kernel.criterion import IMPULSE, Criterion, as_criterion
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.factors import error_and_norm
 from tlmor_jax.kernel.gramians import Gramians
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.models.dense_form import finite
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.lti import LTI
-from tlmor_jax.responses.dense import Response
-from tlmor_jax.runtime.settings import numerics
-from tlmor_jax.runtime.tracing import is_traced, require_x64, with_derivative
+from tlmor_jax.responses.interface import warn_if_uncertain
+from tlmor_jax.responses.stability import finite
+from tlmor_jax.runtime.arguments import MAX_DENSE_ORDER, as_traceable_horizon
+from tlmor_jax.runtime.settings import is_traced, numerics
+from tlmor_jax.runtime.tracing import with_derivative
 
 
 def _evaluate(
-    function: Callable[..., Any], systems: dict[str, LTI], horizon: Matrix, match: str | None = "impulse"
+    function: Callable[..., Any], systems: dict[str, LTI], horizon: Matrix, criterion: Criterion
 ) -> Any:
-    """Run a kernel function on the response to `match`, or with None on the models' own states.
+    """Run a kernel function on the responses of one or two named models, and on their time base."""
+    horizon, (first, *others) = as_traceable_horizon(horizon), systems.values()
+    with numerics(systems):
+        time = traceable_time(first, horizon, criterion)
+        models = [traceable_model(system, horizon, criterion, name) for name, system in systems.items()]
+        value = _run_kernel(function, models, time, horizon)
+        if others and is_traced(systems, horizon):
+            return jnp.where(differ_by_impulses(first, others[0], criterion), jnp.inf, value)
+    return value
 
-    Outside JAX's transformations, its result is checked and comes as NumPy.
-    """
-    horizon, (first, *others) = checked_horizon(horizon), systems.values()
-    if is_traced(systems):
-        require_x64()
-    with numerics():
-        response = match or "impulse"
-        time = jax.tree.map(
-            lambda x: x if is_traced(x) else np.asarray(x), time_base(first, horizon, response)
-        )
-        models = [
-            kernel_form(system, horizon, name, response, bool(match)) for name, system in systems.items()
-        ]
-        if is_traced(systems, horizon):
-            value = function(*models, time)
-            return (
-                jnp.where(feedthroughs_differ(first, *others), jnp.inf, value)
-                if others and match == "impulse"
-                else value
-            )
-        with jax.core.eval_context():
-            result = jax.tree.map(lambda x: np.array(x)[()], function(*models, time))
+
+def _run_kernel(function: Callable[..., Any], models: list[Dense], time: TimeBase, horizon: Matrix) -> Any:
+    """`function(*models, time)`. Outside JAX's transformations its result is checked, and comes as NumPy."""
+    time = jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), time)
+    if is_traced(models, time):
+        return function(*models, time)
+    with jax.core.eval_context():
+        result = jax.tree.map(lambda x: np.array(x)[()], function(*models, time))
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
         raise ValueError(
             f"On the horizon {horizon:g}, the squared response of fom or rom is past the range or the "
@@ -79,8 +82,8 @@ def cost(fom: Any, rom: Any, horizon: Matrix, *, match: str = "impulse") -> Matr
         >>> print(f"{tl.cost(tl.LTI(0, 1, 3), tl.LTI(0, 1, 1), horizon=2):.6f}")  # ∫₀² (3 − 1)² dt
         8.000000
     """
-    fom, rom = matching_models(fom, rom, checked_match(match))
-    return _evaluate(kernel.cost, {"fom": fom, "rom": rom}, horizon, match)
+    fom, rom = matching_models(fom, rom, criterion := as_criterion(match))
+    return _evaluate(kernel.cost, {"fom": fom, "rom": rom}, horizon, criterion)
 
 
 def gramians(fom: Any, rom: Any, horizon: Matrix) -> Gramians:
@@ -100,8 +103,14 @@ def gramians(fom: Any, rom: Any, horizon: Matrix) -> Gramians:
         >>> G.P2.shape, G.Q2.shape
         ((200, 1), (1, 200))
     """
-    fom, rom = matching_models(fom, rom, match=None)
-    return _evaluate(kernel.all_gramians, {"fom": fom, "rom": rom}, horizon, match=None)
+    (fom, rom), horizon = paired_models(fom, rom), as_traceable_horizon(horizon)
+    with numerics(fom, rom):
+        time, models = traceable_time(fom, horizon, IMPULSE), []
+        for name, system in ("fom", fom), ("rom", rom):
+            models.append(own_states(system, name, MAX_DENSE_ORDER, "its Gramians need"))
+            if not is_traced(system, horizon):
+                finite(time, models[-1].A, name)  # which refuses an unstable model on an infinite horizon
+        return _run_kernel(kernel.all_gramians, models, time, horizon)
 
 
 def h2_norm(system: Any, horizon: Matrix) -> Matrix:
@@ -118,16 +127,14 @@ def h2_norm(system: Any, horizon: Matrix) -> Matrix:
         >>> print(f"{tl.h2_norm(tl.examples.heat(), horizon=1):.8e}")
         3.78667401e-04
     """
-    system, horizon = as_lti(system, "system"), checked_horizon(horizon)
+    system, horizon = as_lti(system, "system"), as_traceable_horizon(horizon)
     if is_traced(system, horizon):
-        return _evaluate(kernel.norm, {"system": system}, horizon)
+        return _evaluate(kernel.norm, {"system": system}, horizon, IMPULSE)
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
-        dense = closely(system, horizon, "system", "impulse", part=2)
-        norm = (
-            dense.modes or Response(dense.model, finite(dense.time, system=dense.model[0]), "system")
-        ).norm
-    require_in_range("The response of system", norm)
-    return np.float64(norm)
+        response = close_response(system, horizon, IMPULSE, "system")
+        require_in_range("The response of system", response.norm)
+    warn_if_uncertain(response)
+    return np.float64(response.norm)
 
 
 def h2_error(
@@ -152,7 +159,8 @@ def h2_error(
         >>> print(f"{tl.h2_error(tl.LTI(-1, 1, 1), tl.LTI(-1, 1, 1 + 1e-9), 1, relative=True):.3e}")
         1.000e-09
     """
-    (fom, rom), horizon = matching_models(fom, rom, checked_match(match)), checked_horizon(horizon)
+    fom, rom = matching_models(fom, rom, criterion := as_criterion(match))
+    horizon = as_traceable_horizon(horizon)
 
     def follow(arguments: tuple[Dense, Dense, TimeBase], _: object = None) -> jax.Array:
         error, norm = error_and_norm(*arguments)
@@ -163,7 +171,7 @@ def h2_error(
         return with_derivative(follow(frozen(arguments)), follow, jax.tree.map(jnp.asarray, arguments))
 
     if is_traced(fom, rom, horizon):
-        return _evaluate(traced, {"fom": fom, "rom": rom}, horizon, match)
+        return _evaluate(traced, {"fom": fom, "rom": rom}, horizon, criterion)
     with numerics():
-        both = compare(fom, rom, horizon, match=match)
+        both = compare(fom, rom, horizon, criterion)
         return np.float64(both.relative_error() if relative else both.error)

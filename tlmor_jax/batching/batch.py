@@ -12,9 +12,10 @@ import numpy as np
 
 from tlmor_jax.batching.processes import shared
 from tlmor_jax.compression.compress import compressed
-from tlmor_jax.compression.dense_model import SMALL_ORDER
-from tlmor_jax.driver.plain import batch_progress, warn_of
+from tlmor_jax.compression.refinable import SMALL_ORDER
+from tlmor_jax.driver.monitor import batch_progress
 from tlmor_jax.driver.result import Result
+from tlmor_jax.driver.run import warn_of
 from tlmor_jax.methods.irka import irka, tl_irka
 from tlmor_jax.methods.minimize import minimize
 from tlmor_jax.methods.reduce import reduce
@@ -23,8 +24,8 @@ from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.runtime.arguments import as_horizon, as_order
 from tlmor_jax.runtime.progress import Progress
-from tlmor_jax.runtime.settings import cores, cores_are_taken, device, numerics
-from tlmor_jax.runtime.tracing import is_traced
+from tlmor_jax.runtime.settings import device, is_traced, numerics
+from tlmor_jax.runtime.threads import cores, cores_are_taken
 
 METHODS = reduce, minimize, tl_irka, irka, tl_bt
 
@@ -168,5 +169,5 @@ def batch(method: Callable[..., Result], **arguments: Any) -> list[Result]:
         raise ValueError(f"method must be one of the functions {names}, but it is {method!r}.")
     results = shared(_cases(method, arguments), lambda cases: _solve_all(method, cases))
     for result in results:
-        warn_of(result, stacklevel=2)
+        warn_of(result)
     return results

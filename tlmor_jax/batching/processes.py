@@ -9,7 +9,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from tlmor_jax.analysis.conditions.wilson import Optimality
-from tlmor_jax.driver.result import Result, Status, raw
+from tlmor_jax.driver.result import Result, raw
+from tlmor_jax.kernel.status import Status
 from tlmor_jax.models.lti import LTI, labels
 
 

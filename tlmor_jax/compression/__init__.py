@@ -1,1 +1,1 @@
-"""From the model as given to a small one with the same impulse response. NumPy and SciPy."""
+"""From a model as the user gave it to its `Response`. `response_of` is the way in. NumPy and SciPy."""

@@ -1,29 +1,31 @@
 """`compress`: a small model to keep, which stands for a large one on a horizon."""
 
-import warnings
 from typing import Any
 
-from tlmor_jax.compression.dense_model import DenseModel, shrink
+from tlmor_jax.compression.refinable import SMALL_ORDER, shrink
+from tlmor_jax.compression.response_of import response_of
+from tlmor_jax.kernel.criterion import IMPULSE
+from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.compressed import Compressed, Validity, as_compressed
-from tlmor_jax.models.dense_form import finite, proper_model, with_higher_terms
+from tlmor_jax.models.dense_form import constant_term, proper_model, with_higher_terms
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.lti import LTI
-from tlmor_jax.responses.dense import Response
-from tlmor_jax.runtime import ConvergenceWarning
+from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.runtime import warn
 from tlmor_jax.runtime.arguments import as_horizon, as_positive
 from tlmor_jax.runtime.settings import numerics
 
 
 def compressed(fom: LTI, horizon: float, tol: float) -> Compressed:
-    """`compress` for checked arguments, with no warning."""
+    """The model that `compress` returns, for arguments that have been checked. It issues no warning."""
     with numerics():
-        dense = DenseModel(fom, horizon, "fom", tol / 2)
-        model, error = dense.model, dense.error
-        if not dense.is_compressed:
-            model, lost = shrink(model, dense.time, tol, "fom")
-            error += lost
-        norm = Response(model, finite(dense.time, fom=model[0]), "fom").norm
-        small = with_higher_terms(proper_model(fom, model, dense.D), fom)
+        response = response_of(fom, horizon, IMPULSE, "fom", tol / 2).realisation(tol=tol / 2)
+        model, error = response.model, response.uncertainty.size
+        if fom.order <= SMALL_ORDER:  # it has been left as it is
+            model, lost = shrink(model, TimeBase.of(fom, horizon).doubled(), tol, "fom")
+            error += lost.size
+        norm = DenseResponse.of(model, response.time, "fom").norm
+        small = with_higher_terms(proper_model(fom, model, constant_term(fom)), fom)
     return as_compressed(small, Validity(horizon, error, norm))
 
 
@@ -51,5 +53,5 @@ def compress(fom: Any, horizon: float, tol: float = 1e-8) -> Compressed:
     small = compressed(fom, horizon, tol)
     if small.error > tol:
         message = f"Compression did not converge: its error is about {small.error:.1e}, above tol = {tol:g}."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message)
     return small

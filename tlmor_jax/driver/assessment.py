@@ -9,15 +9,15 @@ import numpy as np
 
 from tlmor_jax.analysis.comparison import compare, matching_models
 from tlmor_jax.analysis.conditions.wilson import Optimality, conditions_if_any
-from tlmor_jax.compression.step_model import checked_match
 from tlmor_jax.kernel.arrays import Matrix, frozen
+from tlmor_jax.kernel.criterion import as_criterion
 from tlmor_jax.kernel.eigen import eig
 from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.linalg.scaling import eigenvalues
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.runtime.arguments import as_horizon
-from tlmor_jax.runtime.settings import numerics
-from tlmor_jax.runtime.tracing import is_traced
+from tlmor_jax.runtime.settings import is_traced, numerics
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +37,7 @@ class Assessment:
 
     @property
     def trusted(self) -> bool:
-        """Whether the full model was compressed closely enough for this error."""
+        """Whether the full model's response is certain enough for this error to have three digits."""
         return self.doubt is None
 
     @property
@@ -46,7 +46,7 @@ class Assessment:
         rom = self.rom
 
         def decays(A: Matrix, horizon: Matrix) -> Matrix:
-            return TimeBase.of(rom, horizon).is_stable(eig(frozen(A))[0])
+            return TimeBase.of(rom, horizon).is_stable(eig(frozen(A))[0] if is_traced(A) else eigenvalues(A))
 
         with numerics():
             if is_traced(rom, self.horizon):
@@ -60,7 +60,7 @@ class Assessment:
     def _state_matrix(self) -> Matrix:
         """Â as the kernel has it. That of a batch has more axes."""
         if self.rom.E is not None or not isinstance(self.rom.A, np.ndarray | jnp.ndarray):
-            return dense_form(self.rom)[0]
+            return dense_form(self.rom).A
         return self.rom.A if self.rom.dt is None else self.rom.A - np.eye(self.rom.order)
 
     def _order(self) -> int:
@@ -69,7 +69,7 @@ class Assessment:
     def _stability(self) -> str:
         if self.stable:
             return "stable"
-        growth = TimeBase(math.inf, self.rom.dt and 1.0).growth(eig(self._state_matrix())[0]).max()
+        growth = TimeBase(math.inf, self.rom.dt and 1.0).growth(eigenvalues(self._state_matrix())).max()
         pole = (
             f"real part {growth:.3g}" if self.rom.dt is None else f"modulus {math.exp(min(growth, 700)):.6g}"
         )
@@ -80,7 +80,7 @@ class Assessment:
         )
 
     def _summary(self, rows: dict[str, str]) -> str:
-        """In ASCII, so that it prints in any terminal."""
+        """The text of `print`, after these first rows. It is ASCII, so that it prints in any terminal."""
         window = f"[0, {self.horizon:g}]" if self.horizon < math.inf else "[0, inf)"
         step, discrete = self.match == "step", self.rom.dt is not None
         rows["relative error"] = f"{self.relative_error:.4e}" + " in the step response" * step
@@ -100,8 +100,10 @@ class Assessment:
         if self.horizon < math.inf:
             rows["stability"] += f", {'but' if self.stable else 'so'} valid on {window} only"
         if self.compression_error:
-            rows["compression"] = f"estimated relative error {self.compression_error:.1e}"
-            rows["compression"] += ", too large to trust the error above" * (not self.trusted)
+            rows["uncertainty"] = (
+                f"{self.compression_error:.1e} of the full response, from compression or rounding"
+            )
+            rows["uncertainty"] += ", too large to trust the error above" * (not self.trusted)
         title = f"order {self._order()} on {window}" + f", dt = {self.rom.dt or 0:g}" * discrete
         return "\n".join([title, *(f"  {key:16}{row}" for key, row in rows.items())])
 
@@ -117,10 +119,10 @@ def rounded_down(bound: float) -> str:
 
 def assess(fom: object, rom: object, horizon: float, match: str = "impulse") -> Assessment:
     """Measure `rom` against `fom`."""
-    fom, rom = matching_models(fom, rom, checked_match(match))
+    fom, rom = matching_models(fom, rom, criterion := as_criterion(match))
     horizon = as_horizon(horizon)
     with numerics():
-        both = compare(fom, rom, horizon, match=match)
+        both = compare(fom, rom, horizon, criterion)
         conditions = conditions_if_any(both.full, both.reduced, both.rom)
-    measured = rom, horizon, both.error, both.relative_error(), conditions, both.compression_error
+    measured = rom, horizon, both.error, both.relative_error(), conditions, both.uncertainty
     return Assessment(*measured, match=match, doubt=both.doubt)

@@ -1,7 +1,6 @@
 """What every method returns."""
 
 import dataclasses
-import enum
 from typing import Any
 
 import jax
@@ -10,41 +9,10 @@ import numpy as np
 from tlmor_jax.analysis.conditions.wilson import Optimality
 from tlmor_jax.driver.assessment import Assessment
 from tlmor_jax.kernel.arrays import Matrix
-from tlmor_jax.runtime.tracing import is_traced
+from tlmor_jax.kernel.status import STATUSES, Status
+from tlmor_jax.responses.uncertainty import is_too_uncertain
+from tlmor_jax.runtime.settings import is_traced
 
-
-class Status(enum.Enum):
-    """Why a method stopped. `.message` says it in words."""
-
-    # Pickles hold these texts, so they must not change.
-    CONVERGED = "converged to a local minimum"
-    FIXED_POINT = "converged to a fixed point"
-    TRUNCATED = "finished: balanced truncation does not iterate"
-    EXACT = "exact: the response needs no more states than these, to rounding"
-    ZERO_RESPONSE = "the response is zero: no input reaches an output, and the model returned is zero"
-    PRECISION_LIMIT = "stopped at the precision limit: rounding or compression hides any further gain"
-    POLE_RAN_OFF = "stopped because a pole ran off towards infinity: a lower order may do as well"
-    MAX_STEPS = "ran out of steps before it converged; this is the best model that it met"
-    STALLED = "stopped making progress before it converged; this is the best model that it met"
-    TOL_NOT_MET = "found no order that meets tol; this is the most accurate model that it tried"
-    INTERRUPTED = "was interrupted; this is the best model so far"
-    COMPRESSION_FAILED = (
-        "did not converge: the full model is not compressed closely enough to trust the error"
-    )
-    FAILED = "failed under a JAX transformation, where an ordinary call raises an error that names the cause"
-
-    @property
-    def message(self) -> str:
-        """The status in words."""
-        return self.value
-
-    @property
-    def code(self) -> int:
-        """The status as a number, which is what `Result.status` holds inside a JAX transformation."""
-        return _STATUSES.index(self)
-
-
-_STATUSES = list(Status)
 _LAST_SUCCESS = Status.ZERO_RESPONSE.code
 
 
@@ -71,7 +39,9 @@ class Result(Assessment):
         horizon: T.
         x0: The reduced states that stand for the initial states given to `reduce`, or None.
         optimality: The errors in the optimality conditions, or None if `rom` is not diagonalisable.
-        compression_error: The estimated relative error of compressing the full model; 0 if it was not.
+        compression_error: How far the response that was matched may be from that of the full model's own
+            matrices, relatively, through compression or rounding. It counts in `error`.
+        trusted: Whether that is small enough for `error` to have three digits.
         singular_values: For `tl_bt`, the time-limited Hankel singular values, down to rounding.
     """
 
@@ -99,8 +69,10 @@ class Result(Assessment):
 
     @property
     def trusted(self) -> Any:
-        """Whether the full model was compressed closely enough for this error."""
-        trusted = (_codes(self) != Status.COMPRESSION_FAILED.code) & (self.doubt is None)
+        """Whether the full model's response is certain enough for this error to have three digits."""
+        uncertain = is_too_uncertain(self.compression_error, self.relative_error)  # JAX carries no `doubt`
+        uncertain = uncertain | (_codes(self) == Status.COMPRESSION_FAILED.code) | (self.doubt is not None)
+        trusted = uncertain ^ True
         return _as_returned("trusted", trusted) if _has_come_out(self) else trusted
 
     def __repr__(self) -> str:
@@ -126,7 +98,7 @@ def _has_come_out(result: Result) -> bool:
 def _codes(result: Result) -> Matrix:
     status = vars(result)["status"]
     if isinstance(status, np.ndarray) and status.dtype == object:
-        return np.vectorize(_STATUSES.index)(status)
+        return np.vectorize(STATUSES.index)(status)
     return status.code if isinstance(status, Status) else status
 
 
@@ -139,7 +111,7 @@ def _as_returned(name: str, value: Matrix) -> Any:
         return value
     value = jax.tree.map(lambda leaf: np.asarray(leaf) if np.ndim(leaf) else np.asarray(leaf).item(), value)
     if name == "status" and np.asarray(value).dtype.kind == "i":
-        return np.array(_STATUSES)[value]
+        return np.array(STATUSES)[value]
     if name == "history" and np.ndim(value) == 1:
         return value[~np.isnan(value)]
     return None if name == "optimality" and np.ndim(value) == 1 and np.isnan(value).all() else value

@@ -1,58 +1,43 @@
-"""What happens around every method under JAX's transformations: shapes are fixed, and nothing can raise."""
+"""The run of a method under JAX's transformations, where shapes are fixed and nothing can raise."""
 
-import functools
 import logging
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.analysis.conditions.wilson import Optimality, traced_conditions
-from tlmor_jax.analysis.dense_forms import kernel_form, time_base
-from tlmor_jax.compression.dense_model import SHARE
-from tlmor_jax.driver.plain import Request
-from tlmor_jax.driver.problem import DECAY_TIMES
-from tlmor_jax.driver.result import Result, Status, from_leaves, raw
-from tlmor_jax.driver.truncations import EXACT_ERROR
-from tlmor_jax.kernel.arrays import Dense, Matrix, frozen, select
-from tlmor_jax.kernel.dense import behind_integrators, evenly_scaled, largest, padded
-from tlmor_jax.kernel.factors import error_and_norm, joint_factor, length
-from tlmor_jax.kernel.moments import best_feedthrough
-from tlmor_jax.kernel.propagators import Propagators, propagators, stored
+from tlmor_jax.compression.traceable import traceable_model, traceable_time
+from tlmor_jax.driver import plain
+from tlmor_jax.driver.problem import TracedProblem, traced_problem
+from tlmor_jax.driver.request import Outcome, Request
+from tlmor_jax.driver.result import Result, from_leaves, raw
+from tlmor_jax.driver.verdict import verdict
+from tlmor_jax.kernel.arrays import Matrix, frozen, select
+from tlmor_jax.kernel.dense import Dense, padded
+from tlmor_jax.kernel.factors import error_and_norm
+from tlmor_jax.kernel.moments import mean_error
+from tlmor_jax.kernel.propagators import propagators
+from tlmor_jax.kernel.status import Status
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.models.compressed import Compressed
+from tlmor_jax.models.compressed import inherited_error
 from tlmor_jax.models.dense_form import constant_term, dense_form, proper_model
-from tlmor_jax.models.descriptor import polynomial_part
+from tlmor_jax.models.descriptor.parts import polynomial_part
 from tlmor_jax.models.lti import LTI, checked
+from tlmor_jax.responses.mismatch import traced_mismatch
 from tlmor_jax.runtime.arguments import as_horizon
-from tlmor_jax.runtime.tracing import is_traced, on_host, require_x64
+from tlmor_jax.runtime.settings import is_traced
+from tlmor_jax.runtime.tracing import on_host
 
 HISTORY = 2048
 """The length of a history from the host. A shorter one ends in NaN, and a longer one is thinned."""
 
 
-class TracedProblem(NamedTuple):
-    """As `Problem`: the full model with time in horizons and a response of norm one."""
-
-    full: Propagators
-    factor: jax.Array  # of P
-    time_unit: jax.Array
-    gain: jax.Array  # 0 for a zero response
-
-    def from_user(self, rom: Dense, step: bool = False) -> Dense:
-        return evenly_scaled((rom[0] * self.time_unit, *rom[1:]), self.time_unit**step / self.gain)
-
-
-class Found(NamedTuple):
-    """As `Outcome`, with a `Status.code`."""
-
-    rom: Dense
-    status: Matrix
-    steps: Matrix = 0
-    history: jax.Array | None = None
-    singular_values: jax.Array | None = None
+Solver = Callable[[TracedProblem, Dense | None], Outcome]
+"""An algorithm in pure JAX: from a problem, and the user's start in its units if any, to an outcome."""
 
 
 def require_proper(fom: LTI) -> None:
@@ -65,77 +50,57 @@ def require_proper(fom: LTI) -> None:
 
 
 @jax.jit
-def _problem(model: Dense, time: TimeBase) -> TracedProblem:
-    A, B, C = model
-    time = time.until(jnp.where(time.horizon > 0, time.horizon, jnp.nan)).finite(A, room=DECAY_TIMES)
-    full = stored((A * time.horizon, B / largest(B), C / largest(C)), time.in_horizons())
-    (Z,) = joint_factor(full)
-    norm = length(full.C @ Z)
-    full = full._replace(C=full.C / jnp.where(norm > 0, norm, 1))
-    return TracedProblem(full, Z, time.horizon, norm * largest(B) * largest(C))
-
-
-@functools.partial(jax.jit, static_argnames="step")
 def _measured(
-    problem: TracedProblem, found: Found, inherited: Matrix, step: bool
-) -> tuple[Dense, jax.Array, dict[str, Any]]:
-    """The model in the user's units, the best feedthrough for a step, and the result's other fields.
+    problem: TracedProblem, outcome: Outcome, inherited: Matrix
+) -> tuple[Dense, Matrix, dict[str, Any]]:
+    """The model in the user's units, the constant that its D adds, and the other fields of the result.
 
     `inherited` is the H2 error of a full model that is itself compressed.
     """
-    full, rom, unit, gain = problem.full, found.rom, problem.time_unit, problem.gain
-    rom = select(gain == 0, padded(rom, len(rom[0]), full.time.poles(-1.0), live=False), rom)
-    D = best_feedthrough(full, rom) if step else jnp.zeros(())
-    compared = behind_integrators(rom, D) if step else rom
+    full, criterion, is_constant = problem.full, problem.criterion, problem.criterion.gain == 0
+    rom = select(
+        is_constant, padded(outcome.rom, outcome.rom.order, full.time.poles(-1.0), False), outcome.rom
+    )
+    compared, constant = criterion.fitted(rom, partial(mean_error, full))
     error = error_and_norm(full.model, compared, full.time.until(jnp.where(full.time.cut, jnp.inf, 1)))[0]
-    doubt = jnp.where(inherited > 0, inherited * unit**step / (gain * unit**0.5), 0)
-    error, failed = jnp.hypot(error, doubt), ~jnp.isfinite(error * gain)
-    verdicts = {
-        Status.FAILED: failed,
-        Status.PRECISION_LIMIT: (found.status == Status.EXACT.code) & (error > EXACT_ERROR),
-        Status.COMPRESSION_FAILED: doubt > jnp.maximum(SHARE * error, EXACT_ERROR),
-        Status.ZERO_RESPONSE: gain == 0,
-    }
-    status = jnp.select(list(verdicts.values()), [status.code for status in verdicts], found.status)
-    history = jnp.zeros(0) if found.history is None else found.history
-    error, spoil = jnp.where(failed, jnp.nan, error), jnp.where(failed, jnp.nan, 1)
-    fields = {
-        "error": error * gain * unit**0.5,
-        "relative_error": error,
-        "status": status,
-        "steps": jnp.asarray(found.steps),
-        "history": jnp.append(history, jnp.nan).at[jnp.minimum(found.steps, len(history))].set(error),
+    uncertainty = jnp.where(
+        inherited > 0, criterion.error_bound(inherited, criterion.time_unit) / criterion.norm, 0
+    )
+    uncertainty += jnp.where(is_constant, 0, traced_mismatch(full, problem.factor, rom))
+    fields = verdict(outcome, criterion, error, uncertainty, is_constant)
+    spoil = jnp.where(fields["status"] == Status.FAILED.code, jnp.nan, 1)
+    spoilt = {name: fields[name] for name in ("error", "relative_error", "singular_values")}
+    rom, spoilt = jax.tree.map(lambda x: x * spoil, (rom, spoilt))
+    history = jnp.append(jnp.asarray(outcome.history, float), jnp.nan)
+    fields |= spoilt | {
+        "steps": jnp.asarray(outcome.steps),
+        "history": history.at[jnp.minimum(outcome.steps, len(history) - 1)].set(spoilt["relative_error"]),
         "optimality": traced_conditions(full, propagators(compared, full.time), rom),
-        "compression_error": doubt,
-        "singular_values": jax.tree.map(lambda sigma: sigma * gain * unit * spoil, found.singular_values),
     }
-    return evenly_scaled((rom[0] / unit * spoil, *rom[1:]), gain / unit**step * spoil), D * gain, fields
+    return criterion.unscaled(rom), constant, fields
 
 
-def solve(request: Request, algorithm: Callable[..., Found], *arguments: Any) -> Result:
-    """Run an algorithm of pure JAX on the request's problem and further arguments, with no derivative."""
-    require_x64()
-    require_proper(request.fom)
-    fom, horizon, step = request.fom, request.horizon, request.match == "step"
-    model = kernel_form(fom, horizon, "fom", request.match)
-    problem = _problem(*frozen((model, time_base(fom, horizon, request.match))))
-    inherited = fom.error * fom._validity.norm if isinstance(fom, Compressed) and not is_traced(fom) else 0.0
-    rom, D, fields = _measured(problem, algorithm(problem, *frozen(arguments)), inherited, step)
-    rom = proper_model(request.fom, rom, D if step else frozen(constant_term(fom)))
+def solve(request: Request, solver: Solver) -> Result:
+    """Run an algorithm of pure JAX. The result has no derivative."""
+    fom, horizon, criterion = request.fom, request.horizon, request.criterion
+    model, time = traceable_model(fom, horizon, criterion, "fom"), traceable_time(fom, horizon, criterion)
+    problem = traced_problem(*frozen((model, time)), criterion)
+    outcome = solver(problem, frozen(request.start(problem.criterion)))
+    rom, constant, fields = _measured(problem, outcome, inherited_error(fom))
+    rom = proper_model(fom, rom, problem.criterion.feedthrough(constant, frozen(constant_term(fom))))
     return from_leaves(
-        rom=rom, horizon=jnp.asarray(horizon), method=request.method, match=request.match, **fields
+        rom=rom, horizon=jnp.asarray(horizon), method=request.method, match=criterion.name, **fields
     )
 
 
-def solve_on_host(request: Request, call: Callable[..., Result], *arguments: Any) -> Result:
-    """The ordinary `call(request, *arguments)`, from traced code, with no derivative."""
-    require_x64()
-    require_proper(request.fom)
-    given, fom, order = (request.fom, request.horizon, *arguments), request.fom, request.order
-    nan = np.float64(np.nan)
-    shapes = (order, order), (order, fom.inputs), (fom.outputs, order), (fom.outputs, fom.inputs)
-    failure: dict[str, Any] = dict.fromkeys(["error", "relative_error", "compression_error"], nan) | {
-        "rom": tuple(np.full(shape, nan) for shape in shapes),
+def _failure(request: Request) -> dict[str, Any]:
+    """The fields of a result that has failed. Those of any other have the same shapes."""
+    nan, order, inputs, outputs = np.float64(np.nan), request.order, request.fom.inputs, request.fom.outputs
+    return dict.fromkeys(["error", "relative_error", "compression_error"], nan) | {
+        "model": Dense(
+            *(np.full(shape, nan) for shape in ((order, order), (order, inputs), (outputs, order)))
+        ),
+        "D": np.full((outputs, inputs), nan),
         "status": Status.FAILED.code,
         "steps": 0,
         "history": np.full(HISTORY, nan),
@@ -143,32 +108,46 @@ def solve_on_host(request: Request, call: Callable[..., Result], *arguments: Any
         "lower_bound": nan if request.method == "reduce" else None,
     }
 
-    def ordinary(*values: Any) -> dict[str, Any]:
+
+def _in_fixed_shapes(request: Request, result: Result) -> dict[str, Any]:
+    """The fields of a plain result, in the shapes of `_failure`. States that are not needed are idle."""
+    failure, time = _failure(request), TimeBase.of(request.fom, result.horizon)
+    idle = time.poles(-(request.decay or 0) - (1 / time.horizon or 1))
+    history = result.history[:: -1 - len(result.history) // HISTORY][::-1]
+    return {name: raw(result).get(name) for name in failure} | {
+        "model": padded(dense_form(result.rom), request.order, idle),
+        "D": result.rom.D,
+        "status": result.status.code,
+        "history": np.r_[history, failure["history"]][:HISTORY],
+        "optimality": result.optimality or failure["optimality"],
+        "lower_bound": None if failure["lower_bound"] is None else result.lower_bound or 0.0,
+    }
+
+
+def solve_on_host(request: Request, solver: plain.Solver) -> Result:
+    """Call the plain run from traced code. An error becomes a failed result, and there is no derivative."""
+
+    def plain_call(values: dict[str, Any]) -> dict[str, Any]:
         try:
-            fom, horizon, *others = (
-                known if value is None else checked(value) if isinstance(value, LTI) else value
-                for known, value in zip(given, values, strict=True)
-            )
-            require_proper(fom)
-            result = call(request._replace(fom=fom, horizon=as_horizon(horizon)), *others)
+            given: dict[str, Any] = {
+                name: checked(x) if isinstance(x, LTI) else as_horizon(x) for name, x in values.items()
+            }
+            known = request._replace(**given)
+            require_proper(known.fom)
+            return _in_fixed_shapes(known, plain.solve(known, solver))
         except ValueError as error:
             logging.getLogger("tlmor_jax").warning("%s failed, and returns NaN: %s", request.method, error)
-            return failure
-        time = TimeBase.of(fom, result.horizon)
-        idle = time.poles(-(request.decay or 0) - (1 / time.horizon or 1))
-        history = result.history[:: -1 - len(result.history) // HISTORY][::-1]
-        return {name: raw(result)[name] for name in failure} | {
-            "rom": (*padded(dense_form(result.rom), order, idle), result.rom.D),
-            "status": result.status.code,
-            "history": np.r_[history, failure["history"]][:HISTORY],
-            "optimality": result.optimality or failure["optimality"],
-            "lower_bound": (result.lower_bound or 0.0) if request.method == "reduce" else None,
-        }
+            return _failure(request)
 
-    fields = on_host(ordinary, failure, *(value if is_traced(value) else None for value in given))
-    A, B, C, D = fields.pop("rom")
-    D = None if request.match == "impulse" and fom._D is None and fom.E is None else D
-    static = {"method": request.method, "match": request.match, "singular_values": None}
+    fom, criterion = request.fom, request.criterion
+    fields = on_host(plain_call, _failure(request), request.traced_arguments())
+    model, D = fields.pop("model"), fields.pop("D")
+    has_D = criterion.integrations or fom._D is not None or fom.E is not None
     return from_leaves(
-        rom=proper_model(request.fom, (A, B, C), D), horizon=jnp.asarray(request.horizon), **static, **fields
+        rom=proper_model(fom, model, D if has_D else None),
+        horizon=jnp.asarray(request.horizon),
+        method=request.method,
+        match=criterion.name,
+        singular_values=None,
+        **fields,
     )

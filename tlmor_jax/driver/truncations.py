@@ -1,17 +1,18 @@
 """A problem's balanced truncations, and the test for a response that needs fewer states than asked."""
 
+import functools
 import math
 
-from tlmor_jax.driver.problem import Outcome, Problem
-from tlmor_jax.driver.result import Status
-from tlmor_jax.kernel.arrays import Dense
-from tlmor_jax.kernel.balancing import truncate
+import jax
+import jax.numpy as jnp
 
-ROUNDING_CUTS = 1e-12, 1e-13, 1e-14, 1e-15
-"""Singular values below one of these, relative to the largest, may be rounding. The model decides which."""
-
-EXACT_ERROR = 1e-10
-"""A model is called exact if its relative error is below this and the next singular value is rounding."""
+from tlmor_jax.driver.problem import Problem, TracedProblem
+from tlmor_jax.driver.request import Outcome
+from tlmor_jax.kernel.balancing import balance, truncate
+from tlmor_jax.kernel.dense import Dense, padded
+from tlmor_jax.kernel.factors import joint_factor
+from tlmor_jax.kernel.rounding import EXACT_ERROR, ROUNDING_CUTS
+from tlmor_jax.kernel.status import Status
 
 USUAL_GAIN = 3.0
 """The optimum is commonly this many times better than truncation, which so tells what to expect."""
@@ -19,7 +20,7 @@ USUAL_GAIN = 3.0
 
 def ranks(problem: Problem) -> list[int]:
     """The orders at which the singular values fall to rounding, from the least up."""
-    sigma = problem.balanced.sigma
+    sigma = problem.realisation.balanced.sigma
     return sorted({max(1, int((sigma > cut * sigma[0]).sum())) for cut in ROUNDING_CUTS})
 
 
@@ -28,13 +29,13 @@ def exact_model(problem: Problem, order: int, within: float = EXACT_ERROR) -> Ou
     for rank in ranks(problem):
         if rank <= order and problem.error(rom := truncation(problem, rank)) <= within:
             return Outcome(rom, Status.EXACT)
-    whole = problem.normalised()
-    return Outcome(whole, Status.EXACT) if len(whole[0]) <= order else None
+    whole = problem.realisation.model
+    return Outcome(whole, Status.EXACT) if whole.order <= order else None
 
 
 def truncation(problem: Problem, order: int) -> Dense:
     """The balanced truncation of this order, or of the highest one that rounding leaves."""
-    return truncate(problem.balanced, min(order, ranks(problem)[-1]))
+    return truncate(problem.realisation.balanced, min(order, ranks(problem)[-1]))
 
 
 def truncated(problem: Problem, order: int, exact_within: float = EXACT_ERROR) -> Outcome:
@@ -43,6 +44,18 @@ def truncated(problem: Problem, order: int, exact_within: float = EXACT_ERROR) -
         return exact
     orders = [order, *(rank for rank in ranks(problem) if rank < order)]
     rom = min((truncation(problem, rank) for rank in orders), key=problem.error)
-    while not math.isfinite(problem.error(rom)) and len(rom[0]) > 1:
-        rom = truncation(problem, len(rom[0]) - 1)
-    return Outcome(rom, Status.TRUNCATED if len(rom[0]) == order else Status.PRECISION_LIMIT)
+    while not math.isfinite(problem.error(rom)) and rom.order > 1:
+        rom = truncation(problem, rom.order - 1)
+    return Outcome(rom, Status.TRUNCATED if rom.order == order else Status.PRECISION_LIMIT)
+
+
+@functools.partial(jax.jit, static_argnames="order")
+def traced_truncation(problem: TracedProblem, order: int) -> Outcome:
+    """The truncation in fixed shapes. States whose singular value is rounding are idle."""
+    full = problem.full
+    balanced = balance(full.model, problem.factor, *joint_factor(full.transposed()))
+    live = balanced.sigma > ROUNDING_CUTS[1] * balanced.sigma[0]
+    balanced = balanced._replace(E=jnp.where(live & live[:, None], balanced.E, jnp.eye(len(live))))
+    rom = padded(truncate(balanced, order), order, full.time.poles(-1.0), live[:order])
+    status = jnp.where(live.sum() > order, Status.TRUNCATED.code, Status.EXACT.code)
+    return Outcome(rom, status, singular_values=balanced.sigma)

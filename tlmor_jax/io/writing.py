@@ -15,7 +15,7 @@ from tlmor_jax.io.reading import as_path, is_self_contained
 from tlmor_jax.io.sets import FileSet
 from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.exchange import as_lti
-from tlmor_jax.runtime.tracing import is_traced
+from tlmor_jax.runtime.settings import is_traced
 
 _WRITERS = {".mat": matlab.write, ".npz": npz.write}
 _SAVED = ("A", "B", "C", "D", "E", "Ts")

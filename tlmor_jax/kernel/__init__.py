@@ -1,4 +1,6 @@
-"""The paper's mathematics on dense arrays, with no SciPy, no I/O and no callback.
+"""The mathematics of the paper on dense arrays, with no SciPy, no I/O and no callback.
 
-Each function is written once. On JAX arrays it can be traced; on NumPy arrays it runs at once.
+"The paper", here and throughout the package, is P. Goyal and M. Redmann, "Towards Time-Limited H2-Optimal
+Model Order Reduction". Each function is written once: on JAX arrays it can be traced, and on NumPy arrays it
+runs at once.
 """

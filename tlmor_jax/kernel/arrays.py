@@ -11,11 +11,6 @@ import numpy as np
 Matrix = Any
 """A NumPy array, a JAX array or tracer, or outside the kernel a SciPy sparse array."""
 
-Dense = tuple[Matrix, Matrix, Matrix]
-"""(A, B, C) of a model with no E. In discrete time, A is that of the delta form: see `TimeBase`."""
-
-EPSILON = 2.0**-52
-TINY = float(np.finfo(float).tiny)
 
 T = TypeVar("T")
 

@@ -1,9 +1,10 @@
-"""Square-root balancing."""
+"""Balanced truncation by the square-root method (Tombs and Postlethwaite, 1987)."""
 
 from typing import NamedTuple
 
 from tlmor_jax.kernel import linalg
-from tlmor_jax.kernel.arrays import Dense, Matrix, namespace
+from tlmor_jax.kernel.arrays import Matrix, namespace
+from tlmor_jax.kernel.dense import Dense
 
 
 class Balanced(NamedTuple):
@@ -27,14 +28,14 @@ def balancing_bases(Zp: Matrix, Zq: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     return Zp @ Yt.T * scale, Zq @ U * scale, sigma
 
 
-def balance(A: Matrix, B: Matrix, C: Matrix, Zp: Matrix, Zq: Matrix) -> Balanced:
-    """The balanced form of (A, B, C)."""
+def balance(model: Dense, Zp: Matrix, Zq: Matrix) -> Balanced:
+    """The balanced form of `model`, from factors of its Gramians P and Q."""
     V, W, sigma = balancing_bases(Zp, Zq)
-    return Balanced(W.T @ (A @ V), W.T @ B, C @ V, W.T @ V, sigma)
+    return Balanced(W.T @ (model.A @ V), W.T @ model.B, model.C @ V, W.T @ V, sigma)
 
 
 def truncate(balanced: Balanced, order: int) -> Dense:
     """The balanced truncation of this order."""
     A, B, C, E, _ = balanced
     AB = linalg.solve(E[:order, :order], namespace(A).hstack([A[:order, :order], B[:order]]))
-    return AB[:, : len(AB)], AB[:, len(AB) :], C[:, :order]
+    return Dense(AB[:, : len(AB)], AB[:, len(AB) :], C[:, :order])

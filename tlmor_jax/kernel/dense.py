@@ -1,49 +1,126 @@
-"""Other forms of a dense model (A, B, C)."""
+"""`Dense`, the small model that the kernel computes with, and the other forms that it can take."""
 
-from tlmor_jax.kernel.arrays import Dense, Matrix, frozen, namespace
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmor_jax.kernel.arrays import Matrix, frozen, namespace
+
+
+class Dense(NamedTuple):
+    """A dense model with no E and no D, whose impulse response is h(t) = C exp(At) B.
+
+    In discrete time A is that of the delta form, which `TimeBase` describes.
+    """
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+
+    @property
+    def order(self) -> int:
+        """The number of states."""
+        return len(self.A)
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs."""
+        return self.B.shape[1]
+
+    @property
+    def outputs(self) -> int:
+        """The number of outputs."""
+        return len(self.C)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are more inputs than outputs, so that the transposed model is cheaper to work on."""
+        return self.inputs > self.outputs
+
+    def is_finite(self) -> bool:
+        """Whether no entry is NaN or infinite. The model must not be traced."""
+        return all(np.isfinite(M).all() for M in self)
+
+    def transposed(self) -> "Dense":
+        """The model whose response is h(t)ᵀ."""
+        return Dense(self.A.T, self.C.T, self.B.T)
+
+    def times(self, gain: Matrix) -> "Dense":
+        """The model whose response is `gain` · h(t)."""
+        return self._replace(C=self.C * gain)
+
+    def rescaled(self, units: Matrix) -> "Dense":
+        """This model with state i measured in `units[i]`. Powers of two change no digit of the response."""
+        return Dense(self.A * (units / units[:, None]), self.B / units[:, None], self.C * units)
 
 
 def largest(M: Matrix) -> Matrix:
-    """The largest entry, as a constant for autodiff, or 1 for a zero matrix."""
+    """The size of the largest entry, as a constant for autodiff, or 1 for a zero matrix."""
     size = abs(frozen(M)).max()
     return namespace(M).where(size > 0, size, 1.0)[()]
 
 
-def transposed(model: Dense) -> Dense:
-    """The model whose response is the transpose."""
-    return model[0].T, model[2].T, model[1].T
-
-
 def evenly_scaled(model: Dense, gain: Matrix = 1.0) -> Dense:
-    """`model` with its response times `gain`, and with B and C of one size."""
+    """`model` with its response multiplied by `gain`, and with B and C of one size."""
     A, B, C = model
     ratio, root = largest(C) ** 0.5 / largest(B) ** 0.5, gain**0.5
-    return A, B * (ratio * root), C * (root / ratio)
+    return Dense(A, B * (ratio * root), C * (root / ratio))
 
 
 def behind_integrators(model: Dense, D: Matrix = None) -> Dense:
-    """The model whose impulse response is the step response of (A, B, C, D)."""
+    """The model whose impulse response is the step response of (A, B, C, D). Its last states are u."""
     A, B, C = model
     xp, (n, m) = namespace(A, B, C, D), B.shape
     size = largest(B) / largest(A)  # so that the new states do not make A look faster than it is
-    return (
+    return Dense(
         xp.vstack([xp.hstack([A, B / size]), xp.zeros((m, n + m))]),
         xp.eye(n + m, m, -n) * size,
         xp.hstack([C, xp.zeros((len(C), m)) if D is None else D / size]),
     )
 
 
+def differentiated(step_model: Dense) -> tuple[Dense, Matrix]:
+    """The model and the D whose step response is the impulse response of `step_model`.
+
+    This undoes `behind_integrators`: the states that never change are dropped. So it cannot be traced.
+    """
+    A, B, C = step_model
+    moving = A.any(axis=1)
+    moving[0] |= not moving.any()  # a model needs one state
+    return Dense(A[moving][:, moving], A[moving] @ B, C[:, moving]), C @ B
+
+
+def with_ramp(model: Dense, gaps: Matrix, u: Matrix) -> tuple[Dense, Matrix]:
+    """The model with a piecewise linear input u and its slope as further states, and their starting values.
+
+    The new model runs freely within each interval between two values of u. `gaps` has the lengths of the
+    intervals, and the second result has a row for each, which the new model's inputs put into those states.
+    """
+    A, B, C = model
+    xp, (n, m), longest = namespace(A, B, C, gaps, u), B.shape, frozen(gaps).max()
+    size = n + 2 * m
+    A = xp.vstack([xp.hstack([A, B, xp.zeros((n, m))]), xp.eye(2 * m, size, n + m) / longest])
+    drives = xp.hstack([u[:-1], (u[1:] - u[:-1]) * (longest / gaps)[:, None]])
+    return Dense(A, xp.eye(size, 2 * m, -n), xp.hstack([C, xp.zeros((len(C), 2 * m))])), drives
+
+
 def padded(model: Dense, order: int, pole: Matrix = 0.0, live: Matrix = True) -> Dense:
     """`model` with `order` states. The new ones, and any that are not `live`, are idle and have this pole."""
-    xp, extra = namespace(*model, pole, live), order - len(model[0])
-    live = xp.pad(live & xp.ones(len(model[0]), bool), (0, extra))
-    A, B, C = (
-        xp.pad(model[0], (0, extra)),
-        xp.pad(model[1], ((0, extra), (0, 0))),
-        xp.pad(model[2], ((0, 0), (0, extra))),
+    xp, extra = namespace(*model, pole, live), order - model.order
+    live = xp.pad(live & xp.ones(model.order, bool), (0, extra))
+    return Dense(
+        xp.where(live & live[:, None], xp.pad(model.A, (0, extra)), pole * xp.eye(order)),
+        xp.where(live[:, None], xp.pad(model.B, ((0, extra), (0, 0))), 0),
+        xp.where(live, xp.pad(model.C, ((0, 0), (0, extra))), 0),
     )
-    return (
-        xp.where(live & live[:, None], A, pole * xp.eye(order)),
-        xp.where(live[:, None], B, 0),
-        xp.where(live, C, 0),
-    )
+
+
+def zero_model(inputs: int, outputs: int, pole: float) -> Dense:
+    """A model of one state, with this pole, whose response is zero."""
+    return Dense(np.full((1, 1), pole), np.zeros((1, inputs)), np.zeros((outputs, 1)))
+
+
+def constant_model(value: Matrix) -> Dense:
+    """A model whose impulse response is this matrix at all times."""
+    inputs = value.shape[1]
+    return Dense(np.zeros((inputs, inputs)), np.eye(inputs), value)

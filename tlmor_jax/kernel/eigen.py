@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.kernel import linalg
-from tlmor_jax.kernel.arrays import EPSILON, TINY, Dense, Matrix, namespace
+from tlmor_jax.kernel.arrays import Matrix, namespace, select
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import CONJUGATE, EPSILON, TINY
 from tlmor_jax.kernel.time_base import TimeBase
 
 MAX_SHIFTS = 40
 """For each eigenvalue. Three are usual, and a defective one takes some twenty."""
-
-CONJUGATE = 1e-9
-"""Computed poles this close, relative to the largest, are a conjugate pair, or one real pole."""
 
 
 def _schur(A: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -84,6 +83,6 @@ def modal_form(rom: Dense, time: TimeBase, steep: Matrix, mirror_above: Matrix) 
 
     growth = time.growth(poles)
     poles = xp.where(growth > mirror_above, time.poles(-time.exponents(poles).conj()), poles)
-    modal = I * poles.real - partners * poles.imag[:, None], linalg.solve(X, B), C @ X
-    use = (growth.max() > steep) & xp.isfinite(modal[1]).all()
-    return tuple(xp.where(use, new, old) for new, old in zip(modal, rom, strict=True)), xp.where(use, X, I)
+    modal = Dense(I * poles.real - partners * poles.imag[:, None], linalg.solve(X, B), C @ X)
+    use = (growth.max() > steep) & xp.isfinite(modal.B).all()
+    return select(use, modal, rom), xp.where(use, X, I)

@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from tlmor_jax.kernel.arrays import TINY, Matrix, frozen, iterates, namespace
+from tlmor_jax.kernel.arrays import Matrix, frozen, iterates, namespace
+from tlmor_jax.kernel.rounding import TINY
 
 FIRST_STEP = 1.0
 """The largest ‖A‖τ. Its 19th Taylor term is below rounding."""

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from tlmor_jax.kernel import linalg
-from tlmor_jax.kernel.arrays import Dense, Matrix, frozen, namespace
-from tlmor_jax.kernel.dense import largest, transposed
+from tlmor_jax.kernel.arrays import Matrix, frozen, namespace
+from tlmor_jax.kernel.dense import Dense, largest
 from tlmor_jax.kernel.exponential import advance
 from tlmor_jax.kernel.propagators import Propagators, common_levels, integrate, propagators
 from tlmor_jax.kernel.time_base import TimeBase
@@ -63,16 +63,16 @@ def length(M: jax.Array) -> jax.Array:
 
 def distance(fom: Dense, rom: Dense, time: TimeBase) -> tuple[jax.Array, jax.Array]:
     """‖h − ĥ‖ and ‖h‖ on a finite time base, free of cancellation. They are NaN where that fails."""
-    if fom[1].shape[1] > len(fom[2]):
-        fom, rom = transposed(fom), transposed(rom)
+    if fom.is_wide:
+        fom, rom = fom.transposed(), rom.transposed()
     Z, Z_hat = joint_factor(propagators(fom, time), propagators(rom, time))
-    return length(fom[2] @ Z - rom[2] @ Z_hat), length(fom[2] @ Z)
+    return length(fom.C @ Z - rom.C @ Z_hat), length(fom.C @ Z)
 
 
 @jax.jit
 def error_and_norm(fom: Dense, rom: Dense, time: TimeBase) -> tuple[jax.Array, jax.Array]:
-    """The same on any time base."""
-    return distance(fom, rom, time.finite(fom[0], rom[0]))
+    """‖h − ĥ‖ and ‖h‖ as `distance` gives them, on a time base that may be infinite."""
+    return distance(fom, rom, time.finite(fom.A, rom.A))
 
 
 def in_basis_of(rom: Dense, similar: Dense, time: TimeBase) -> Dense:
@@ -82,4 +82,4 @@ def in_basis_of(rom: Dense, similar: Dense, time: TimeBase) -> Dense:
     S = linalg.solve_upper(R, Q.T @ X.T).T
     A, B, C = (M - frozen(M) for M in similar)
     S_inverse = linalg.solve(S, jnp.eye(len(S)))
-    return rom[0] + S @ A @ S_inverse, rom[1] + S @ B, rom[2] + C @ S_inverse
+    return Dense(rom.A + S @ A @ S_inverse, rom.B + S @ B, rom.C + C @ S_inverse)

@@ -10,14 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tlmor_jax.kernel.arrays import Dense, Matrix, frozen, namespace
-from tlmor_jax.kernel.dense import evenly_scaled, largest
+from tlmor_jax.kernel.arrays import Matrix, frozen, namespace
+from tlmor_jax.kernel.dense import Dense, evenly_scaled, largest
 from tlmor_jax.kernel.exponential import advance
 from tlmor_jax.kernel.propagators import Propagators, common_levels, integrate, propagators
+from tlmor_jax.kernel.rounding import BREAKDOWN
 from tlmor_jax.kernel.time_base import TimeBase
-
-BREAKDOWN = 1e-8
-"""A cost that is negative by this share of its terms is no rounding error: the doubling has broken down."""
 
 
 class Gramians(NamedTuple):
@@ -69,13 +67,13 @@ def trace_formula(squared_norm: Matrix, C: Matrix, C_hat: Matrix, P2: Matrix, P_
 
 
 def _pair(fom: Dense, rom: Dense, time: TimeBase) -> tuple[Propagators, Propagators]:
-    time = time.finite(fom[0], rom[0])
+    time = time.finite(fom.A, rom.A)
     return propagators(fom, time), propagators(rom, time)
 
 
 @jax.jit
 def all_gramians(fom: Dense, rom: Dense, time: TimeBase) -> Gramians:
-    """All six. They are infinite where they cannot be computed."""
+    """All six Gramians. They are infinite where they cannot be computed."""
     found = gramians(*_pair(fom, rom, time), Gramians._fields)
     return Gramians(*(jnp.where(jnp.isnan(X), jnp.inf, X) for X in found))
 
@@ -95,7 +93,7 @@ def cost(fom: Dense, rom: Dense, time: TimeBase) -> jax.Array:
 def norm(system: Dense, time: TimeBase) -> jax.Array:
     """The time-limited H2 norm, tr(C P Cᵀ)^½. At 0 its gradient is 0."""
     A, B, C = system
-    full = propagators((A, B / largest(B), C / largest(C)), time.finite(A))
+    full = propagators(Dense(A, B / largest(B), C / largest(C)), time.finite(A))
     (P,) = gramians(full, full._replace(A=A[:0, :0]), ["P"])
     squared = (full.C @ P * full.C).sum()
     lost = ~(squared >= -BREAKDOWN * (abs(full.C) @ abs(P) * abs(full.C)).sum())

@@ -1,4 +1,4 @@
-"""The paper's Algorithm 1, for a full model with horizon 1 and norm 1.
+"""TL-IRKA, the paper's Algorithm 1, for a full model with horizon 1 and norm 1.
 
 Its V and W span the columns of P₂ and Q₂ᵀ, so the Gramians give both with no eigenvectors. The safeguards
 move no fixed point.
@@ -9,19 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from tlmor_jax.kernel import linalg
-from tlmor_jax.kernel.arrays import Dense, Matrix, iterates, namespace, select, update_if, while_loop
+from tlmor_jax.kernel.arrays import Matrix, iterates, namespace, select, update_if, while_loop
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.eigen import eig, modal_form
 from tlmor_jax.kernel.gramians import gramians, trace_formula
 from tlmor_jax.kernel.propagators import Propagators, final_propagator, propagators
+from tlmor_jax.kernel.rounding import POLE_NOISE, WILD
+from tlmor_jax.kernel.status import RUNNING, Status, first_status
 from tlmor_jax.kernel.time_base import TimeBase
 
 STEEP = 8.0
 """A mode that grows by more than exp(STEEP) swamps the others unless it has its own state."""
 
-WILD = 300.0
-"""A mode that grows by more than exp(WILD) is about to overflow its Gramian, and is mirrored."""
 
-PATIENCE = 40
+DAMPING_DELAY = 40
 """After this many steps in which the poles did not settle further, the iteration is damped more.
 
 Algorithm 1 takes some thirty steps to leave a fixed point that repels it. Damping sooner holds it there.
@@ -30,15 +31,11 @@ Algorithm 1 takes some thirty steps to leave a fixed point that repels it. Dampi
 DAMPINGS = 0.0, 0.5, 0.75, 0.9
 """The share of the old bases that the new ones keep."""
 
-JITTER = 1e-5
-"""Poles that have settled to this, and then no further, are being moved by rounding."""
 
 POWERS = 8
 """The poles have settled when tr Â, tr Â², … up to this power have."""
 
 MAX_HISTORY = 10_000
-
-RUNNING, FIXED_POINT, STALLED, PRECISION_LIMIT, MAX_STEPS = range(5)
 
 
 class Iteration(NamedTuple):
@@ -53,22 +50,22 @@ class Iteration(NamedTuple):
     least_change: Matrix
     idle: Matrix  # steps since the least change
     stage: Matrix  # which of DAMPINGS is in use
-    verdict: Matrix
+    status: Matrix  # RUNNING, or a `Status.code`
 
 
 def project(model: Dense, V: Matrix, W: Matrix) -> Dense:
     """Â = (WᵀV)⁻¹ WᵀA V, B̂ = (WᵀV)⁻¹ WᵀB and Ĉ = C V."""
     A, B, C = model
     AB = linalg.solve(W.T @ V, W.T @ namespace(A, V).hstack([A @ V, B]))
-    return AB[:, : len(AB)], AB[:, len(AB) :], C @ V
+    return Dense(AB[:, : len(AB)], AB[:, len(AB) :], C @ V)
 
 
 def separated(rom: Dense, time: TimeBase) -> tuple[Dense, Matrix]:
     """`rom` and the identity, or if it has a steep mode, its modal form and the basis of that."""
-    xp, order = namespace(rom[0]), len(rom[0])
+    xp, order = namespace(rom.A), rom.order
     steep, wild = xp.where(time.cut, 0.0, STEEP), xp.where(time.cut, 0.0, WILD)
     if xp is np:
-        tame = time.growth(eig(rom[0])[0]).max() <= steep
+        tame = time.growth(eig(rom.A)[0]).max() <= steep
     else:  # a bound that spares the eigenvalues
         tame = abs(final_propagator(propagators(rom, time)) + xp.eye(order)).max() * order < xp.exp(steep)
     return update_if(~tame, lambda _: modal_form(rom, time, steep, wild), (rom, xp.eye(order)))
@@ -105,13 +102,13 @@ def _change(old: Matrix, new: Matrix) -> Matrix:
 def start(full: Propagators, rom: Dense, max_steps: int) -> Iteration:
     """The state before the first step."""
     xp = namespace(full.A, *rom)
-    nothing, none = xp.zeros((len(full.A), len(rom[0]))), xp.zeros((), int)
+    nothing, none = xp.zeros((len(full.A), rom.order)), xp.zeros((), int)
     costs = xp.full(min(max_steps, MAX_HISTORY), xp.nan)
     return Iteration(rom, nothing, nothing, rom, costs, none, xp.asarray(xp.inf), none, none, none + RUNNING)
 
 
 def step(full: Propagators, old: Iteration, tol: Matrix, max_steps: Matrix) -> Iteration:
-    """One step, and the verdict after it."""
+    """One step of Algorithm 1, and the status after it."""
     xp = namespace(full.A, *old.rom)
     rom, damping = separated(old.rom, full.time)[0], xp.asarray(DAMPINGS)[old.stage]
     reduced = propagators(rom, full.time)
@@ -121,14 +118,21 @@ def step(full: Propagators, old: Iteration, tol: Matrix, max_steps: Matrix) -> I
     V, W = bases(P2, Q2.T, old)
     new = project(full.model, V, W)
 
-    cost = xp.where(within_reach, abs(trace_formula(1.0, full.C, rom[2], P2, P_hat)), xp.inf)
-    change = xp.where(within_reach, _change(old.rom[0], new[0]) / (1 - damping), xp.nan)
+    cost = xp.where(within_reach, abs(trace_formula(1.0, full.C, rom.C, P2, P_hat)), xp.inf)
+    change = xp.where(within_reach, _change(old.rom.A, new.A) / (1 - damping), xp.nan)
     settling = change < 0.9 * old.least_change
     least, idle = xp.where(settling, change, old.least_change), xp.where(settling, 0, old.idle + 1)
-    jitters = (idle >= PATIENCE / 2) & (xp.maximum(least, change / 100) < JITTER)
-    verdict = xp.where(old.steps + 1 >= max_steps, MAX_STEPS, xp.where(jitters, PRECISION_LIMIT, RUNNING))
-    verdict = xp.where(change < tol, FIXED_POINT, xp.where(xp.isfinite(change), verdict, STALLED))
-    cycles = (idle >= PATIENCE) & (old.stage + 1 < len(DAMPINGS))
+    jitters = (idle >= DAMPING_DELAY / 2) & (xp.maximum(least, change / 100) < POLE_NOISE)
+    status = first_status(
+        {
+            Status.FIXED_POINT: change < tol,
+            Status.STALLED: ~xp.isfinite(change),
+            Status.MAX_STEPS: old.steps + 1 >= max_steps,
+            Status.PRECISION_LIMIT: jitters,
+        },
+        RUNNING,
+    )
+    cycles = (idle >= DAMPING_DELAY) & (old.stage + 1 < len(DAMPINGS))
     return Iteration(
         rom=new,
         V=V,
@@ -139,10 +143,10 @@ def step(full: Propagators, old: Iteration, tol: Matrix, max_steps: Matrix) -> I
         least_change=xp.where(cycles, xp.inf, least),
         idle=xp.where(cycles, 0, idle),
         stage=old.stage + cycles,
-        verdict=verdict,
+        status=status,
     )
 
 
 def iterate(full: Propagators, state: Iteration, tol: Matrix, max_steps: Matrix) -> Iteration:
-    """Step until there is a verdict."""
-    return while_loop(lambda s: s.verdict == RUNNING, lambda s: step(full, s, tol, max_steps), state)
+    """Take steps until the iteration stops."""
+    return while_loop(lambda s: s.status == RUNNING, lambda s: step(full, s, tol, max_steps), state)

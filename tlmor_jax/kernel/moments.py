@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tlmor_jax.kernel.arrays import Dense, Matrix, namespace
-from tlmor_jax.kernel.dense import behind_integrators
+from tlmor_jax.kernel.arrays import Matrix, namespace
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.exponential import NODES, ROOTS, advance
 from tlmor_jax.kernel.propagators import Propagators, common_levels, integrate, propagators
 
@@ -40,6 +40,6 @@ def mean(model: Propagators) -> Matrix:
     return moments(model, np.zeros(1))[0, 0].real
 
 
-def best_feedthrough(step_response: Propagators, rom: Dense) -> Matrix:
-    """The D̂ that gives the error in the step response a mean of zero, on a horizon of 1."""
-    return mean(step_response) - mean(propagators(behind_integrators(rom), step_response.time))
+def mean_error(full: Propagators, model: Dense) -> Matrix:
+    """The mean, on a horizon of 1, of the response of `full` less that of `model`."""
+    return mean(full) - mean(propagators(model, full.time))

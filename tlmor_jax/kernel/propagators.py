@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tlmor_jax.kernel.arrays import Dense, Matrix, T, batch_max, namespace, update_if
+from tlmor_jax.kernel.arrays import Matrix, T, batch_max, namespace, update_if
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import MAX_LEVELS, TimeBase
 
 SPARE_LEVELS = 16
@@ -35,10 +36,10 @@ class Propagators(NamedTuple):
 
     @property
     def model(self) -> Dense:
-        return self.A, self.B, self.C
+        return Dense(self.A, self.B, self.C)
 
     def transposed(self) -> "Propagators":
-        """Those of the model whose response is the transpose."""
+        """The propagators of the model whose response is the transpose."""
         stored = None if self.stored is None else self.stored.mT
         return self._replace(A=self.A.T, B=self.C.T, C=self.B.T, stored=stored)
 

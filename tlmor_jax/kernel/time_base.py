@@ -7,23 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from tlmor_jax.kernel.arrays import EPSILON, TINY, Matrix, frozen, namespace, update_if, while_loop
+from tlmor_jax.kernel.arrays import Matrix, frozen, namespace, update_if, while_loop
 from tlmor_jax.kernel.exponential import FIRST_STEP, NODES, ROOTS, double, expm1, first_states, growth_rate
+from tlmor_jax.kernel.rounding import DECAYED, EPSILON, MARGINAL, TINY, WHOLE_STEP
 
 MIN_LEVELS = 6
 """A chain of integrators has a zero growth rate, yet a response of high degree: τ must be short anyway."""
 
 MAX_LEVELS = 64
 """The doublings that a compiled program has room for: ‖A‖T up to 1e19."""
-
-DECAYED = 1e-14
-"""An infinite horizon ends where the propagator has fallen below this."""
-
-WHOLE_STEP = 1e-12
-"""A horizon that falls short of a whole number of steps by this share does so by rounding."""
-
-MARGINAL = 1e-9, 1e-13, 4 * EPSILON
-"""A computed pole is stable if it decays faster than these shares of 1/T, its size and the largest rate."""
 
 
 @jax.tree_util.register_dataclass
@@ -57,6 +49,14 @@ class TimeBase:
             )
         return cls(steps, 1.0)
 
+    @classmethod
+    def binary(cls, times: Matrix, discrete: bool) -> "TimeBase":
+        """A time base in which each time is a binary fraction below 1, whose digits name its propagators."""
+        xp, longest = namespace(times), frozen(times).max()
+        if discrete:
+            return cls(xp.ldexp(1.0, xp.frexp(longest + 0.5)[1]), 1.0)
+        return cls(2 * longest)
+
     @property
     def discrete(self) -> bool:
         return self.dt is not None
@@ -71,8 +71,12 @@ class TimeBase:
         return namespace(self.horizon, self.dt).round(self.horizon / self.dt)
 
     def until(self, horizon: Matrix) -> "TimeBase":
-        """The same kind of time on another horizon."""
+        """A time base with this sample time, on another horizon."""
         return TimeBase(horizon, self.dt)
+
+    def doubled(self) -> "TimeBase":
+        """This time base on twice the horizon."""
+        return self.until(2 * self.horizon)
 
     def in_horizons(self) -> "TimeBase":
         """This finite time base with its horizon for the unit of time. A is to be multiplied by that."""
@@ -89,7 +93,7 @@ class TimeBase:
         return self.levels_for(1.0 if self.discrete else growth_rate(A))
 
     def levels_for(self, rate: Matrix) -> Matrix:
-        """The same for a growth rate. It is far past MAX_LEVELS if the horizon or the rate is not valid."""
+        """The doublings for a model of this growth rate: far past MAX_LEVELS if it or T is not valid."""
         xp, horizon = namespace(rate, self.horizon, self.dt), frozen(self.horizon)
         if self.discrete:
             levels = xp.floor(xp.log2(frozen(self.steps) + 0.5)) + 1 + 0 * rate
@@ -141,7 +145,7 @@ class TimeBase:
         return (size + 1j * xp.arctan2(w.imag, 1 + w.real)) / self.dt
 
     def poles(self, exponents: Matrix) -> Matrix:
-        """The inverse of `exponents`."""
+        """The poles whose responses are exp(st) for these exponents s."""
         return (
             namespace(exponents, self.dt).expm1(exponents * self.dt) / self.dt if self.discrete else exponents
         )
@@ -164,19 +168,24 @@ class TimeBase:
     # An infinite horizon
 
     def decay_time(self, A: Matrix) -> Matrix:
-        """A time by which exp(At) has died out, or NaN if that takes more than MAX_LEVELS doublings."""
+        """A time by which exp(At) has died out, or NaN if that takes more than MAX_LEVELS doublings.
+
+        Each entry of exp(At) is compared with its own peak so far, so the units of the states do not matter.
+        """
         xp, A = namespace(A, self.dt), frozen(A)
-        tau = xp.asarray(frozen(self.dt) if self.discrete else FIRST_STEP / growth_rate(A))
+        tau, I = xp.asarray(frozen(self.dt) if self.discrete else FIRST_STEP / growth_rate(A)), xp.eye(len(A))
 
-        def size(F: Matrix) -> Matrix:
-            return abs(F + xp.eye(len(F))).max()
+        def going(state: Any) -> Matrix:
+            F, peaks, time = state
+            return (abs(F + I) > DECAYED**0.5 * peaks).any() & (time < tau * 2.0**MAX_LEVELS)
 
-        F, time = while_loop(
-            lambda state: (size(state[0]) >= DECAYED**0.5) & (state[1] < tau * 2.0**MAX_LEVELS),
-            lambda state: (double(state[0]), 2 * state[1]),
-            (tau * A if self.discrete else expm1(tau * A), tau),
-        )
-        return xp.where(size(F) < DECAYED**0.5, 2 * time, xp.nan)[()]
+        def doubled(state: Any) -> Any:
+            F, peaks, time = state
+            return double(F), xp.maximum(peaks, abs(F + I)), 2 * time
+
+        F, peaks, time = while_loop(going, doubled, (tau * A if self.discrete else expm1(tau * A), I, tau))
+        decayed = (abs(F + I) <= DECAYED**0.5 * peaks).all() & xp.isfinite(peaks).all()
+        return xp.where(decayed, 2 * time, xp.nan)[()]
 
     def finite(self, *state_matrices: Matrix, room: float = 1.0) -> "TimeBase":
         """This time base, cut if it is infinite at `room` times the decay time of these models."""

@@ -5,13 +5,10 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from tlmor_jax.kernel.arrays import EPSILON, Matrix
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.rounding import SINGULAR_CONDITION, SYMMETRY
 from tlmor_jax.linalg.pardiso import suits, supernodal
 from tlmor_jax.linalg.superlu import diagonal_lu, sparse_lu
-
-SINGULAR_CONDITION = 1e15
-"""With its rows and columns scaled, a matrix past this condition number is singular in float64."""
-
 
 SOLVED = 1e-7
 """A vector of standard normal entries lies this close to the range of a singular matrix as seldom as this."""
@@ -19,10 +16,6 @@ SOLVED = 1e-7
 
 MASS_STEPS = 150
 """An iteration solves with the mass matrix of a mesh in fewer steps, however fine the mesh."""
-
-
-SYMMETRY = 64 * EPSILON
-"""Sums taken in another order, as when finite elements are assembled, differ by this much."""
 
 
 def norm(M: np.ndarray) -> float:
@@ -85,7 +78,7 @@ def _iteration_solves(matrix: Matrix, trial: np.ndarray) -> bool:
 
 
 def _pardiso_solves(matrix: Matrix, trial: np.ndarray) -> bool:
-    """The same by the extra `solvers`. It perturbs tiny pivots, so only SuperLU can show that one is zero."""
+    """Whether PARDISO solves for a random vector. It perturbs tiny pivots, so a failure proves nothing."""
     factors = supernodal(matrix, symmetric=False) if suits(matrix) else None
     return factors is not None and _solves(factors.solve(trial), matrix, trial)
 

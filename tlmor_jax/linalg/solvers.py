@@ -10,6 +10,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.rounding import BACKWARD_ERROR, EPSILON
 from tlmor_jax.linalg.pardiso import hint_if_slow, suits, supernodal
 from tlmor_jax.linalg.properties import is_symmetric
 from tlmor_jax.linalg.superlu import diagonal_lu, sparse_lu
@@ -21,8 +22,9 @@ FACTOR_MEMORY = 3.75 * 2**30
 MAX_FACTORS = 20
 """Real shifts are reused, and this many span every decade that float64 can resolve."""
 
-BACKWARD_ERROR = 1e-11
-"""Diagonal pivots are kept if a trial solve is this good. Each new shift corrects what the last one left."""
+
+REFINEMENTS = 2
+"""So many steps of iterative refinement make a solve accurate entry by entry, in any units (Skeel, 1980)."""
 
 REGULARISATION = 1e-10
 """A saddle-point matrix that is changed by this share needs no pivoting, and refinement undoes the change."""
@@ -73,6 +75,16 @@ def factorise_regular(M: Matrix, name: str) -> Factors:
     if factors is None:
         raise ValueError(f"{name} is singular to working precision. Check the model's equations and units.")
     return factors
+
+
+def refined_solve(factors: Factors, times_M: Callable[[np.ndarray], np.ndarray], R: np.ndarray) -> np.ndarray:
+    """M⁻¹R with iterative refinement, which mends what pivots that were chosen in poor units have cost."""
+    X = factors.solve(R)
+    for _ in range(REFINEMENTS):
+        X = X + (change := factors.solve(R - times_M(X)))
+        if (abs(change) <= EPSILON**0.5 * abs(X)).all():  # so the next one would be rounding
+            break
+    return X
 
 
 def _sparse_factors(lu: scipy.sparse.linalg.SuperLU, M: Matrix) -> Factors:
@@ -220,6 +232,11 @@ class Resolvent:
             "Look for a missing or repeated equation."
         )
 
+    def solve(self, shift: complex, R: np.ndarray) -> np.ndarray:
+        """(σE − A)⁻¹R at σ = `shift`, as a `refined_solve`."""
+        shift = shift if shift.imag else shift.real
+        return refined_solve(self.at(shift), lambda X: shift * (self.E @ X) - self.A @ X, R + 0 * shift)
+
     def is_full(self) -> bool:
         """Whether further factors would push out some that are kept."""
         sizes = [factors.nbytes for factors in self.kept.values()]
@@ -230,3 +247,8 @@ class Resolvent:
         for shift in sorted(self.kept, key=lambda shift: not shift.imag):
             if shift.imag or self.is_full():
                 del self.kept[shift]
+
+
+def resolvent_of(A: Matrix, E: Matrix) -> Resolvent:
+    """The resolvent of sparse matrices, which are made dense if that is quicker to factorise."""
+    return Resolvent(*(M.toarray() if A.nnz > DENSE_SHARE * A.shape[0] ** 2 else M for M in (A, E)))

@@ -25,7 +25,7 @@ def sparse_lu(matrix: Matrix, **options: Any) -> scipy.sparse.linalg.SuperLU | N
 
 
 def diagonal_lu(matrix: Matrix) -> scipy.sparse.linalg.SuperLU | None:
-    """The same with pivots on the diagonal, in a symmetric ordering."""
+    """SuperLU's factors with pivots on the diagonal, in a symmetric ordering, or None if one is zero."""
     return sparse_lu(
         matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, options={"SymmetricMode": True}
     )

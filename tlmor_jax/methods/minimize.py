@@ -1,22 +1,23 @@
 """Local descent on the cost from a given model: second order, or with an optax optimizer."""
 
-import functools
+from functools import partial
 from typing import Any
 
 from tlmor_jax.analysis.comparison import require_same_kind
-from tlmor_jax.analysis.dense_forms import checked_horizon, state_form
-from tlmor_jax.compression.step_model import checked_match
-from tlmor_jax.driver import traced
-from tlmor_jax.driver.plain import Request, checked_margin, delivered, solve
-from tlmor_jax.driver.problem import Outcome, Problem
+from tlmor_jax.driver.problem import Problem
+from tlmor_jax.driver.request import Outcome, Request, checked_margin
 from tlmor_jax.driver.result import Result
+from tlmor_jax.driver.run import Algorithm, run
+from tlmor_jax.kernel.criterion import as_criterion
+from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.exchange import as_lti
-from tlmor_jax.models.lti import LTI
-from tlmor_jax.optimize import derivatives, gradient_descent, local
-from tlmor_jax.runtime.arguments import as_count
-from tlmor_jax.runtime.tracing import is_traced
+from tlmor_jax.optimize import gradient_descent, local
+from tlmor_jax.optimize.newton.sensitivity import moved_minimum
+from tlmor_jax.optimize.realisations import well_scaled
+from tlmor_jax.runtime.arguments import as_count, as_traceable_horizon
 
-MAX_STEPS = 2000
+DESCENT_STEPS = 2000
+"""Far more steps than Newton's method needs, and enough for L-BFGS on a small model."""
 
 
 def minimize(
@@ -24,7 +25,7 @@ def minimize(
     init: Any,
     horizon: float,
     optimizer: Any = None,
-    max_steps: int = MAX_STEPS,
+    max_steps: int = DESCENT_STEPS,
     *,
     stable: bool = False,
     margin: float = 0.0,
@@ -58,9 +59,11 @@ def minimize(
         >>> print(f"{tl.minimize(fom, tl.tl_bt(fom, 5, 1).rom, horizon=1).relative_error:.4e}")
         2.3061e-04
     """
-    fom, init, horizon = as_lti(fom, "fom"), as_lti(init, "init"), checked_horizon(horizon)
-    max_steps, order = as_count("max_steps", max_steps), len(state_form(init)[0])
-    request = Request("minimize", fom, order, horizon, checked_margin(stable, margin), checked_match(match))
+    fom, init, horizon = as_lti(fom, "fom"), as_lti(init, "init"), as_traceable_horizon(horizon)
+    max_steps, order = as_count("max_steps", max_steps), dense_form(init).order
+    request = Request(
+        "minimize", fom, order, horizon, as_criterion(match), checked_margin(stable, margin), init=init
+    )
     require_same_kind(fom, init, "init")
     if order > fom.order:
         raise ValueError(f"init has order {order}, above the order of fom, {fom.order}. Are they swapped?")
@@ -69,25 +72,11 @@ def minimize(
         if stable:
             raise ValueError("stable=True needs the second-order method. Leave optimizer out.")
 
-    def ordinary(request: Request, init: LTI) -> Result:
-        def algorithm(problem: Problem) -> Outcome:
-            problem.progress.stage, start = "descending", problem.from_user(state_form(init))
-            if optimizer is None:
-                return local.descend(problem, start, max_steps)
-            return gradient_descent.descend(problem, start, optimizer, max_steps)
-
-        return solve(request, algorithm)
-
-    def compute() -> Result:
-        if not (request.is_traced or is_traced(init)):
-            return ordinary(request, init)
+    def solver(problem: Problem, start: Any) -> Outcome:
+        problem.progress.stage = "descending"
         if optimizer is None:
-            result = traced.solve_on_host(request, ordinary, init)
-        else:
-            settings = {"optimizer": optimizer, "max_steps": max_steps, "step": match == "step"}
-            result = traced.solve(
-                request, functools.partial(gradient_descent.traced_descent, **settings), state_form(init)
-            )
-        return derivatives.differentiable(result, request, derivatives.minimum, init)
+            return local.descend(problem, well_scaled(start, problem.time), max_steps)
+        return gradient_descent.descend(problem, start, optimizer, max_steps)
 
-    return delivered(fom, compute)
+    in_jax = partial(gradient_descent.traced_descent, optimizer=optimizer, max_steps=max_steps)
+    return run(fom, request, Algorithm(solver, moved_minimum, None if optimizer is None else in_jax))

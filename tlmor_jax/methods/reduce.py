@@ -2,17 +2,16 @@
 
 from typing import Any
 
-from tlmor_jax.analysis.dense_forms import checked_horizon
-from tlmor_jax.compression.step_model import checked_match
-from tlmor_jax.driver import traced
-from tlmor_jax.driver.plain import Request, checked_margin, delivered, solve
-from tlmor_jax.driver.problem import Outcome, Problem
+from tlmor_jax.driver.problem import Problem
 from tlmor_jax.driver.reformulations import reformulated
+from tlmor_jax.driver.request import Outcome, Request, checked_margin
 from tlmor_jax.driver.result import Result
+from tlmor_jax.driver.run import Algorithm, run
+from tlmor_jax.kernel.criterion import as_criterion
 from tlmor_jax.models.exchange import as_lti
-from tlmor_jax.optimize import derivatives
+from tlmor_jax.optimize.newton.sensitivity import moved_minimum
 from tlmor_jax.optimize.search import Settings, best_of_order, least_order
-from tlmor_jax.runtime.arguments import as_count, as_order, as_positive
+from tlmor_jax.runtime.arguments import as_count, as_order, as_positive, as_traceable_horizon
 
 
 def reduce(
@@ -58,30 +57,20 @@ def reduce(
         >>> print(f"{result.relative_error:.4e}", max(result.optimality) < 1e-7)
         2.3061e-04 True
     """
-    fom, horizon, match = as_lti(fom, "fom"), checked_horizon(horizon), checked_match(match)
+    fom, horizon, criterion = as_lti(fom, "fom"), as_traceable_horizon(horizon), as_criterion(match)
     if order is None and tol is None:
         raise ValueError("reduce needs an order, or a tol for the relative error, or both.")
     if dc_gain not in (True, False):
         raise ValueError(f"dc_gain must be True or False, but it is {dc_gain!r}.")
-    settings = Settings(as_positive("effort", effort), as_count("seed", seed, least=0), match == "step")
+    settings = Settings(as_positive("effort", effort), as_count("seed", seed, least=0))
     limit = fom.order if order is None else as_order(order, fom.order)
     goal = None if tol is None else as_positive("tol", tol)
-    asked = Request("reduce", fom, limit, horizon, checked_margin(stable or dc_gain, margin), match, goal)
+    asked = Request("reduce", fom, limit, horizon, criterion, checked_margin(stable or dc_gain, margin), goal)
     request, restore = reformulated(asked, dc_gain, x0)
 
-    def ordinary(request: Request) -> Result:
-        def algorithm(problem: Problem) -> Outcome:
-            if request.tol is None:
-                return best_of_order(problem, limit, settings)
-            return least_order(problem, request.tol, limit, settings)
+    def solver(problem: Problem, _: object) -> Outcome:
+        if request.tol is None:
+            return best_of_order(problem, limit, settings)
+        return least_order(problem, request.tol, limit, settings)
 
-        return solve(request, algorithm)
-
-    def compute() -> Result:
-        if not request.is_traced:
-            return ordinary(request)
-        return derivatives.differentiable(
-            traced.solve_on_host(request, ordinary), request, derivatives.minimum
-        )
-
-    return delivered(fom, compute, restore)
+    return run(fom, request, Algorithm(solver, moved_minimum), restore)

@@ -1,36 +1,15 @@
-"""Time-limited balanced truncation."""
+"""TL-BT: time-limited balanced truncation (Gawronski and Juang, 1990)."""
 
-import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
-from tlmor_jax.analysis.dense_forms import checked_horizon
-from tlmor_jax.driver import traced
-from tlmor_jax.driver.plain import Request, delivered, solve
-from tlmor_jax.driver.problem import Outcome, Problem
-from tlmor_jax.driver.result import Result, Status
-from tlmor_jax.driver.traced import Found, TracedProblem
-from tlmor_jax.driver.truncations import ROUNDING_CUTS, truncated
-from tlmor_jax.kernel.balancing import balance, truncate
-from tlmor_jax.kernel.dense import padded
-from tlmor_jax.kernel.factors import joint_factor
+from tlmor_jax.driver.problem import Problem
+from tlmor_jax.driver.request import Outcome, Request
+from tlmor_jax.driver.result import Result
+from tlmor_jax.driver.run import Algorithm, run
+from tlmor_jax.driver.truncations import traced_truncation, truncated
 from tlmor_jax.models.exchange import as_lti
-from tlmor_jax.optimize import derivatives
-from tlmor_jax.runtime.arguments import as_order
-
-
-@functools.partial(jax.jit, static_argnames="order")
-def traced_truncation(problem: TracedProblem, order: int) -> Found:
-    """The truncation in fixed shapes. States whose singular value is rounding are idle."""
-    full = problem.full
-    balanced = balance(*full.model, problem.factor, *joint_factor(full.transposed()))
-    live = balanced.sigma > ROUNDING_CUTS[1] * balanced.sigma[0]
-    balanced = balanced._replace(E=jnp.where(live & live[:, None], balanced.E, jnp.eye(len(live))))
-    rom = padded(truncate(balanced, order), order, full.time.poles(-1.0), live[:order])
-    status = jnp.where(live.sum() > order, Status.TRUNCATED.code, Status.EXACT.code)
-    return Found(rom, status, singular_values=balanced.sigma)
+from tlmor_jax.optimize.derivatives import no_derivative
+from tlmor_jax.runtime.arguments import as_order, as_traceable_horizon
 
 
 def tl_bt(fom: Any, order: int, horizon: float) -> Result:
@@ -51,16 +30,11 @@ def tl_bt(fom: Any, order: int, horizon: float) -> Result:
         >>> print(f"{tl.tl_bt(tl.examples.heat(), order=5, horizon=1).relative_error:.3e}")
         1.351e-03
     """
-    fom, horizon = as_lti(fom, "fom"), checked_horizon(horizon)
-    request = Request("tl_bt", fom, as_order(order, fom.order), horizon)
+    fom, horizon = as_lti(fom, "fom"), as_traceable_horizon(horizon)
+    order = as_order(order, fom.order)
 
-    def algorithm(problem: Problem) -> Outcome:
-        return truncated(problem, request.order)._replace(singular_values=problem.balanced.sigma)
+    def solver(problem: Problem, _: object) -> Outcome:
+        return truncated(problem, order)._replace(singular_values=problem.realisation.balanced.sigma)
 
-    def compute() -> Result:
-        if not request.is_traced:
-            return solve(request, algorithm)
-        result = traced.solve(request, functools.partial(traced_truncation, order=request.order))
-        return derivatives.differentiable(result, request, derivatives.no_derivative)
-
-    return delivered(fom, compute)
+    algorithm = Algorithm(solver, no_derivative, lambda problem, _: traced_truncation(problem, order))
+    return run(fom, Request("tl_bt", fom, order, horizon), algorithm)

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 
 from tlmor_jax.models.lti import LTI, labels
+from tlmor_jax.runtime.settings import is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,3 +39,10 @@ def as_compressed(system: LTI, validity: Validity) -> Compressed:
     small = Compressed(system.A, system.B, system.C, system._D, system.E, **labels(system))
     vars(small)["_validity"] = validity
     return small
+
+
+def inherited_error(system: LTI) -> float:
+    """The H2 error with which a compressed model stands for its original, and 0 for any other model."""
+    if not isinstance(system, Compressed) or is_traced(system):
+        return 0.0
+    return system.error * system._validity.norm

@@ -1,40 +1,56 @@
-"""A dense model as three plain matrices: its forms, and the time that it takes to die out."""
+"""From an `LTI` to the kernel's `Dense`, and back."""
 
-import math
-
+import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
-from tlmor_jax.kernel.arrays import Dense, Matrix
-from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.models.descriptor import finite_part, polynomial_part, with_polynomial
+from tlmor_jax.kernel import linalg
+from tlmor_jax.kernel.arrays import Matrix, frozen
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import SINGULAR_CONDITION
+from tlmor_jax.linalg.solvers import factorise_regular, refined_solve
+from tlmor_jax.models.descriptor.parts import finite_part, polynomial_part
+from tlmor_jax.models.descriptor.realisation import with_polynomial
 from tlmor_jax.models.lti import LTI, is_descriptor, labels
-from tlmor_jax.runtime.tracing import is_traced
-
-MAX_STIFFNESS = 1e15
-"""A pole whose decay rate is this far below ‖A‖ cannot be told from an undamped one."""
-
-
-def standard_form(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix = None) -> Dense:
-    """(E⁻¹A, E⁻¹B, C) as dense arrays."""
-    A, E = (M.toarray() if scipy.sparse.issparse(M) else M for M in (A, E))
-    if E is None:
-        return A, B, C
-    rows = abs(E).max(axis=1, keepdims=True)
-    lu = scipy.linalg.lu_factor(E / rows)
-    with np.errstate(over="ignore"):
-        A, B = (scipy.linalg.lu_solve(lu, M / rows, check_finite=False) for M in (A, B))
-    if not (np.isfinite(A).all() and np.isfinite(B).all()):
-        raise ValueError("E⁻¹A or E⁻¹B is past the range of float64. Choose other units for the model.")
-    return A, B, C
+from tlmor_jax.runtime.settings import is_traced
 
 
 def dense_form(system: LTI) -> Dense:
-    """The kernel's matrices for the strictly proper part of a model: in discrete time, the delta form."""
-    system = finite_part(system) if is_descriptor(system) else system
-    A, B, C = standard_form(system.A, system.B, system.C, system.E)
-    return A if system.dt is None else A - np.eye(len(A)), B, C
+    """The strictly proper part of a model, traced or not, as (E⁻¹A, E⁻¹B, C). In discrete time A is A − I.
+
+    The states are the model's own, or with a singular E as many of them as it has finite poles.
+    """
+    if is_descriptor(system):
+        if is_traced(system):
+            raise ValueError(
+                "A model with a singular E cannot be traced. Trace compress(model, horizon) instead."
+            )
+        system = finite_part(system)
+    model = without_mass(system.A, system.B, system.C, system.E)
+    return model if system.dt is None else model._replace(A=model.A - np.eye(model.order))
+
+
+def without_mass(A: Matrix, B: Matrix, C: Matrix, E: Matrix) -> Dense:
+    """(E⁻¹A, E⁻¹B, C) as dense arrays. Traced ones are NaN if E is singular."""
+    A = A.toarray() if scipy.sparse.issparse(A) else A
+    if E is None:
+        return Dense(A, B, C)
+    if is_traced(A, B, E):
+        return Dense(*_traced_solves(E, A, B), C)
+    with np.errstate(over="ignore", invalid="ignore"):
+        solved = refined_solve(factorise_regular(E, "E"), E.__matmul__, np.hstack([A, B]))
+    if not np.isfinite(solved).all():
+        raise ValueError("E⁻¹A or E⁻¹B is past the range of float64. Choose other units for the model.")
+    return Dense(solved[:, : len(A)], solved[:, len(A) :], C)
+
+
+def _traced_solves(E: Matrix, A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
+    """E⁻¹A and E⁻¹B, or NaN if E is singular to working precision with its rows and columns scaled."""
+    n, rows = len(A), abs(frozen(E)).max(axis=1, keepdims=True)
+    solved = linalg.solve(E / rows, jnp.hstack([A / rows, B / rows, jnp.eye(n)]))
+    columns = abs(E / rows).max(axis=0)[:, None]
+    solved *= jnp.where(abs(solved[:, -n:] * columns).sum(0).max() * n < SINGULAR_CONDITION, 1, jnp.nan)
+    return solved[:, :n], solved[:, n:-n]
 
 
 def constant_term(system: LTI) -> Matrix | None:
@@ -43,7 +59,7 @@ def constant_term(system: LTI) -> Matrix | None:
 
 
 def proper_model(like: LTI, model: Dense, D: Matrix | None) -> LTI:
-    """The inverse of both: a model with the sample time and the names of `like`."""
+    """The `LTI` with this `dense_form` and D, and with the sample time and the names of `like`."""
     A, B, C = model
     return LTI(A if like.dt is None else A + np.eye(len(A)), B, C, D, **labels(like))
 
@@ -53,45 +69,3 @@ def with_higher_terms(proper: LTI, source: LTI) -> LTI:
     if is_traced(proper, source) or not (higher := polynomial_part(source)[1:]):
         return proper
     return with_polynomial(proper.A, proper.B, proper.C, [proper.D, *higher], **labels(proper))
-
-
-def balanced(model: Dense) -> Dense:
-    """The same model, with its states scaled by powers of two so that A has a small norm."""
-    A, _, _, scale, _ = scipy.linalg.lapack.dgebal(model[0], scale=1, permute=0)
-    return np.ascontiguousarray(A), model[1] / scale[:, None], model[2] * scale
-
-
-def triangular(model: Dense) -> Dense:
-    """The same model in real Schur form, where even a very non-normal propagator squares accurately."""
-    A, U = scipy.linalg.schur(model[0])
-    return balanced((A, U.T @ model[1], model[2] @ U))
-
-
-def decay_time(A: np.ndarray, name: str, dt: float | None = None) -> float:
-    """A time by which exp(At) has died out: what an infinite horizon amounts to."""
-    A, time = triangular(balanced((A, A[:, :0], A[:0])))[0], TimeBase(math.inf, dt)
-    poles = np.linalg.eigvals(A)
-    growth = float(time.growth(poles).max())
-    if growth * MAX_STIFFNESS < -max(abs(poles).max(), 1 / dt if dt else 0):
-        with np.errstate(all="ignore"):
-            if (end := float(time.decay_time(A))) < math.inf:
-                return end
-    raise not_stable(name, growth, dt)
-
-
-def finite(time: TimeBase, room: float = 1.0, **state_matrices: np.ndarray) -> TimeBase:
-    """`time`, cut if it is infinite at `room` times the decay time of these named models."""
-    if time.horizon < math.inf:
-        return time
-    return TimeBase(
-        room * max(decay_time(A, name, time.dt) for name, A in state_matrices.items()), time.dt, True
-    )
-
-
-def not_stable(name: str, growth: float, dt: float | None = None) -> ValueError:
-    """The error for a pole that grows at this rate, which rules out an infinite horizon."""
-    pole = f"a modulus of {math.exp(min(growth * dt, 700)):.6g}" if dt else f"a real part of {growth:.3g}"
-    return ValueError(
-        f"{name} is unstable, or within rounding of it (a pole has {pole} or more), so "
-        "its norm on an infinite horizon is not finite. Give a finite horizon; for irka, that is tl_irka."
-    )

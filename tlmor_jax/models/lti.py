@@ -1,16 +1,16 @@
 """The linear time-invariant model that every function takes and returns."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
 
 import jax
 import numpy as np
 import scipy.sparse
 
-from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.arrays import Matrix, T
 from tlmor_jax.linalg.properties import is_singular
 from tlmor_jax.runtime.arguments import MAX_DENSE_ORDER, as_matrix, as_sample_time
-from tlmor_jax.runtime.tracing import is_traced
+from tlmor_jax.runtime.settings import is_traced
 
 _FIELDS = ("A", "B", "C", "_D", "E")
 _STATIC = ("dt", "input_names", "output_names")
@@ -101,6 +101,9 @@ class LTI:
     def __delattr__(self, name: str) -> NoReturn:
         raise AttributeError(f"An LTI is immutable. Build a new one instead of deleting {name}.")
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_memo"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if state["_checked"]:  # NumPy's copies and pickles come back writable
@@ -133,6 +136,18 @@ class LTI:
         return system
 
 
+def remembered(system: LTI, topic: str, compute: Callable[[], T], key: object = None) -> T:
+    """`compute()`, or the value that it gave when this model was last asked about `topic` with this `key`.
+
+    A model is immutable, so what is dear to find out about it is kept on it for the user's next call. Pickles
+    and copies leave it out.
+    """
+    memo = vars(system).setdefault("_memo", {})
+    if (entry := memo.get(topic)) is None or entry[0] != key:
+        entry = memo[topic] = key, compute()
+    return entry[1]
+
+
 def is_sparse(system: LTI) -> bool:
     """Whether A or E is stored sparse."""
     return scipy.sparse.issparse(system.A) or scipy.sparse.issparse(system.E)
@@ -142,9 +157,7 @@ def is_descriptor(system: LTI) -> bool:
     """Whether E is singular. A traced E is taken not to be. The answer is kept, as it may be dear."""
     if system.E is None or is_traced(system.E):
         return False
-    if "_singular" not in vars(system):
-        vars(system)["_singular"] = is_singular(system.E)
-    return vars(system)["_singular"]
+    return remembered(system, "singular E", lambda: is_singular(system.E))
 
 
 def labels(system: LTI) -> dict[str, Any]:

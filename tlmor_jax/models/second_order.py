@@ -5,13 +5,11 @@ import numpy as np
 import scipy.sparse
 
 from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.rounding import ASYMMETRY
 from tlmor_jax.linalg.properties import is_definite
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.runtime.arguments import as_matrix
-from tlmor_jax.runtime.tracing import is_traced
-
-ASYMMETRY = 1e-12
-"""Assembly leaves a symmetric matrix unsymmetric by less than this fraction of its largest entry."""
+from tlmor_jax.runtime.settings import is_traced
 
 DEFINITE_MARGIN = 1e-9
 """Scaled to a unit diagonal, a K with an eigenvalue below this may be a rounded free structure."""

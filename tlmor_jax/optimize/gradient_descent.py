@@ -3,20 +3,22 @@
 import functools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tlmor_jax.driver.problem import Outcome, Problem
-from tlmor_jax.driver.result import Status
-from tlmor_jax.driver.traced import Found, TracedProblem
-from tlmor_jax.kernel.arrays import Dense, Matrix, select
-from tlmor_jax.kernel.dense import behind_integrators
+from tlmor_jax.driver.problem import Problem, TracedProblem
+from tlmor_jax.driver.request import Outcome
+from tlmor_jax.kernel.arrays import Matrix, select
+from tlmor_jax.kernel.criterion import Criterion
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.gramians import gramians, trace_formula
-from tlmor_jax.kernel.moments import mean
+from tlmor_jax.kernel.moments import mean_error
 from tlmor_jax.kernel.propagators import SPARE_LEVELS, Propagators, propagators
+from tlmor_jax.kernel.status import STATUSES, Status, first_status
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.runtime.programs import Compiled, compiled
 from tlmor_jax.runtime.settings import jax_settings
@@ -24,10 +26,10 @@ from tlmor_jax.runtime.settings import jax_settings
 FLAT = 1e-4
 """The descent has converged when ‖gradient‖ · ‖model‖ is below this share of the cost."""
 
-PATIENCE = 300
+STALL_STEPS = 300
 """Steps with no new best after which the optimizer has stalled. Adam can overshoot for a hundred or more."""
 
-CHUNK = 50
+STEPS_PER_CALL = 50
 """The steps in one call from the host. Between calls it hears Ctrl-C."""
 
 
@@ -41,15 +43,13 @@ class _State(NamedTuple):
 
     @property
     def going(self) -> Matrix:
-        return ~self.flat & (self.idle < PATIENCE)
+        return ~self.flat & (self.idle < STALL_STEPS)
 
     @property
     def status(self) -> Matrix:
-        """As a code. The zero model is flat too, but is a saddle."""
+        """The `Status.code`. The zero model is flat too, but it is a saddle and no minimum."""
         minimum = self.flat & (self.best_cost < 1 - FLAT)
-        return select(
-            minimum, Status.CONVERGED.code, select(self.going, Status.MAX_STEPS.code, Status.STALLED.code)
-        )
+        return first_status({Status.CONVERGED: minimum, Status.MAX_STEPS: self.going}, Status.STALLED.code)
 
 
 def _start(optimizer: Any, rom: Dense) -> _State:
@@ -57,12 +57,12 @@ def _start(optimizer: Any, rom: Dense) -> _State:
     return _State(model, optimizer.init(model), model, np.float64(np.inf), np.int64(0), np.False_)
 
 
-def _cost(full: Propagators, step: bool, rom: LTI) -> jax.Array:
-    """The squared relative error, for a step with the best D̂. It is inf for a model that is far too fast."""
-    model = rom.A, rom.B, rom.C
-    reduced = propagators(behind_integrators(model) if step else model, full.time)
+def _cost(full: Propagators, criterion: Criterion, rom: LTI) -> jax.Array:
+    """The squared relative error, with the best D̂. It is inf for a model that is far too fast."""
+    model = Dense(rom.A, rom.B, rom.C)
+    reduced = propagators(criterion.response_model(model), full.time)
     cost = trace_formula(1.0, full.C, reduced.C, *gramians(full, reduced, ["P2", "P_hat"]))
-    return cost - ((mean(full) - mean(reduced)) ** 2).sum() if step else cost
+    return cost - (criterion.best_constant(model, partial(mean_error, full)) ** 2).sum()
 
 
 def _length(tree: LTI) -> jax.Array:
@@ -81,17 +81,19 @@ def _step(optimizer: Any, objective: Callable[[LTI], jax.Array], old: _State) ->
         memory=memory,
         best=select(better, old.rom, old.best),
         best_cost=jnp.fmin(value, old.best_cost),
-        idle=jnp.where(better, 0, jnp.where(jnp.isfinite(value), old.idle + 1, PATIENCE)),
+        idle=jnp.where(better, 0, jnp.where(jnp.isfinite(value), old.idle + 1, STALL_STEPS)),
         flat=better & (_length(gradient) * _length(old.rom) <= FLAT * value),
     ), value
 
 
-def _loop(optimizer: Any, step: bool, room: int, full: Propagators, start: _State, max_steps: Matrix) -> Any:
+def _loop(
+    optimizer: Any, room: int, criterion: Criterion, full: Propagators, start: _State, max_steps: Matrix
+) -> Any:
     """The state after at most `room` steps, their number, and the relative error before each."""
 
     def advance(carry: Any) -> Any:
         state, steps, errors = carry
-        state, cost = _step(optimizer, functools.partial(_cost, full, step), state)
+        state, cost = _step(optimizer, functools.partial(_cost, full, criterion), state)
         return state, steps + 1, errors.at[steps].set(abs(cost) ** 0.5)
 
     limit, carry = jnp.minimum(max_steps, room), (start, jnp.zeros((), int), jnp.full(room, jnp.nan))
@@ -99,8 +101,8 @@ def _loop(optimizer: Any, step: bool, room: int, full: Propagators, start: _Stat
 
 
 @functools.lru_cache(maxsize=16)
-def _program(optimizer: Any, step: bool) -> Compiled[Any]:
-    return compiled(functools.partial(_loop, optimizer, step, CHUNK))
+def _program(optimizer: Any, criterion: Criterion) -> Compiled[Any]:
+    return compiled(functools.partial(_loop, optimizer, STEPS_PER_CALL, criterion))
 
 
 def check(optimizer: Any) -> None:
@@ -116,7 +118,7 @@ def check(optimizer: Any) -> None:
     try:
         with jax_settings():
             jax.eval_shape(
-                lambda rom: _step(optimizer, _length, _start(optimizer, rom))[1], (np.ones((2, 2)),) * 3
+                lambda rom: _step(optimizer, _length, _start(optimizer, rom))[1], Dense(*np.ones((3, 2, 2)))
             )
     except (TypeError, ValueError, AttributeError) as error:
         raise ValueError(
@@ -131,25 +133,25 @@ def descend(problem: Problem, start: Dense, optimizer: Any, max_steps: int) -> O
         raise ValueError(
             "init has no finite error on this horizon: it overflows, or is unstable on an infinite one."
         )
-    program = _program(optimizer, problem.step)
-    spare = SPARE_LEVELS + max(int(problem.time.levels(start[0])) - problem.response.levels, 0)
-    full, errors = program.keep(problem.response.parts(1, spare)[0]), np.zeros(0)
+    program = _program(optimizer, problem.criterion.in_units())
+    spare = SPARE_LEVELS + max(int(problem.time.levels(start.A)) - problem.realisation.levels, 0)
+    full, errors = program.keep(problem.realisation.parts(1, spare)[0]), np.zeros(0)
     with jax.core.eval_context():
         state = _start(optimizer, start)
     while len(errors) < max_steps and state.going:
         state, steps, more = program(full, state, max_steps - len(errors))
-        errors, best = np.r_[errors, more[:steps]], (state.best.A, state.best.B, state.best.C)
+        errors, best = np.r_[errors, more[:steps]], Dense(state.best.A, state.best.B, state.best.C)
         problem.offer(Outcome(best, Status.MAX_STEPS, len(errors)), math.sqrt(abs(state.best_cost)))
         problem.progress.fraction = len(errors) / max_steps
-    best = min(start, best, (state.rom.A, state.rom.B, state.rom.C), key=problem.error)
+    best = min(start, best, Dense(state.rom.A, state.rom.B, state.rom.C), key=problem.error)
     history = *errors[np.isfinite(errors)], problem.error(best)
-    return Outcome(best, list(Status)[state.status], len(errors), history)
+    return Outcome(best, STATUSES[state.status], len(errors), history)
 
 
-@functools.partial(jax.jit, static_argnames=("optimizer", "max_steps", "step"))
-def traced_descent(problem: TracedProblem, init: Dense, optimizer: Any, max_steps: int, step: bool) -> Found:
-    """The same in one program."""
-    start = _start(optimizer, problem.from_user(init, step))
-    state, steps, errors = _loop(optimizer, step, max_steps, problem.full, start, max_steps)
-    best = select(_cost(problem.full, step, state.rom) < state.best_cost, state.rom, state.best)
-    return Found((best.A, best.B, best.C), state.status, steps, errors)
+@functools.partial(jax.jit, static_argnames=("optimizer", "max_steps"))
+def traced_descent(problem: TracedProblem, start: Dense, optimizer: Any, max_steps: int) -> Outcome:
+    """The descent of `descend` in one program, with no call to the host."""
+    full, criterion = problem.full, problem.criterion
+    state, steps, errors = _loop(optimizer, max_steps, criterion, full, _start(optimizer, start), max_steps)
+    best = select(_cost(full, criterion, state.rom) < state.best_cost, state.rom, state.best)
+    return Outcome(Dense(best.A, best.B, best.C), state.status, steps, errors)

@@ -1,32 +1,35 @@
-"""A search over local minima: propose, descend, and keep what is better.
+"""Basin hopping (Wales and Doye, 1997): propose a model, descend to its minimum, and keep what is better.
 
 Two chains of hops run side by side and compare notes after each round. Rounds are counted in steps, so the
 result depends on the seed, and not on the cores or on which chain is faster.
 """
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
-from tlmor_jax.kernel.arrays import Dense
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.optimize.moves import Moves
 from tlmor_jax.optimize.newton.descent import Descent, Fit
-from tlmor_jax.runtime.settings import side_by_side
+from tlmor_jax.runtime.threads import in_parallel
 
 ROUGH = 1e-5
 """The tolerance of a descent in the search: enough to tell minima apart."""
 
 START_STEPS, HOP_STEPS, ROUND_STEPS = 200, 100, 50
+"""The most steps of a descent from a starting model and from a proposal, and the least in a round."""
 
 PATIENCE, RETURNS, BUDGET = 650, 6, 4000
-"""At an effort of one, the search ends this many steps after its last real gain, or when this many hops have
-come back to the best minimum, or after this many steps in all."""
+"""At an effort of one, the search ends PATIENCE steps after its last real gain, or when RETURNS hops have
+come back to the best minimum, or after BUDGET steps in all."""
 
 MORE_PATIENCE, MOST_PATIENCE = 0.25, 2.0
-"""Each minimum that is beaten adds the first to those limits, up to the second factor. That also holds where
-the best has a pole on its bound. In trials, those were the cases in which a better minimum came late."""
+"""Each minimum that is beaten raises the first two limits by the share MORE_PATIENCE, up to the factor
+MOST_PATIENCE. That factor also holds where the best has a pole on its bound. In trials, those were the cases
+in which a better minimum came late."""
 
 REAL_GAIN = 0.99
 """A gain is real if it takes the cost below this share of what it was."""
@@ -118,7 +121,7 @@ class Search:
         return max(waited / patience, self.steps / BUDGET)
 
     def _round(self, work: Sequence[Callable[[], list[Fit | None]]]) -> None:
-        for chain, fits in zip(self._chains, side_by_side(*work), strict=True):
+        for chain, fits in zip(self._chains, in_parallel(operator.call, work), strict=True):
             self.history += np.minimum.accumulate(self.history[-1:] + chain.history)[
                 bool(self.history) :
             ].tolist()

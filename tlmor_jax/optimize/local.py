@@ -4,44 +4,30 @@ import math
 
 import numpy as np
 
-from tlmor_jax.driver.problem import Outcome, Problem, max_growth
-from tlmor_jax.driver.result import Status
-from tlmor_jax.driver.truncations import ROUNDING_CUTS
-from tlmor_jax.kernel.arrays import Dense
-from tlmor_jax.optimize.newton.descent import Descent, End, Fit
+from tlmor_jax.driver.problem import Problem
+from tlmor_jax.driver.request import Outcome
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import POLISH, ROUNDING_CUTS
+from tlmor_jax.kernel.status import Status
+from tlmor_jax.optimize.newton.descent import Descent, Fit
 from tlmor_jax.optimize.realisations import cascade_form
-
-POLISH = 1e-24
-"""The tolerance of a last descent. In effect it goes on until rounding hides the gain."""
 
 CANCELLING = 100.0
 """Modes this much larger than their sum are returned in a basis where they do not cancel."""
-
-_STATUS = {
-    End.MINIMUM: Status.CONVERGED,
-    End.STALLED: Status.PRECISION_LIMIT,
-    End.RAN_OFF: Status.POLE_RAN_OFF,
-    End.UNFINISHED: Status.MAX_STEPS,
-}
 
 
 def descent_on(problem: Problem, order: int, sampled: bool = True) -> Descent:
     """The descent among models of up to this order. It offers each improvement to the problem."""
 
     def improved(rom: Dense, cost: float, steps: int) -> None:
-        problem.offer(Outcome(_rescaled(problem, rom), Status.INTERRUPTED, steps), math.sqrt(cost))
+        problem.offer(Outcome(rom, Status.INTERRUPTED, steps), math.sqrt(cost))
 
-    bound = max_growth(problem.time, problem.margin, problem.response.norm)
-    return Descent(problem.whole, order, bound, problem.step, improved, sampled)
-
-
-def _rescaled(problem: Problem, rom: Dense) -> Dense:
-    return rom[0], rom[1], rom[2] * (problem.whole.norm / problem.response.norm)
+    return Descent(problem.response, order, problem.max_growth, problem.criterion, improved, sampled)
 
 
 def outcome_of(problem: Problem, descent: Descent, fit: Fit, history: list[float]) -> Outcome:
     """The fit as a method returns it, given the costs on the way to it."""
-    rom, status = _rescaled(problem, descent.rom(fit)), _STATUS[fit.end]
+    rom, status = descent.rom(fit), fit.status
     if abs(fit.found.C).max() > CANCELLING:
         cascade = cascade_form(rom, problem.time, tolerance=1e-3 * math.sqrt(fit.cost))
         rom = cascade if problem.allows(cascade) else rom
@@ -57,7 +43,7 @@ def descend(problem: Problem, start: Dense, max_steps: int) -> Outcome:
         return Outcome(start, Status.EXACT)
     problem.offer(Outcome(start, Status.INTERRUPTED), before)
     descent, history = (
-        descent_on(problem, len(start[0])),
+        descent_on(problem, start.order),
         [before**2] if before < 1e150 else [],
     )
     fit = descent.descend(descent.modes(start), POLISH, max_steps, history=history)

@@ -74,7 +74,7 @@ class Moves:
         self._scored: tuple[Fit | None, Modes, np.ndarray, np.ndarray] | None = None
 
     def copy(self, descent: Descent, rng: np.random.Generator) -> "Moves":
-        """The same dictionary for another chain."""
+        """Moves with this dictionary of poles, for another chain."""
         other = copy.copy(self)
         other._descent, other._rng = descent, rng
         return other
@@ -85,7 +85,7 @@ class Moves:
         poles, X = eig(A)
         R = (C @ X).T[:, :, None] * np.linalg.solve(X, B)[:, None, :]
         R *= np.exp(np.maximum(time.growth(poles), 0))[:, None, None]
-        if not self._descent.step:
+        if not self._descent.criterion.integrations:
             return poles, R, modes
         R /= np.where(poles == 0, np.inf, poles)[:, None, None]
         constant = self._mean - np.tensordot(_overlap(poles, 0 * poles, time), R, 1)

@@ -5,32 +5,39 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from tlmor_jax.kernel.arrays import Dense
-from tlmor_jax.kernel.balancing import balance, truncate
+from tlmor_jax.kernel.balancing import truncate
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.responses.dense import Response, ResponseOverflow
+from tlmor_jax.responses.basis import checked_basis
+from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.interface import ResponseOverflow
 
 
 def _if_faithful(
-    rom: Dense, time: TimeBase, transform: Callable[[Response], Dense], tolerance: float
+    rom: Dense, time: TimeBase, transform: Callable[[DenseResponse], Dense], tolerance: float
 ) -> Dense:
     """The transformed model, unless rounding has changed its response by more than `tolerance`."""
     try:
         with np.errstate(all="raise", under="ignore"):
-            response = Response(rom, time)
+            response = DenseResponse.of(rom, time.until(time.horizon))
             candidate = transform(response)
-            whole = len(candidate[0]) == len(rom[0]) and np.isfinite(candidate[0]).all()
+            whole = candidate.order == rom.order and candidate.is_finite()
             same = whole and response.error(candidate) <= tolerance * response.norm
     except (ResponseOverflow, FloatingPointError, ValueError):
         return rom
     return candidate if same else rom
 
 
+def well_scaled(rom: Dense, time: TimeBase) -> Dense:
+    """A user's starting model in a basis that does not depend on the units that its states were given in."""
+    return checked_basis(rom, time).propagators.model if rom.is_finite() else rom
+
+
 def balanced_form(rom: Dense, time: TimeBase) -> Dense:
     """`rom` in its own time-limited balanced basis, where that keeps its response."""
 
-    def transform(response: Response) -> Dense:
-        return truncate(balance(*response.model, response.factor, response.dual.factor), len(rom[0]))
+    def transform(response: DenseResponse) -> Dense:
+        return truncate(response.balanced, rom.order)
 
     return _if_faithful(rom, time, transform, 1e-12)
 
@@ -50,21 +57,23 @@ def cascade_form(rom: Dense, time: TimeBase, tolerance: float) -> Dense:
 
     Its modes no longer cancel each other, and it is in real Schur form, so even clustered poles stay put.
     """
-    starts = np.flatnonzero(np.r_[True, (rom[0].diagonal(1) == 0) & (rom[0].diagonal(-1) == 0)])
-    blocks = np.split(np.arange(len(rom[0])), starts[1:])
+    starts = np.flatnonzero(np.r_[True, (rom.A.diagonal(1) == 0) & (rom.A.diagonal(-1) == 0)])
+    blocks = np.split(np.arange(rom.order), starts[1:])
     blocks.sort(
-        key=lambda block: -time.growth(np.linalg.eigvals(rom[0][np.ix_(block, block)])).mean()
+        key=lambda block: -time.growth(np.linalg.eigvals(rom.A[np.ix_(block, block)])).mean()
     )  # no rounding may excite a steep mode
     order = np.concatenate(blocks)
 
-    def transform(response: Response) -> Dense:
+    def transform(response: DenseResponse) -> Dense:
         L = scipy.linalg.qr(response.factor.T, mode="economic")[1].T
-        A, B = (scipy.linalg.solve_triangular(L, M, lower=True) for M in (response.A @ L, response.B))
+        A, B = (
+            scipy.linalg.solve_triangular(L, M, lower=True) for M in (response.model.A @ L, response.model.B)
+        )
         for end, block in zip(np.cumsum([len(block) for block in blocks]), blocks, strict=True):
             here = slice(end - len(block), end)
-            A[here, here] = _with_poles_of(rom[0][np.ix_(block, block)], A[here, here])
-        return A[::-1, ::-1], B[::-1], (response.C @ L)[:, ::-1]
+            A[here, here] = _with_poles_of(rom.A[np.ix_(block, block)], A[here, here])
+        return Dense(A[::-1, ::-1], B[::-1], (response.model.C @ L)[:, ::-1])
 
     return _if_faithful(
-        (rom[0][np.ix_(order, order)], rom[1][order], rom[2][:, order]), time, transform, tolerance
+        Dense(rom.A[np.ix_(order, order)], rom.B[order], rom.C[:, order]), time, transform, tolerance
     )

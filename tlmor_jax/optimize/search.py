@@ -6,23 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from tlmor_jax.analysis.bounds.intervals import quick_bounds, tight_bound
-from tlmor_jax.driver.problem import Outcome, Problem
-from tlmor_jax.driver.result import Status
-from tlmor_jax.driver.truncations import EXACT_ERROR, USUAL_GAIN, exact_model, ranks, truncated, truncation
-from tlmor_jax.kernel.arrays import Dense
-from tlmor_jax.methods.irka import MAX_STEPS, iterate
+from tlmor_jax.driver.problem import Problem
+from tlmor_jax.driver.request import Outcome
+from tlmor_jax.driver.truncations import USUAL_GAIN, exact_model, ranks, truncated, truncation
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import EXACT_ERROR, POLISH, TIE
+from tlmor_jax.kernel.status import Status
 from tlmor_jax.optimize.hopping import Search
-from tlmor_jax.optimize.local import POLISH, descent_on, outcome_of
+from tlmor_jax.optimize.irka import IRKA_STEPS, find_fixed_point
+from tlmor_jax.optimize.local import descent_on, outcome_of
 from tlmor_jax.optimize.newton.descent import Descent
+from tlmor_jax.responses.interface import error_uncertainty
 
 POLISH_STEPS = 1000
+"""The most steps of the last descent, which is on the whole response."""
 
-TIE = 1e-9
-"""Two measured errors this close, relatively, are the same."""
 
 COARSE, CLEAR = 0.1, 3.0
-"""The search is on a coarse model, whose error is the first times the square of truncation's. It is
-repeated on a finer one unless the error that it reaches is the second times that."""
+"""The search runs on a coarse response, whose own error is COARSE times the square of the error expected. It
+is repeated on a finer one unless the error that it reaches is at least CLEAR times the coarse response's."""
 
 NEGLIGIBLE = 2e-3
 """A coarse model whose error is this share of the result's costs the bound about one per cent."""
@@ -38,31 +40,23 @@ FRUITLESS_ORDERS = 4
 
 
 class Settings(NamedTuple):
-    """How to search."""
+    """How long to search, and the seed of the search's random choices."""
 
     effort: float
     seed: int
-    free_constant: bool  # the bound must hold for models that may add any constant to their response
 
 
-def _doubt(problem: Problem) -> float:
-    """The relative error of the dense response that bounds are found from."""
-    if problem.whole is problem.response:
-        return problem.compression_error + problem.left_out
-    return problem.compression_error + problem.whole.error(problem.response.model) / problem.whole.norm
-
-
-def _bounds(problem: Problem, settings: Settings) -> np.ndarray:
+def _bounds(problem: Problem) -> np.ndarray:
     """The relative errors that no model of order 0, 1, … gets below."""
-    return quick_bounds(problem.response, _doubt(problem), settings.free_constant)
+    return quick_bounds(problem.realisation, problem.criterion)
 
 
 def best_of_order(problem: Problem, order: int, settings: Settings) -> Outcome:
     """The best model of this order, with a bound on any other."""
     outcome, coarse = _best(problem, order, settings)
     close = 0 < coarse.left_out < NEGLIGIBLE * problem.error(outcome.rom)
-    bounds = _bounds(coarse if close else problem, settings)
-    return outcome._replace(lower_bound=float(bounds[min(len(outcome.rom[0]), len(bounds) - 1)]))
+    bounds = _bounds(coarse if close else problem)
+    return outcome._replace(lower_bound=float(bounds[min(outcome.rom.order, len(bounds) - 1)]))
 
 
 def _best(
@@ -72,7 +66,8 @@ def _best(
     exact = exact_model(problem.proxy, order, min(EXACT_ERROR, goal or EXACT_ERROR))
     if exact and problem.allows(rom := problem.from_proxy(exact.rom)):
         return exact._replace(rom=rom), problem
-    expected = problem.tails[min(order + problem.step * problem.response.B.shape[1], len(problem.tails) - 1)]
+    tails, constants = problem.realisation.tails, problem.criterion.integrations * problem.response.inputs
+    expected = tails[min(order + constants, len(tails) - 1)]
     while True:
         coarse = problem.coarse(COARSE * min(expected, 1) ** 2)
         descent = descent_on(coarse, order)
@@ -105,11 +100,13 @@ def _search(
 
     def fixed_point() -> Dense:
         starts.append(
-            problem.from_proxy(iterate(proxy, truncation(proxy, order), START_TOLERANCE, MAX_STEPS).rom)
+            problem.from_proxy(
+                find_fixed_point(proxy, truncation(proxy, order), START_TOLERANCE, IRKA_STEPS).rom
+            )
         )
         return starts[1]
 
-    hints = np.linalg.eigvals(truncation(proxy, 3 * order)[0]).astype(complex)
+    hints = np.linalg.eigvals(truncation(proxy, 3 * order).A).astype(complex)
     descent.expect(descent.modes(starts[0]).poles)
     search = Search(descent, order, hints, settings.seed)
     search.history += [
@@ -134,20 +131,19 @@ def _first_guess(problem: Problem, goal: float, limit: int) -> int:
 
 def least_order(problem: Problem, tol: float, limit: int, settings: Settings) -> Outcome:
     """The model of the least order, up to `limit`, found to meet `tol`, and whether that is proven."""
-    limit, bounds = min(limit, len(problem.proxy.response.A)), _bounds(problem, settings)
+    limit, bounds = min(limit, problem.proxy.realisation.model.order), _bounds(problem)
     impossible = min(int((bounds[1:] > tol).sum()), limit - 1)
     outcome = _least_found(problem, tol, impossible, limit, settings)
-    order = len(outcome.rom[0])
+    order = outcome.rom.order
     proven = outcome.status != Status.TOL_NOT_MET and (
-        order - 1 <= impossible
-        or tight_bound(problem.response, order - 1, _doubt(problem), settings.free_constant) > tol
+        order - 1 <= impossible or tight_bound(problem.realisation, order - 1, problem.criterion) > tol
     )
     return outcome._replace(lower_bound=float(bounds[min(order, len(bounds) - 1)]), least_order=proven)
 
 
 def _least_found(problem: Problem, tol: float, impossible: int, limit: int, settings: Settings) -> Outcome:
-    """The same among the orders above `impossible`."""
-    goal = math.sqrt(max(tol**2 - problem.compression_error**2, 1e-300))
+    """The model of the least order above `impossible` that is found to meet `tol`, or else the best one."""
+    goal = math.sqrt(max(tol**2 - error_uncertainty(problem.response) ** 2, 1e-300))
     tried: dict[int, Outcome] = {}
 
     def error(order: int) -> float:
@@ -163,7 +159,7 @@ def _least_found(problem: Problem, tol: float, impossible: int, limit: int, sett
         if order == limit or fruitless == FRUITLESS_ORDERS or tried[order].status == Status.EXACT:
             return tried[min(tried, key=error)]._replace(status=Status.TOL_NOT_MET)
         order, stride = min(order + stride, limit), min(2 * stride, MAX_STRIDE)
-    high = len(tried[order].rom[0])
+    high = tried[order].rom.order
     tried[high] = tried[order]
     low, stride = max((failed for failed in tried if failed < high), default=impossible), 1
     while high - low > 1:

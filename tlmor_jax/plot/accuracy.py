@@ -6,6 +6,7 @@ import numpy as np
 
 from tlmor_jax.analysis.bounds.lower_bound import bounds_by_order
 from tlmor_jax.analysis.norms import h2_error
+from tlmor_jax.kernel.criterion import as_criterion
 from tlmor_jax.models.descriptor import finite_order
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.plot.axes import (
@@ -62,7 +63,7 @@ def orders(fom: Any, roms: Any, horizon: float | None = None, *, ax: Any = None)
             error = h2_error(fom, rom, horizon, relative=True, match=match)
         lines.setdefault(label, []).append((finite_order(rom), error))
     drawn = [order for points in lines.values() for order, _ in points]
-    bounds = bounds_by_order(fom, max(drawn) + 1, horizon, match)
+    bounds = bounds_by_order(fom, max(drawn) + 1, horizon, as_criterion(match))
     ax = one_axes(ax)
     for index, (label, points) in enumerate(lines.items()):
         x, errors = zip(*sorted(points), strict=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tlmor_jax.kernel.arrays import EPSILON
+from tlmor_jax.kernel.rounding import EPSILON
 from tlmor_jax.runtime.extras import require
 
 Axes = Any
@@ -49,7 +49,7 @@ def line_style(index: int) -> dict[str, Any]:
 
 
 def marker_style(index: int) -> dict[str, Any]:
-    """Its colour and marker, which is open so that equal points all show."""
+    """The colour and marker of a model. The marker is open, so that equal points all show."""
     return {"color": f"C{index}", "marker": _MARKERS[index % len(_MARKERS)], "fillstyle": "none"}
 
 

@@ -35,7 +35,7 @@ def entries(roms: Any, name: str = "roms", with_order: bool = True) -> list[Entr
 
 
 def _is_several(group: Any) -> bool:
-    """As in `batch`, a list holds several models, and a tuple of matrices is one."""
+    """Whether `group` holds several models, as a list does. A tuple of matrices is one model."""
     return isinstance(group, list) or (
         isinstance(group, tuple) and any(isinstance(item, Result | LTI) for item in group)
     )
@@ -52,5 +52,5 @@ def shared_horizon(shown: Iterable[Entry], horizon: float | None, default: float
 
 
 def full_label(fom: LTI) -> str:
-    """Its name in a plot of poles or frequencies, which a compression does not share with the original."""
+    """The full model's name in a plot of poles or frequencies, which a compression changes."""
     return "compressed model" if isinstance(fom, Compressed) else "full model"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tlmor_jax.kernel.criterion import as_criterion
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.plot.axes import FULL_GREY, Axes, finish, line_style, shade_beyond
 from tlmor_jax.plot.entries import Entry, entries, shared_horizon
@@ -102,7 +103,10 @@ def draw(
     panels: Panels, shown: list[Entry], horizon: float, match: str, until: float | None = None
 ) -> np.ndarray:
     """Compute the responses to an "impulse" or a "step", and fill the panels."""
-    curves, labels = sampled(panels.fom, shown, horizon, match, until), [entry.label for entry in shown]
+    curves, labels = (
+        sampled(panels.fom, shown, horizon, as_criterion(match), until),
+        [entry.label for entry in shown],
+    )
     axes, end = panels.open(), curves.points[-1]
     every_sample = panels.fom.dt is not None and np.diff(curves.points).max() < 1.5 * panels.fom.dt
     style = {"drawstyle": "steps-post"} if every_sample else {}

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tlmor_jax.compression.dense_model import DIRECT_ORDER
+from tlmor_jax.compression.refinable import DIRECT_ORDER
 from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.linalg.scaling import eigenvalues
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor import finite_order
 from tlmor_jax.models.exchange import as_lti
@@ -78,7 +79,7 @@ def _spectrum(system: LTI) -> np.ndarray:
     with numerics():
         if not finite_order(system):
             return np.empty(0)
-        return np.linalg.eigvals(dense_form(system)[0]) + (system.dt is not None)
+        return eigenvalues(dense_form(system).A) + (system.dt is not None)
 
 
 def _draw_half_plane(ax: Axes, reduced: np.ndarray, everything: np.ndarray) -> None:

@@ -3,23 +3,27 @@
 Times and matrices are the kernel's until the end, so discrete time is counted in samples.
 """
 
+import functools
 import math
-import warnings
 
 import numpy as np
 
 from tlmor_jax.analysis.comparison import require_same_kind
-from tlmor_jax.analysis.simulation import impulse_values
-from tlmor_jax.compression.dense_model import DenseModel
-from tlmor_jax.compression.step_model import StepModel, dense_model
-from tlmor_jax.kernel.arrays import Dense
-from tlmor_jax.kernel.time_base import WHOLE_STEP, TimeBase
-from tlmor_jax.models.dense_form import decay_time
+from tlmor_jax.compression.refinable import SMALL_ORDER
+from tlmor_jax.compression.response_of import response_of
+from tlmor_jax.kernel.criterion import IMPULSE, Criterion
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import WHOLE_STEP
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.linalg.scaling import eigenvalues
+from tlmor_jax.models.dense_form import dense_form
+from tlmor_jax.models.descriptor.parts import polynomial_part
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.plot.entries import Entry
 from tlmor_jax.plot.panels import Curves, sizes
-from tlmor_jax.responses.dense import Response
-from tlmor_jax.runtime import ConvergenceWarning
+from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.interface import Response, doubt, refine, relative_error
+from tlmor_jax.runtime import warn
 from tlmor_jax.runtime.settings import numerics
 
 HORIZONS_SHOWN = 1.25
@@ -35,7 +39,9 @@ MAX_EXPONENT = 1200.0
 """A reduced model is followed until it grows by exp(MAX_EXPONENT): its longest propagator is half of that."""
 
 
-def sampled(fom: LTI, shown: list[Entry], horizon: float, match: str, until: float | None = None) -> Curves:
+def sampled(
+    fom: LTI, shown: list[Entry], horizon: float, criterion: Criterion, until: float | None = None
+) -> Curves:
     """Sample all models. A large one is compressed closely enough for the least error among them."""
     for entry in shown:
         require_same_kind(fom, entry.rom, "roms")
@@ -43,47 +49,52 @@ def sampled(fom: LTI, shown: list[Entry], horizon: float, match: str, until: flo
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
         span = horizon if until is None else max(until / 2, fom.dt or 0)  # compression for T holds on [0, 2T]
         until = until or (
-            HORIZONS_SHOWN * horizon if horizon < math.inf else _settling_time(fom, match) * unit
+            HORIZONS_SHOWN * horizon if horizon < math.inf else _settling_time(fom, criterion) * unit
         )
         if discrete:
             until = max(math.ceil(until / unit * (1 - WHOLE_STEP)), 2) * unit
         span = min(span, until)
-        dense = dense_model(fom, span, "fom", match, part=2)
-        roms = [dense_model(entry.rom, span, "roms", match).model for entry in shown]
-        if dense.is_compressed:
-            _tighten(dense, roms)
-        time = dense.time.until(round(until / unit) if discrete else until)
-        poles = [np.linalg.eigvals(model[0]) for model in (dense.model, *roms)]
-        poles += [dense.modes.terms.poles] if dense.modes else []
-        times = _grid(np.concatenate(poles).astype(complex), time, min(horizon, until) / unit)
-        delay = int(discrete and match == "impulse")  # C B is the output one sample after the impulse
+        roms = [_response_model(entry.rom, span, criterion) for entry in shown]
+        response = _certain_enough(response_of(fom, span, criterion, "fom"), roms)
+        response = response.until(round(until / unit) if discrete else until)
+        poles = np.concatenate([response.spectrum(), *(eigenvalues(rom.A) for rom in roms)])
+        times = _grid(poles, response.time, min(horizon, until) / unit)
+        delay = int(discrete and criterion == IMPULSE)  # C B is the output one sample after the impulse
         times = times[times >= delay]
-        if dense.modes:
-            full = dense.modes.until(time.horizon).sample(times - delay)
-        else:
-            full = impulse_values(dense.model, times - delay, discrete)
-        reduced = [_while_finite(rom, time, times - delay) for rom in roms]
+        full = response.sample(times - delay)
+        reduced = [_while_finite(rom, response.time, times - delay) for rom in roms]
     if not np.isfinite(full).all():
         raise ValueError(f"The response of fom overflows before t = {until:g}. Choose an earlier until.")
     return Curves(times * unit, times * unit <= horizon * (1 + WHOLE_STEP), full, reduced)
 
 
-def _tighten(dense: DenseModel | StepModel, roms: list[Dense]) -> None:
-    while True:
-        response = dense.modes or Response(dense.model, dense.time, "fom")
-        sought = min(map(response.error, roms)) / response.norm if response.norm else 1.0
-        if not dense.tighten(sought):
-            break
-    if doubt := dense.doubt(sought):
-        warnings.warn(doubt, ConvergenceWarning, stacklevel=6)
+def _response_model(rom: LTI, horizon: float, criterion: Criterion) -> Dense:
+    """The dense model with this response of `rom`. A small one may overflow, and is drawn until it does."""
+    if rom.order <= SMALL_ORDER:
+        return criterion.response_model(dense_form(rom), polynomial_part(rom)[0])
+    return response_of(rom, horizon, criterion, "roms").realisation().model
 
 
-def _settling_time(fom: LTI, match: str) -> float:
-    dense = DenseModel(fom, math.inf, "fom")
-    (A, B, C), time = dense.model, dense.time.until(decay_time(dense.model[0], "fom", dense.time.dt))
+def _certain_enough(response: Response, roms: list[Dense]) -> Response:
+    """`response`, refined for the least error among these models, with a warning if that is not enough."""
+
+    @functools.cache
+    def least_error(response: Response) -> float:
+        return min(relative_error(response, rom) for rom in roms) if response.norm else 1.0
+
+    (response,) = refine(least_error, response)
+    if response.uncertainty.size and (message := doubt(response, least_error(response))):
+        warn(message)
+    return response
+
+
+def _settling_time(fom: LTI, criterion: Criterion) -> float:
+    """When the transient of a stable model has all but died out."""
+    response = response_of(fom, math.inf, IMPULSE, "fom").realisation()
+    (A, B, C), time = response.model, response.time
     times = _on_samples(time.horizon * np.append(0, np.geomspace(1e-12, 1, TIMES)), time)
-    transient = A, np.linalg.solve(A, B) if match == "step" else B, C
-    size = sizes(impulse_values(transient, times, time.discrete))
+    transient = Dense(A, np.linalg.solve(A, B) if criterion.integrations else B, C)
+    size = sizes(DenseResponse.of(transient, time).sample(times))
     if not size.any():
         return times[-1]
     energy = np.cumsum((size[:-1] / size.max()) ** 2 * np.diff(times))
@@ -104,7 +115,7 @@ def _grid(poles: np.ndarray, time: TimeBase, edge: float) -> np.ndarray:
 
 
 def _while_finite(model: Dense, time: TimeBase, times: np.ndarray) -> np.ndarray:
-    reached = times[times * time.growth(np.linalg.eigvals(model[0]).astype(complex)).max() <= MAX_EXPONENT]
-    values = np.full((len(times), len(model[2]), model[1].shape[1]), np.nan)
-    values[: len(reached)] = impulse_values(model, reached, time.discrete)
+    reached = times[times * time.growth(eigenvalues(model.A)).max() <= MAX_EXPONENT]
+    values = np.full((len(times), model.outputs, model.inputs), np.nan)
+    values[: len(reached)] = DenseResponse.of(model, time.until(reached[-1] or times[-1])).sample(reached)
     return np.where(np.isfinite(values), values, np.nan)

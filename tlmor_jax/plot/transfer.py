@@ -8,11 +8,11 @@ import math
 import numpy as np
 import scipy.linalg
 
-from tlmor_jax.kernel.arrays import Dense
-from tlmor_jax.kernel.dense import transposed
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.linalg.solvers import Resolvent
-from tlmor_jax.models.dense_form import balanced, standard_form
+from tlmor_jax.models.dense_form import without_mass
 from tlmor_jax.models.lti import LTI, is_descriptor, is_sparse
+from tlmor_jax.responses.basis import equilibrated
 from tlmor_jax.runtime.progress import Progress
 
 FREQUENCIES, MIN_FREQUENCIES = 500, 8
@@ -52,7 +52,7 @@ def frequency_response(system: LTI, frequencies: np.ndarray) -> np.ndarray:
     points = _points(system, frequencies)
     with np.errstate(all="ignore"):
         if _takes_schur(system):
-            values = _by_schur(standard_form(system.A, system.B, system.C, system.E), points)
+            values = _by_schur(without_mass(system.A, system.B, system.C, system.E), points)
         else:
             values = _by_factors(system, points)
     return np.where(np.isfinite(values), values + system.D, np.nan)
@@ -88,9 +88,9 @@ def _by_factors(system: LTI, points: np.ndarray) -> np.ndarray:
 
 def _by_schur(model: Dense, points: np.ndarray) -> np.ndarray:
     """Back substitution, for all points at once."""
-    if model[1].shape[1] > len(model[2]):
-        return _by_schur(transposed(model), points).mT
-    A, B, C = balanced(model)
+    if model.is_wide:
+        return _by_schur(model.transposed(), points).mT
+    A, B, C = equilibrated(model)
     T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(A))
     X, columns = np.empty((len(A), len(points)), complex), []
     for b in B.T @ U.conj():

@@ -1,151 +1,97 @@
-"""The impulse response of a dense model on [0, T]: the square-root form, with ranks found on the way."""
+"""The `Response` of a dense model, measured by square-root factors of its Gramians."""
 
-import copy
+import dataclasses
 import math
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
-from tlmor_jax.kernel.arrays import TINY, Dense
-from tlmor_jax.kernel.dense import padded, transposed
+from tlmor_jax.kernel.balancing import Balanced, balance, truncate
+from tlmor_jax.kernel.criterion import Criterion
+from tlmor_jax.kernel.dense import Dense, differentiated, largest, padded
 from tlmor_jax.kernel.factors import doubled
 from tlmor_jax.kernel.moments import moments
-from tlmor_jax.kernel.propagators import SPARE_LEVELS, Propagators, common_levels
+from tlmor_jax.kernel.propagators import Propagators, common_levels
+from tlmor_jax.kernel.rounding import CANCELLED
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.properties import norm
-from tlmor_jax.models.dense_form import balanced, triangular
-from tlmor_jax.runtime.settings import side_by_side
-
-RANK_TOLERANCE = 2e-15
-"""With each state scaled to norm one, directions of a factor below this are rounding."""
-
-CANCELLED = 1e-14
-"""A response this far below the terms that it is summed from is zero."""
+from tlmor_jax.linalg.scaling import eigenvalues
+from tlmor_jax.responses.basis import checked_basis, quick_propagators
+from tlmor_jax.responses.doubling import narrow, store_propagators, with_store
+from tlmor_jax.responses.interface import PART_ORDER, PART_TOLERANCE, Coarse, ResponseOverflow, relative_error
+from tlmor_jax.responses.mismatch import (
+    TOLERATED_MISMATCH,
+    TOLERATED_SENSITIVITY,
+    Reference,
+    mismatch_uncertainty,
+)
+from tlmor_jax.responses.sampling import forced_values, impulse_values
+from tlmor_jax.responses.stability import finite, long_enough
+from tlmor_jax.responses.uncertainty import CERTAIN, Uncertainty
+from tlmor_jax.runtime.threads import in_parallel
 
 NARROW_ENOUGH = 24
 """A factor with no more columns than this is cheaper to carry on than to narrow."""
 
-MAX_CANCELLATION = 2e3
-"""A propagator whose square is this far below the square of its size loses digits in being squared."""
 
 SIZE_CLASS = 32
 """For a compiled program, a model is padded to a multiple of this many states, so that few programs serve."""
 
+
 STACK_CLASS = 32
 """A stack of propagators has a multiple of this length, so that one program serves ‖A‖T up to 4e9."""
 
-
-class ResponseOverflow(ValueError):
-    """The response grows past the range of float64 within the horizon."""
-
-
-class _Stored(dict[int, np.ndarray]):
-    """The propagator of level j at [j − 1]. Those of deeper levels than A needs are made on demand."""
-
-    def __init__(self, A: np.ndarray, time: TimeBase) -> None:
-        self.A, self.time, self.levels = A, time, int(time.levels(A))
-        with np.errstate(all="ignore"):
-            for level in range(self.levels, 0, -1):
-                self.__missing__(level - 1)
-
-    def __missing__(self, index: int) -> np.ndarray:
-        if index + 1 in self:
-            self[index] = self.time.next_propagator(self.A, self[index + 1], index + 2)
-        else:
-            self[index] = self.time.deepest_propagator(self.A, index + 1)
-        return self[index]
-
-    def lose_digits(self) -> bool:
-        """Whether the squarings cost more digits than a Schur form, which blurs the slow poles."""
-        sizes = np.array([max(F.max(), -F.min(), 1) for F in self.values()])
-        with np.errstate(all="ignore"):
-            cancellation = sizes[:-1] / sizes[1:] * sizes[:-1]
-        return bool((cancellation > max(MAX_CANCELLATION, 2 ** (self.levels / 2))).any())
-
-    @property
-    def mT(self) -> "_Stored":
-        """The transposed propagators, named as for an array."""
-        dual = copy.copy(self)
-        dual.A = self.A.T
-        dual.update({index: F.T for index, F in list(self.items())})
-        return dual
+WORTHWHILE = 0.7
+"""A coarse model with more than this share of the states saves less than it costs."""
 
 
-def narrow(Z: np.ndarray) -> np.ndarray:
-    """A factor of Z Zᵀ with as few columns as rounding allows, accurate state by state."""
-    scale = np.maximum(abs(Z).max(axis=1, keepdims=True), TINY)
-    R, order, *_ = scipy.linalg.lapack.dgeqp3((Z / scale).T, lwork=34 * (len(Z) + 1), overwrite_a=True)
-    pivots = abs(R.diagonal())
-    rank = max(1, int((pivots > RANK_TOLERANCE * pivots[0]).sum()))
-    narrowed = np.empty((len(Z), rank))
-    narrowed[order - 1] = np.triu(R[:rank]).T
-    return narrowed * scale
+class DenseResponse:
+    """The impulse response of a dense model. `Response` documents the members that it shares with others.
 
+    The propagators over T/2, T/4, … are computed once and serve every later question. Make one with `checked`
+    for a model that comes from the user, and with `of` for one that the package has made.
 
-class Response:
-    """The impulse response h of `model` on a finite time base, or on [0, `time`] in continuous time.
-
-    The propagators over T/2, T/4, … are computed once and serve every later question.
+    Attributes:
+        model: The model, in the basis that was chosen for the doubling.
     """
 
-    def __init__(self, model: Dense, time: TimeBase | float, name: str = "the model") -> None:
-        self.time = time if isinstance(time, TimeBase) else TimeBase(time)
-        model = balanced(model)
-        stored = _Stored(model[0], self.time)
-        if stored.lose_digits():
-            model = triangular(model)
-            stored = _Stored(model[0], self.time)
-        self.horizon, self.name, self.levels = self.time.horizon, name, stored.levels
-        self._hold(Propagators(*model, self.time, self.levels, self.levels + SPARE_LEVELS, stored))
-        self._require_finite(stored[0])
+    rings, resolution = False, 0.0
+    is_final = True
 
-    def _hold(self, propagators: Propagators) -> None:
-        self.propagators = propagators
-        self.A, self.B, self.C = self.model = propagators.model
+    def __init__(self, propagators: Propagators, name: str, uncertainty: Uncertainty = CERTAIN) -> None:
+        self.propagators, self.name, self.uncertainty = propagators, name, uncertainty
+        self.model, self.time, self.levels = propagators.model, propagators.time, propagators.levels
+        self.inputs, self.outputs = self.model.inputs, self.model.outputs
+        self._require_finite(propagators.stored[0])
+
+    @staticmethod
+    def of(
+        model: Dense, time: TimeBase, name: str = "the model", uncertainty: Uncertainty = CERTAIN
+    ) -> "DenseResponse":
+        """The response of `model`. An infinite time base is cut where it has died out."""
+        return DenseResponse(quick_propagators(model, finite(time, model.A, name)), name, uncertainty)
+
+    @staticmethod
+    def checked(
+        model: Dense, time: TimeBase, name: str, reference: Reference | None = None, tol: float = 0.0
+    ) -> "DenseResponse":
+        """The response of `model` in its `checked_basis`, with the mismatch as its uncertainty."""
+        basis = checked_basis(model, finite(time, model.A, name), reference, tol)
+        if basis.mismatch == math.inf:
+            raise ResponseOverflow.of(name)
+        is_rounded = reference is not None or time.discrete  # in forming E⁻¹A, or A − I
+        tolerated = TOLERATED_MISMATCH if is_rounded else TOLERATED_SENSITIVITY
+        return DenseResponse(basis.propagators, name, mismatch_uncertainty(basis.mismatch, tolerated))
 
     def _require_finite(self, M: np.ndarray) -> None:
         if not np.isfinite(M).all():
-            raise ResponseOverflow(
-                f"The response of {self.name} grows past the range of float64 within the horizon. "
-                "Choose a shorter horizon."
-            )
+            raise ResponseOverflow.of(self.name)
 
-    def step(self, level: int) -> np.ndarray:
+    def propagator(self, level: int) -> np.ndarray:
         """exp(At) − I at the time of any level ≥ 1."""
         return self.propagators.stored[level - 1]
 
-    def parts(self, size_class: int, spare: int) -> tuple[Propagators, ...]:
-        """Models for a compiled program, whose responses sum to this one over its norm. Here there is one.
-
-        Its states are padded to a multiple of `size_class`, and it has `spare` more levels than it needs.
-        """
-        n, depth = len(self.A), self.levels + spare * (not self.time.discrete)
-        size = n + -n % size_class
-        stack = np.zeros((depth + -depth % STACK_CLASS, size, size))
-        for level in range(depth, 0, -1):
-            stack[level - 1, :n, :n] = self.step(level)
-        model = padded((self.A, self.B, self.C / (self.norm or 1)), size)
-        return (Propagators(*model, self.time.as_arrays(), np.int64(self.levels), np.int64(depth), stack),)
-
-    def moments(self, poles: np.ndarray, slopes: bool = False) -> np.ndarray:
-        """`kernel.moments.moments`, from the side with fewer ports."""
-        if self.is_wide:
-            return self.dual.moments(poles, slopes).swapaxes(2, 3)
-        return moments(self.propagators, poles, slopes)
-
-    @cached_property
-    def dual(self) -> "Response":
-        """The transposed response, on the same propagators."""
-        dual = object.__new__(Response)
-        dual.time, dual.horizon, dual.name, dual.levels = self.time, self.horizon, self.name, self.levels
-        dual._hold(self.propagators.transposed())
-        return dual
-
-    @property
-    def is_wide(self) -> bool:
-        """Whether there are more inputs than outputs, so that the dual is cheaper to work on."""
-        return self.B.shape[1] > len(self.C)
+    # Gramians
 
     @cached_property
     def factor(self) -> np.ndarray:
@@ -154,26 +100,14 @@ class Response:
 
     def factor_both_sides(self) -> None:
         """Compute `factor` and `dual.factor` now, on a thread each if that pays."""
-        if len(self.A) > 4 * NARROW_ENOUGH:
-            self.factor, self.dual.factor = side_by_side(self._factor, self.dual._factor)
+        if self.model.order > 4 * NARROW_ENOUGH and "factor" not in vars(self) | vars(self.dual):
+            self.factor, self.dual.factor = in_parallel(DenseResponse._factor, [self, self.dual])
 
     def _factor(self) -> np.ndarray:
         (Z,), _ = self.joint_factors()
         return Z if Z.shape[1] > NARROW_ENOUGH and Z.shape[1] <= len(Z) else narrow(Z)
 
-    @cached_property
-    def norm(self) -> float:
-        """The time-limited H2 norm."""
-        return self.dual.norm if self.is_wide else norm(self.C @ self.factor)
-
-    @property
-    def is_zero(self) -> bool:
-        """Whether no input reaches an output, or only through rounding."""
-        if self.is_wide:
-            return self.dual.is_zero
-        return self.norm <= CANCELLED * norm(abs(self.C) @ abs(self.factor))
-
-    def joint_factors(self, *others: "Response") -> tuple[list[np.ndarray], list[np.ndarray]]:
+    def joint_factors(self, *others: "DenseResponse") -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Factors, at T and T/2, of the Gramian of these states and those of `others`, in blocks of rows."""
         models = [response.propagators for response in (self, *others)]
         levels, ends = common_levels(*models), np.cumsum([len(model.A) for model in models[:-1]])
@@ -190,19 +124,105 @@ class Response:
         self._require_finite(np.vstack(whole))
         return whole, half
 
-    def compare(self, other: Dense | None) -> list[tuple[float, float]]:
+    @cached_property
+    def balanced(self) -> Balanced:
+        """The time-limited balanced realisation."""
+        self.factor_both_sides()
+        return balance(self.model, self.factor, self.dual.factor)
+
+    @cached_property
+    def tails(self) -> np.ndarray:
+        """For each order from 0, an estimate of truncation's relative error: the root of Σ σₖ ‖bₖ‖²."""
+        shares = self.balanced.sigma**0.5 * np.hypot.reduce(abs(self.balanced.B), axis=1) / self.norm
+        return np.hypot.accumulate(np.r_[0, shares[::-1]])[::-1]
+
+    def compare(self, other: Dense) -> list[tuple[float, float]]:
         """(‖h − h_other‖, ‖h‖) on [0, T/2] and on [0, T]. The error is inf if `other` overflows."""
-        if other is None:
-            return [(norm(self.C @ Z),) * 2 for (Z,) in self.joint_factors()[::-1]]
-        if self.is_wide:
-            return self.dual.compare(transposed(other))
+        if self.model.is_wide:
+            return self.dual.compare(other.transposed())
+        C = self.model.C
         try:
-            second = Response(other, self.time)
+            second = DenseResponse.of(other, self.time)
             factors = self.joint_factors(second)[::-1]
         except ResponseOverflow:
-            return [(math.inf, size) for _, size in self.compare(None)]
-        return [(norm(self.C @ Z - second.C @ Z_other), norm(self.C @ Z)) for Z, Z_other in factors]
+            return [(math.inf, norm(C @ Z)) for (Z,) in self.joint_factors()[::-1]]
+        return [(norm(C @ Z - second.model.C @ Z_other), norm(C @ Z)) for Z, Z_other in factors]
+
+    # The interface
+
+    @cached_property
+    def norm(self) -> float:
+        return self.dual.norm if self.model.is_wide else norm(self.model.C @ self.factor)
+
+    @property
+    def is_zero(self) -> bool:
+        if self.model.is_wide:
+            return self.dual.is_zero
+        return self.norm <= CANCELLED * norm(abs(self.model.C) @ abs(self.factor))
+
+    @cached_property
+    def dual(self) -> "DenseResponse":
+        return DenseResponse(self.propagators.transposed(), self.name, self.uncertainty)
 
     def error(self, other: Dense) -> float:
-        """The time-limited H2 norm of the difference from `other`."""
-        return self.compare(other)[-1][0]
+        return self.until(long_enough(self.time, other).horizon).compare(other)[-1][0]
+
+    def sample(self, times: np.ndarray) -> np.ndarray:
+        return impulse_values(self.propagators, times)
+
+    def forced(self, gaps: np.ndarray, u: np.ndarray) -> np.ndarray:
+        model, D = differentiated(self.model)
+        return forced_values(model, gaps, u, self.time.discrete) + u[1:] @ D.T
+
+    def moments(self, poles: np.ndarray, slopes: bool = False) -> np.ndarray:
+        if self.model.is_wide:
+            return self.dual.moments(poles, slopes).swapaxes(2, 3)
+        return moments(self.propagators, poles, slopes)
+
+    def spectrum(self) -> np.ndarray:
+        return eigenvalues(self.model.A)
+
+    def parts(self, size_class: int, spare: int) -> tuple[Propagators, ...]:
+        n, depth = self.model.order, self.levels + spare * (not self.time.discrete)
+        size = n + -n % size_class
+        stack = np.zeros((depth + -depth % STACK_CLASS, size, size))
+        for level in range(depth, 0, -1):
+            stack[level - 1, :n, :n] = self.propagator(level)
+        model, time = padded(self.model, size), self.time.as_arrays()
+        return (Propagators(*model, time, np.int64(self.levels), np.int64(depth), stack),)
+
+    def realisation(self, states: int = PART_ORDER, tol: float = PART_TOLERANCE) -> "DenseResponse":
+        return self
+
+    def coarse(self, realisation: "DenseResponse", tol: float) -> Coarse:
+        """A balanced truncation with a relative error of at most `tol`, if that has clearly fewer states."""
+        order = max(int((realisation.tails > tol / 2).sum()), 1)
+        while order < min(WORTHWHILE * self.model.order, len(realisation.tails)):
+            model = truncate(realisation.balanced, order)
+            if (error := relative_error(self, model)) <= tol:
+                uncertainty = self.uncertainty._replace(size=self.uncertainty.size + error)
+                response = DenseResponse.of(model, self.time, self.name, uncertainty)
+                return Coarse(response, response, error)
+            order += 1 + order // 2
+        return Coarse(self, realisation)
+
+    def refined(self, sought: float) -> "DenseResponse":
+        return self
+
+    def until(self, horizon: float) -> "DenseResponse":
+        if horizon == self.time.horizon:
+            return self
+        time = dataclasses.replace(self.time, horizon=horizon)
+        return DenseResponse(store_propagators(self.model, time), self.name, self.uncertainty)
+
+    def scaled(self, criterion: Criterion) -> "DenseResponse":
+        """Units leave the propagators as they are and multiply the factors, so neither is computed again."""
+        model, time = criterion.scaled_response(self.model), self.time.in_horizons()
+        propagators = with_store(model, time, self.levels, self.propagators.stored)
+        scaled = DenseResponse(propagators, self.name, self.uncertainty)
+        for old, new in (self, scaled), (self.dual, scaled.dual):
+            if "factor" in vars(old):
+                new.factor = old.factor * (
+                    largest(new.model.B) / largest(old.model.B) / self.time.horizon**0.5
+                )
+        return scaled

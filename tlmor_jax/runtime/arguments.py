@@ -4,11 +4,12 @@ import math
 import numbers
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 from tlmor_jax.kernel.arrays import Matrix
-from tlmor_jax.runtime.tracing import is_traced, require_x64
+from tlmor_jax.runtime.settings import is_traced, require_x64
 
 MAX_DENSE_ORDER = 10_000
 """A dense matrix of this order takes 0.8 GB, and compressing the model keeps about ten of them."""
@@ -157,3 +158,13 @@ def as_order(order: object, full_order: int) -> int:
     if count > full_order:
         raise ValueError(f"order is {count}, above the model's own order. Choose at most {full_order}.")
     return count
+
+
+def as_traceable_horizon(horizon: Matrix) -> Matrix:
+    """The horizon as a positive float, or as one traced number."""
+    if not is_traced(horizon):
+        return as_horizon(horizon)
+    require_x64()
+    if jnp.ndim(horizon):
+        raise ValueError(f"horizon must be one number, but its shape is {jnp.shape(horizon)}. Use jax.vmap.")
+    return jnp.asarray(horizon, float)

@@ -4,10 +4,8 @@ import functools
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
 import jax
@@ -23,6 +21,20 @@ WITHOUT_FLOAT64 = frozenset({"metal", "mps", "tpu"})
 def is_turned_off(variable: str) -> bool:
     """Whether this environment variable says so."""
     return os.environ.get(variable, "").lower() in ("off", "0", "false", "no")
+
+
+def is_traced(*trees: object) -> bool:
+    """Whether any array in `trees` is being traced by `jit`, `grad` or `vmap`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def require_x64() -> None:
+    """Refuse to go on inside a JAX transformation that has already rounded its inputs to float32."""
+    if not jax.enable_x64.value:
+        raise ValueError(
+            "JAX has rounded the inputs of this jit, grad or vmap to float32, and model reduction needs "
+            'float64. Put jax.config.update("jax_enable_x64", True) at the top of your program.'
+        )
 
 
 class _OneBlasThread:
@@ -86,30 +98,6 @@ def device() -> Any:
     return _cpu_in_place_of(default.platform) if default.platform.lower() in WITHOUT_FLOAT64 else default
 
 
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-cores_are_taken: ContextVar[bool] = ContextVar("cores_are_taken", default=False)
-"""Set in a thread whose siblings keep all the cores busy, as in a batch."""
-
-
-def side_by_side(first: Callable[[], T], second: Callable[[], T]) -> tuple[T, T]:
-    """The results of both functions, from a core each if there are two to be had."""
-    if cores_are_taken.get() or cores() < 2:
-        return first(), second()
-    target, pool = device(), ThreadPoolExecutor(1)
-
-    def on_target() -> T:
-        with jax.default_device(target), jax_settings():
-            return second()
-
-    other = pool.submit(copy_context().run, on_target)
-    pool.shutdown(wait=False)  # so that Ctrl-C does not wait for it
-    return first(), other.result()
-
-
 @contextmanager
 def jax_settings() -> Iterator[None]:
     """This thread's settings for the kernel, which broadcasts, mixes types and tests for NaN itself."""
@@ -124,11 +112,16 @@ def jax_settings() -> Iterator[None]:
 
 
 @contextmanager
-def numerics() -> Iterator[None]:
+def numerics(*arguments: object) -> Iterator[None]:
     """Compute in float64, on a device that has it, with BLAS on one thread. Calls may nest and overlap.
 
     NumPy, SciPy and XLA each keep a pool of threads that spin while idle. On matrices of a few hundred
     rows they starve each other, which costs up to a factor of ten.
+
+    Raises:
+        ValueError: If any of the user's `arguments` is traced, and JAX has rounded it to float32.
     """
+    if is_traced(arguments):
+        require_x64()
     with jax.default_device(device()), jax_settings(), _one_blas_thread:
         yield

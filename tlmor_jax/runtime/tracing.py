@@ -12,20 +12,6 @@ from tlmor_jax.runtime.settings import jax_settings, numerics
 T = TypeVar("T")
 
 
-def is_traced(*trees: object) -> bool:
-    """Whether any array in `trees` is being traced by `jit`, `grad` or `vmap`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def require_x64() -> None:
-    """Refuse to go on inside a JAX transformation that has already rounded its inputs to float32."""
-    if not jax.enable_x64.value:
-        raise ValueError(
-            "JAX has rounded the inputs of this jit, grad or vmap to float32, and model reduction needs "
-            'float64. Put jax.config.update("jax_enable_x64", True) at the top of your program.'
-        )
-
-
 def on_host(function: Callable[..., T], like: T, *arguments: Any) -> T:
     """`function` on NumPy arrays, called from traced code. Its result has the shapes and types of `like`.
 

@@ -11,7 +11,7 @@ import math
 import numpy as np
 import scipy  # which imports its parts on first use
 
-from tlmor_jax.kernel.arrays import EPSILON
+from tlmor_jax.kernel.rounding import FFT_ROUNDING
 from tlmor_jax.linalg.properties import norm
 
 MAX_RANK = 1200
@@ -19,9 +19,6 @@ MAX_RANK = 1200
 
 REMAINDER = 2e-3
 """The trace that the factor may leave out, as a share of the largest diagonal entry. It is added to ‖Φ‖²."""
-
-SUMMATION = 64 * EPSILON
-"""The rounding error of a convolution by FFT, relative to the norms of its factors, with room to spare."""
 
 
 def hankel_product(g: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -58,9 +55,9 @@ def proven_distance(g: np.ndarray, u: np.ndarray, v: np.ndarray, order: int) -> 
     """A distance from g that no sequence of this order gets below, however u and v were found."""
     image = np.tensordot(u, hankel_product(g, v)[: len(u)], ([0, 1], [0, 1]))
     reach = math.sqrt(len(g)) * norm(u) * norm(v)  # a crude bound on ‖Φ‖, to which rounding is relative
-    tail = norm(np.linalg.svd(image, compute_uv=False)[order:]) - SUMMATION * reach * norm(g)
+    tail = norm(np.linalg.svd(image, compute_uv=False)[order:]) - FFT_ROUNDING * reach * norm(g)
     if not tail > 0:
         return 0.0
     F, rest = gram_factor(u, v, REMAINDER)
     F = F.reshape(len(F), -1)
-    return tail / math.sqrt(np.linalg.eigvalsh(F @ F.T)[-1] + rest + SUMMATION * reach**2)
+    return tail / math.sqrt(np.linalg.eigvalsh(F @ F.T)[-1] + rest + FFT_ROUNDING * reach**2)

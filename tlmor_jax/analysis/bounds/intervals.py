@@ -1,4 +1,4 @@
-"""Lower bounds on the error of every model of an order. docs/mathematics.md has the proofs."""
+"""The quick and the tight bound, from the intervals that the doubling passes through."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,12 +8,13 @@ import numpy as np
 
 from tlmor_jax.analysis.bounds.hankel import proven_distance
 from tlmor_jax.analysis.bounds.weights import Weights, first_weights, tuned
-from tlmor_jax.kernel.arrays import EPSILON
+from tlmor_jax.kernel.criterion import IMPULSE, Criterion
 from tlmor_jax.kernel.exponential import advance
 from tlmor_jax.kernel.propagators import integrate
-from tlmor_jax.kernel.time_base import WHOLE_STEP, TimeBase
+from tlmor_jax.kernel.rounding import ENTRY_ERROR, EPSILON, LEAST_ROUNDING, RANK_TOLERANCE, WHOLE_STEP
+from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.properties import norm
-from tlmor_jax.responses.dense import RANK_TOLERANCE, Response
+from tlmor_jax.responses.dense import DenseResponse
 
 CELL_LEVELS = 9
 """The tight bound cuts its span into 2⁹ cells. Twice as many gain about one per cent."""
@@ -24,11 +25,9 @@ LEFT_OFF_CELL = 1e-2
 PROMISING = 0.3
 """A span whose first weights reach this share of the quick bound is resolved by its cells."""
 
-LEAST_ROUNDING, ENTRY_ERROR = 1e-12, 16 * EPSILON
-"""Rounding costs a response this share of its norm, and as much as this relative change of each entry."""
 
 SAFETY = 2.0
-"""The error of compression is an estimate, so it is taken off this many times."""
+"""A response's uncertainty is an estimate, so it is taken off this many times."""
 
 
 class Interval(NamedTuple):
@@ -39,30 +38,28 @@ class Interval(NamedTuple):
     factor: np.ndarray
 
 
-def quick_bounds(response: Response, compression_error: float, free_constant: bool = False) -> np.ndarray:
+def quick_bounds(response: DenseResponse, criterion: Criterion = IMPULSE) -> np.ndarray:
     """The relative errors that no model of order 0, 1, …, n gets below, for the n states of `response`.
 
     They are the tails of the singular values of the Hankel operator, with weights close to t^(−½).
-    With `free_constant`, any constant may be added to the model's response, as D is to a step response.
+    They hold whatever constant the `criterion` lets a model add to its response, as D is added to a step's.
     """
     if response.is_zero:
-        return np.zeros(len(response.A) + 1)
-    _, tails, uncertainty = _quick(response, compression_error, free_constant)
+        return np.zeros(response.model.order + 1)
+    _, tails, uncertainty = _quick(response, criterion)
     return _less(tails, uncertainty)
 
 
-def tight_bound(
-    response: Response, order: int, compression_error: float, free_constant: bool = False
-) -> float:
+def tight_bound(response: DenseResponse, order: int, criterion: Criterion = IMPULSE) -> float:
     """The relative error that no model of this order gets below, with weights that are tuned for it."""
-    if order >= len(response.A) or response.is_zero:
+    if order >= response.model.order or response.is_zero:
         return 0.0
-    response = response if response.is_wide else response.dual
-    reached, tails, uncertainty = _quick(response, compression_error, free_constant)
+    response = response if response.model.is_wide else response.dual
+    reached, tails, uncertainty = _quick(response, criterion)
     quick = tails[order]
     best: tuple[float, np.ndarray, Weights] | None = None
     for g in _sequences(response, reached, LEFT_OFF_CELL * quick):
-        weights = first_weights(g, order, free_constant)
+        weights = first_weights(g, order, criterion)
         estimate = norm(weights.sigma[order:])
         if estimate > (best[0] if best else EPSILON):
             best = estimate, g, weights
@@ -72,17 +69,17 @@ def tight_bound(
     return float(_less(np.maximum(distance, quick), uncertainty))
 
 
-def _quick(
-    response: Response, compression_error: float, free_constant: bool
-) -> tuple[list[Interval], np.ndarray, float]:
+def _quick(response: DenseResponse, criterion: Criterion) -> tuple[list[Interval], np.ndarray, float]:
     """The intervals, the quick bounds of the response as it is stored, and what is to be taken off them."""
     Zp, Zq = response.factor, response.dual.factor / response.norm
     U, sigma, Vt = np.linalg.svd(Zq.T @ Zp, full_matrices=False)
     rank = max(int((sigma > RANK_TOLERANCE * sigma[0]).sum()), 1)
     W, V = Zq @ U[:, :rank], Zp @ Vt[:rank].T
     reached, observed = _intervals(response, W), _intervals(response.dual, V)
-    uncertainty = SAFETY * compression_error + _rounding(response, reached[0], observed[0])
-    further = free_constant * min(response.B.shape[1], len(response.C))  # the states that a constant takes
+    uncertainty = SAFETY * response.uncertainty.size + _rounding(response, reached[0], observed[0])
+    further = criterion.integrations * min(
+        response.inputs, response.outputs
+    )  # the states that a constant takes
     return reached, np.pad(_tails(reached, observed, response, W), (0, further))[further:], uncertainty
 
 
@@ -91,7 +88,7 @@ def _seen_by(W: np.ndarray, Z: np.ndarray) -> np.ndarray:
     return Z if Z.shape[1] <= W.shape[1] else Z @ np.linalg.qr(Z.T @ W)[0]
 
 
-def _intervals(response: Response, W: np.ndarray) -> list[Interval]:
+def _intervals(response: DenseResponse, W: np.ndarray) -> list[Interval]:
     """The intervals of T/2, T/4, …, down to the first step: those that the doubling passes through.
 
     They keep what the observable directions W see. Of an odd number of samples, the longest interval takes
@@ -99,7 +96,7 @@ def _intervals(response: Response, W: np.ndarray) -> list[Interval]:
     """
     time, found = response.time, []
     levels = response.levels if time.discrete else max(response.levels, CELL_LEVELS)
-    first = _seen_by(W, time.first_factor(response.A, response.B, levels))
+    first = _seen_by(W, time.first_factor(response.model.A, response.model.B, levels))
 
     def join(early: np.ndarray, late: np.ndarray, F: Sequence[np.ndarray], length: float) -> np.ndarray:
         if early is late:  # a doubling, and not one more sample
@@ -108,7 +105,7 @@ def _intervals(response: Response, W: np.ndarray) -> list[Interval]:
 
     integrate([response.propagators], levels, first, join)
     if time.discrete and time.is_odd(0):
-        (length, F, Z), sample = found.pop(), time.first_propagator(response.A, levels)
+        (length, F, Z), sample = found.pop(), time.first_propagator(response.model.A, levels)
         found.append(
             Interval(time.horizon - length, F + advance(F, sample), np.hstack([first, advance(sample, Z)]))
         )
@@ -116,10 +113,10 @@ def _intervals(response: Response, W: np.ndarray) -> list[Interval]:
 
 
 def _tails(
-    reached: list[Interval], observed: list[Interval], response: Response, W: np.ndarray
+    reached: list[Interval], observed: list[Interval], response: DenseResponse, W: np.ndarray
 ) -> np.ndarray:
     """The weight is a sum of boxes from 0, so its Gramian is the same sum of the intervals' Gramians."""
-    tails = np.zeros(len(response.A) + 1)
+    tails = np.zeros(response.model.order + 1)
     lengths = np.array([interval.length for interval in reached])
     heights = np.diff((lengths - (response.time.dt or 0) / 2) ** -0.5, prepend=0)
     roots = np.sqrt(heights / math.sqrt(peak_of_convolution(lengths, heights)))
@@ -144,19 +141,19 @@ def peak_of_convolution(lengths: np.ndarray, heights: np.ndarray) -> float:
     return float((trapezoids @ heights @ heights).max())
 
 
-def _sequences(response: Response, intervals: list[Interval], negligible: float) -> Iterator[np.ndarray]:
+def _sequences(response: DenseResponse, intervals: list[Interval], negligible: float) -> Iterator[np.ndarray]:
     """The response on [0, T], [0, T/4], …, over its norm, in orthonormal functions on each of equal cells.
 
     Cell k holds C exp(A k τ) Z, so a model of order r gives a sequence of order r.
     """
     for cell, count in _cells(response.time, intervals):
-        rows = [response.C.T / response.norm]
+        rows = [response.model.C.T / response.norm]
         for _ in range(count - 1):
             rows.append(advance(cell.propagator.T, rows[-1]))
         g = np.hstack(rows).T @ cell.factor
         _, sizes, Vt = np.linalg.svd(np.linalg.qr(g, mode="r"), full_matrices=False)
         kept = max(int((sizes > max(negligible, LEAST_ROUNDING)).sum()), 1)
-        yield (g @ Vt[:kept].T).reshape(len(rows), len(response.C), kept)
+        yield (g @ Vt[:kept].T).reshape(len(rows), response.outputs, kept)
 
 
 def _cells(time: TimeBase, intervals: list[Interval]) -> Iterator[tuple[Interval, int]]:
@@ -168,7 +165,7 @@ def _cells(time: TimeBase, intervals: list[Interval]) -> Iterator[tuple[Interval
         yield intervals[index], int(span / intervals[index].length * (1 + WHOLE_STEP))
 
 
-def _rounding(response: Response, reached: Interval, observed: Interval) -> float:
+def _rounding(response: DenseResponse, reached: Interval, observed: Interval) -> float:
     """An estimate of the relative error that rounding leaves in the response, from its intervals of T/2.
 
     A change δA changes h by the convolution of C exp(At) with δA exp(At) B, to first order.
@@ -183,7 +180,7 @@ def _rounding(response: Response, reached: Interval, observed: Interval) -> floa
     return LEAST_ROUNDING + ENTRY_ERROR * (through_ports + through_steps)
 
 
-def _state_norms(response: Response, half: Interval) -> tuple[np.ndarray, np.ndarray]:
+def _state_norms(response: DenseResponse, half: Interval) -> tuple[np.ndarray, np.ndarray]:
     """The norm of each state on [0, T/2] and on [0, T].
 
     `half` lacks what no output sees, and rounding does. That is taken from [0, T], less its growth.
@@ -195,5 +192,5 @@ def _state_norms(response: Response, half: Interval) -> tuple[np.ndarray, np.nda
 
 
 def _less(bounds: np.ndarray, uncertainty: float) -> np.ndarray:
-    """The relative bounds for a response that is known to the relative error `uncertainty`."""
+    """Lower each bound b to max(b(1 − u) − u, 0), to allow for a relative error u in the response."""
     return np.fmax(bounds * max(1 - uncertainty, 0) - uncertainty, 0)

@@ -1,15 +1,18 @@
 """The error that no reduced model can get below."""
 
+import copy
 from typing import Any
 
 import numpy as np
 
 from tlmor_jax.analysis.bounds.intervals import quick_bounds, tight_bound
-from tlmor_jax.compression.step_model import checked_match, dense_model
-from tlmor_jax.models.dense_form import finite
+from tlmor_jax.compression.response_of import response_of
+from tlmor_jax.kernel.criterion import Criterion, as_criterion
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.lti import LTI
-from tlmor_jax.responses.dense import Response
+from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.interface import Response, refine
+from tlmor_jax.responses.uncertainty import CERTAIN
 from tlmor_jax.runtime.arguments import as_horizon, as_order
 from tlmor_jax.runtime.settings import numerics
 
@@ -33,26 +36,24 @@ def lower_bound(fom: Any, order: int, horizon: float, *, match: str = "impulse")
         1.1e-03
     """
     fom, horizon = as_lti(fom, "fom"), as_horizon(horizon)
-    order, step = as_order(order, fom.order), checked_match(match) == "step"
+    order, criterion = as_order(order, fom.order), as_criterion(match)
     with numerics():
-        response, compression_error = _resolved(fom, order, horizon, match)
-        return tight_bound(response, order, compression_error, step)
+        return tight_bound(_realisation(fom, order, horizon, criterion), order, criterion)
 
 
-def bounds_by_order(fom: LTI, highest: int, horizon: float, match: str) -> np.ndarray:
+def bounds_by_order(fom: LTI, highest: int, horizon: float, criterion: Criterion) -> np.ndarray:
     """The quick bounds for the orders 0 to `highest`."""
     with numerics():
-        bounds = quick_bounds(*_resolved(fom, highest, horizon, match), match == "step")
+        bounds = quick_bounds(_realisation(fom, highest, horizon, criterion), criterion)
     return np.pad(bounds, (0, highest))[: highest + 1]
 
 
-def _resolved(fom: LTI, order: int, horizon: float, match: str) -> tuple[Response, float]:
-    """The response, compressed to well below the bound of this order, and the error of that."""
-    dense = dense_model(fom, horizon, "fom", match)
-    while True:
-        response = Response(dense.model, finite(dense.time, fom=dense.model[0]), "fom")
-        if dense.modes or not dense.is_compressed:
-            return response, dense.error
-        sought = quick_bounds(response, 0.0, match == "step")[min(order, len(response.A))]
-        if not dense.tighten(sought):
-            return response, dense.error
+def _realisation(fom: LTI, order: int, horizon: float, criterion: Criterion) -> DenseResponse:
+    """The response as a dense model, compressed to well below the bound of this order."""
+
+    def bound(response: Response) -> float:
+        dense = copy.copy(response.realisation())
+        dense.uncertainty = CERTAIN  # or a coarse compression would leave no bound to aim at
+        return quick_bounds(dense, criterion)[min(order, dense.model.order)]
+
+    return refine(bound, response_of(fom, horizon, criterion, "fom"))[0].realisation()

@@ -7,7 +7,8 @@ import numpy as np
 import scipy  # which imports its parts on first use
 
 from tlmor_jax.analysis.bounds.hankel import gram_factor, hankel_product
-from tlmor_jax.kernel.arrays import EPSILON
+from tlmor_jax.kernel.criterion import Criterion
+from tlmor_jax.kernel.rounding import EPSILON
 
 SPARE = 8
 """The weights have this many directions more than the order. More cost time, and gain nothing."""
@@ -33,22 +34,18 @@ class Weights(NamedTuple):
     sigma: np.ndarray
 
 
-def first_weights(g: np.ndarray, order: int, zero_sum: bool) -> Weights:
+def first_weights(g: np.ndarray, order: int, criterion: Criterion) -> Weights:
     """The leading singular vectors of the Hankel matrix of g, with its rows and columns scaled.
 
-    With `zero_sum`, u sums to zero over time, so that Φ is blind to a constant in g.
+    If the `criterion` leaves a constant free, u sums to zero over time, so that Φ is blind to one in g.
     """
     rows, columns = _scales(len(g) // 2 + 1), _scales((len(g) + 1) // 2)
     rows /= math.sqrt(np.convolve(rows.ravel() ** 2, columns.ravel() ** 2).max())
     shape = len(columns), g.shape[2], order + 2 * SPARE
     right = np.random.default_rng(0).standard_normal(shape)
     for _ in range(SUBSPACE_STEPS):
-        image = rows * hankel_product(g, columns * right)
-        if zero_sum:
-            image -= rows * (rows * image).sum(axis=0) / (rows**2).sum()
-        u = rows * _orthonormal(image)[0]
-        if zero_sum:
-            u -= u.mean(axis=0)
+        image = criterion.residual(rows * hankel_product(g, columns * right), rows)
+        u = criterion.residual(rows * _orthonormal(image)[0], np.ones_like(rows))
         right, R = _orthonormal(columns * hankel_product(g.mT, u))
     Y, sigma, Xt = np.linalg.svd(R, full_matrices=False)
     k = order + SPARE

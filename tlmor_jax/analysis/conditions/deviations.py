@@ -111,13 +111,13 @@ def deviations(fom: Any, rom: Any, horizon: float) -> Deviations:
     """
     fom, rom = matching_models(fom, rom)
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
-        both = compare(fom, rom, as_horizon(horizon), NEAR_OPTIMUM, dense=True)
+        both = compare(fom, rom, as_horizon(horizon), share=NEAR_OPTIMUM)
         if both.full.is_zero:
             raise ValueError("The response of fom is zero, so TL-IRKA has no fixed point.")
         discrete = both.full.time.discrete
         form = diagonal(both.rom, discrete)
         try:
-            terms = _theorem(both.full.propagators, form)
+            terms = _theorem(both.full_realisation().propagators, form)
         except np.linalg.LinAlgError:
             raise ValueError(
                 "The theorem's inverses do not exist: a pole of rom mirrors a pole of rom, or WᵀV is "

@@ -4,12 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmor_jax.kernel.arrays import EPSILON, Dense
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import EPSILON, SENSITIVE_POLE
 from tlmor_jax.linalg.properties import norm
-from tlmor_jax.models.dense_form import balanced
-
-SENSITIVE = 1e5
-"""A pole with a condition number above this, and within rounding of another, is part of a Jordan block."""
+from tlmor_jax.responses.basis import equilibrated
 
 
 class NotDiagonalisable(ValueError):
@@ -26,13 +24,13 @@ class Diagonal(NamedTuple):
 
 def diagonal(model: Dense, discrete: bool = False) -> Diagonal:
     """The diagonal form of a reduced model. That of a delta form has the poles z − 1."""
-    A, B, C = balanced(model)
+    A, B, C = equilibrated(model)
     poles, X = np.linalg.eig(A)
     poles, X = poles.astype(complex), X.astype(complex)
     _, sigma, Vh = np.linalg.svd(X)
     condition = np.linalg.norm(Vh.conj().T / np.maximum(sigma, EPSILON**2), axis=1)
     gaps = (abs(poles[:, None] - poles) + np.diag(np.full(len(poles), np.inf))).min(1)
-    defective = (condition > SENSITIVE) & (gaps <= 100 * EPSILON * condition * (norm(A) + discrete))
+    defective = (condition > SENSITIVE_POLE) & (gaps <= 100 * EPSILON * condition * (norm(A) + discrete))
     if defective.any():
         pole = poles[defective][0] + discrete
         raise NotDiagonalisable(

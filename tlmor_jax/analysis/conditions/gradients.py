@@ -13,15 +13,13 @@ In discrete time the square has one more factor A, and an odd level adds a line 
 Divided differences between the poles give the same matrix, but lose all digits near a Jordan block.
 """
 
-import math
-
 import numpy as np
 
-from tlmor_jax.kernel.arrays import Dense
+from tlmor_jax.kernel.dense import Dense, largest
 from tlmor_jax.kernel.exponential import NODES, ROOTS, advance, first_states
 from tlmor_jax.kernel.gramians import extend
-from tlmor_jax.linalg.properties import norm
-from tlmor_jax.responses.dense import Response
+from tlmor_jax.responses.basis import checked_basis
+from tlmor_jax.responses.dense import DenseResponse
 
 
 def _first_triangle(model: Dense, reduced: Dense, tau: float) -> np.ndarray:
@@ -34,7 +32,7 @@ def _first_triangle(model: Dense, reduced: Dense, tau: float) -> np.ndarray:
     return tau * np.einsum("ikp,kpm,jkm->ij", outputs, h, states, optimize=True)
 
 
-def _side(response: Response, reduced: Response) -> Dense:
+def _side(response: DenseResponse, reduced: DenseResponse) -> tuple[np.ndarray, ...]:
     """G, Q₂ B and C P₂: the right sides for the full model's response, and the left for the reduced one's."""
     (A, B, C), (A_hat, B_hat, C_hat), time = response.model, reduced.model, response.time
     levels, first = max(response.levels, reduced.levels), time.first_factor
@@ -45,7 +43,7 @@ def _side(response: Response, reduced: Response) -> Dense:
     def to_the_end(X: np.ndarray, level: int) -> np.ndarray:
         """exp(A(T − t)) X, for the time t of this level."""
         for k in range(level, 0, -1):
-            X = advance(response.step(k), advance(A, X) if is_odd(k - 1) else X)
+            X = advance(response.propagator(k), advance(A, X) if is_odd(k - 1) else X)
         return X
 
     P2 = first_P2 = first(A, B, levels) @ first(A_hat, B_hat, levels).T
@@ -53,9 +51,9 @@ def _side(response: Response, reduced: Response) -> Dense:
     if time.discrete:  # the deepest level is t = 0
         P2, Q2, G = 0 * P2, 0 * Q2, 0 * A_hat
     else:
-        G = _first_triangle((A, to_the_end(B, levels), C), reduced.model, time.at(levels))
+        G = _first_triangle(Dense(A, to_the_end(B, levels), C), reduced.model, time.at(levels))
     for level in range(levels, 0, -1):
-        F, F_hat, square = response.step(level), reduced.step(level), P2
+        F, F_hat, square = response.propagator(level), reduced.propagator(level), P2
         for _ in range(time.discrete + is_odd(level - 1)):
             square = advance(A, square)
         G = Q2 @ to_the_end(square, level - 1) + 2 * G + F_hat.T @ G + G @ F_hat.T
@@ -66,14 +64,11 @@ def _side(response: Response, reduced: Response) -> Dense:
     return G, Q2 @ B, C @ P2
 
 
-def gradients(full: Response, model: Dense) -> Dense:
+def gradients(full: DenseResponse, model: Dense) -> Dense:
     """The gradients of the cost in Â, B̂ and Ĉ: twice the left sides minus the right ones."""
-    A, B, C = model
-    even = math.sqrt(norm(C) or 1) / math.sqrt(norm(B) or 1)  # keeps P̂ and Q̂ in range
-    # A response chooses its own basis, x = S⁻¹ z. With these ports it reports S as B and S⁻¹ as C.
-    identity = np.eye(len(A))
-    _, S, S_inverse = Response((A, identity * even, identity / even), full.time, "rom").model
-    reduced = Response((A, B * even, C / even), full.time, "rom")
+    propagators, V, V_inverse, _ = checked_basis(model, full.time)
+    reduced = DenseResponse(propagators, "rom")
     sides = zip(_side(reduced, reduced), _side(full, reduced), strict=True)
     in_A, in_B, in_C = (2 * (left - right) for left, right in sides)
-    return (S / even).T @ in_A @ (S_inverse * even).T, S.T @ in_B, in_C @ S_inverse.T
+    even = largest(V)  # V is far from 1 if B̂ and Ĉ differ in size, and must not take `in_A` out of range
+    return Dense((V_inverse * even).T @ in_A @ (V / even).T, V_inverse.T @ in_B, in_C @ V.T)

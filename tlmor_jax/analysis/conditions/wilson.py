@@ -21,14 +21,15 @@ from tlmor_jax.analysis.conditions.diagonal import NotDiagonalisable, diagonal
 from tlmor_jax.analysis.conditions.gradients import gradients
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel import moments as kernel
-from tlmor_jax.kernel.arrays import EPSILON, Dense, Matrix, namespace
+from tlmor_jax.kernel.arrays import Matrix, namespace
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.eigen import eig
 from tlmor_jax.kernel.propagators import Propagators
-from tlmor_jax.models.dense_form import dense_form, standard_form
+from tlmor_jax.kernel.rounding import EPSILON
+from tlmor_jax.models.dense_form import dense_form, without_mass
 from tlmor_jax.models.descriptor import finite_part
 from tlmor_jax.models.lti import LTI, labels
-from tlmor_jax.responses.dense import Response
-from tlmor_jax.responses.modal.response import ModalResponse
+from tlmor_jax.responses.interface import Response
 from tlmor_jax.runtime.arguments import as_horizon
 from tlmor_jax.runtime.settings import numerics
 
@@ -61,7 +62,7 @@ def _errors(M: Matrix, M_hat: Matrix, B: Matrix, C: Matrix) -> Matrix:
         return xp.where(difference == 0, 0, difference / left).max(1)
 
 
-def condition_errors(full: Response | ModalResponse, reduced: Response, rom: Dense) -> Optimality:
+def condition_errors(full: Response, reduced: Response, rom: Dense) -> Optimality:
     """The errors in the conditions at the poles of `rom`, for two responses on the same time base."""
     poles, B, C = diagonal(rom, full.time.discrete)
     upper = poles.imag >= 0  # a pole's conjugate has the same errors
@@ -69,8 +70,8 @@ def condition_errors(full: Response | ModalResponse, reduced: Response, rom: Den
     return Optimality(*_errors(M, M_hat, B[upper], C[:, upper]).tolist())
 
 
-def conditions_if_any(full: Response | ModalResponse, reduced: Response, rom: Dense) -> Optimality | None:
-    """The same, or None where the conditions do not apply."""
+def conditions_if_any(full: Response, reduced: Response, rom: Dense) -> Optimality | None:
+    """The `condition_errors`, or None if `rom` is not diagonalisable, so that the conditions do not apply."""
     try:
         return condition_errors(full, reduced, rom)
     except NotDiagonalisable:
@@ -78,11 +79,11 @@ def conditions_if_any(full: Response | ModalResponse, reduced: Response, rom: De
 
 
 def traced_conditions(full: Propagators, reduced: Propagators, rom: Dense) -> Optimality:
-    """The same for traced models. They are NaN where the eigenvectors are nearly dependent."""
-    poles, X = eig(rom[0])
+    """The errors in the conditions for traced models: NaN where the eigenvectors are nearly dependent."""
+    poles, X = eig(rom.A)
     inverse = linalg.solve(X, jnp.eye(len(X)))
     M, M_hat = (kernel.moments(model, poles, slopes=True) for model in (full, reduced))
-    errors = _errors(M, M_hat, inverse @ rom[1], rom[2] @ X)
+    errors = _errors(M, M_hat, inverse @ rom.B, rom.C @ X)
     return Optimality(*jnp.where(abs(inverse).max() < EPSILON**-0.5, errors, jnp.nan))
 
 
@@ -107,7 +108,7 @@ def optimality(fom: Any, rom: Any, horizon: float) -> Optimality:
     """
     fom, rom = matching_models(fom, rom)
     with numerics():
-        both = compare(fom, rom, as_horizon(horizon), NEAR_OPTIMUM)
+        both = compare(fom, rom, as_horizon(horizon), share=NEAR_OPTIMUM)
         return condition_errors(both.full, both.reduced, both.rom)
 
 
@@ -140,12 +141,12 @@ def wilson_gradients(fom: Any, rom: Any, horizon: float) -> LTI:
     kind = type(rom) if isinstance(rom, LTI) else LTI
     fom, rom = matching_models(fom, rom)
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
-        full = compare(fom, rom, as_horizon(horizon), NEAR_OPTIMUM, dense=True).full
+        full = compare(fom, rom, as_horizon(horizon), share=NEAR_OPTIMUM).full_realisation()
         rom = finite_part(rom)
         A, B, C = gradients(full, dense_form(rom))
         E = None
         if rom.E is not None:  # the chain rule through (E⁻¹Â, E⁻¹B̂)
-            inverse = standard_form(np.eye(rom.order), rom.B, rom.C, rom.E)[0]
+            inverse = without_mass(np.eye(rom.order), rom.B, rom.C, rom.E).A
             A, B = inverse.T @ A, inverse.T @ B
             E = -A @ (rom.A.T @ inverse.T) - B @ (inverse @ rom.B).T
     require_in_range("The gradient at rom", A, B, C)

@@ -5,16 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from tlmor_jax.kernel.arrays import EPSILON, Matrix, frozen, namespace
-from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.kernel.arrays import Matrix, frozen, namespace
+from tlmor_jax.kernel.rounding import EVEN_GRID, ON_SAMPLE
 from tlmor_jax.runtime.arguments import as_matrix
-from tlmor_jax.runtime.tracing import is_traced
-
-ON_SAMPLE = 1e-6, 1e-11
-"""A time is a sample's if it is within these shares of dt and of itself: a sum of many dt drifts."""
-
-EVEN = 4 * EPSILON
-"""A grid this close to an even one, relative to its last time, differs from it by rounding."""
+from tlmor_jax.runtime.settings import is_traced
 
 
 class Grid(NamedTuple):
@@ -60,17 +54,9 @@ def intervals(ticks: Matrix) -> Matrix:
     if not is_traced(ticks):
         span = ticks[-1] - ticks[0]
         drift = abs(ticks - np.linspace(ticks[0], ticks[-1], len(ticks))).max()
-        if drift <= EVEN * min(ticks[-1], 1e3 * span):
+        if drift <= EVEN_GRID * min(ticks[-1], 1e3 * span):
             return np.array([span / (len(ticks) - 1)])
     return ticks[1:] - ticks[:-1]
-
-
-def binary_time(ticks: Matrix, discrete: bool) -> TimeBase:
-    """A time base in which each tick is a binary fraction below 1, whose digits name its propagators."""
-    xp, longest = namespace(ticks), frozen(ticks).max()
-    if discrete:
-        return TimeBase(xp.ldexp(1.0, xp.frexp(longest + 0.5)[1]), 1.0)
-    return TimeBase(2 * longest)
 
 
 def as_numbers(name: str, value: Any) -> Matrix:

@@ -4,7 +4,6 @@ V = P₂ P̂⁻¹ is a least-squares fit of one block of a square-root factor to
 close to a space U of few dimensions, and UᵀV is the same fit for the model with the outputs Uᵀx.
 """
 
-import warnings
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -14,28 +13,28 @@ import scipy.linalg
 
 from tlmor_jax.analysis.comparison import require_in_range, require_same_kind
 from tlmor_jax.analysis.simulation.arguments import as_numbers
-from tlmor_jax.compression.dense_model import DIRECT_ORDER, SHARE, SMALL_ORDER, DenseModel, many_modes
-from tlmor_jax.compression.krylov.basis import BASIS_MEMORY, DEPENDENT, MAX_DIMENSION
-from tlmor_jax.kernel.arrays import EPSILON, TINY, Dense
+from tlmor_jax.compression.krylov.basis import BASIS_MEMORY, MAX_DIMENSION
+from tlmor_jax.compression.refinable import DIRECT_ORDER, SMALL_ORDER
+from tlmor_jax.compression.response_of import direct_response, many_modes, response_of
+from tlmor_jax.kernel.criterion import IMPULSE
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import DEPENDENT, EPSILON, TINY, UNREACHED
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.properties import norm
 from tlmor_jax.linalg.solvers import Resolvent
-from tlmor_jax.models.dense_form import dense_form, finite
 from tlmor_jax.models.descriptor.parts import expansion, with_ports
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.lti import LTI, is_descriptor
-from tlmor_jax.responses.dense import Response
-from tlmor_jax.responses.modal.response import ModalResponse
-from tlmor_jax.runtime import ConvergenceWarning
+from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.interface import warn_if_uncertain
+from tlmor_jax.responses.modal.terms import NoModalForm
+from tlmor_jax.runtime import warn
 from tlmor_jax.runtime.arguments import as_horizon
-from tlmor_jax.runtime.settings import numerics
-from tlmor_jax.runtime.tracing import is_traced
+from tlmor_jax.runtime.settings import is_traced, numerics
 
 STATE_TOLERANCE = 1e-7
 """The relative error in V x̂ that is sought for a large model. A hundred times as much draws a warning."""
 
-UNREACHED = 1e-13
-"""A combination of reduced states whose response is this far below theirs is rounding, and is not used."""
 
 FIRST_STEPS = 24
 """So many solves at one shift give exp(AT) B to the tolerance if the poles are real."""
@@ -66,9 +65,12 @@ def lift(fom: Any, rom: Any, horizon: float, *, x0: tuple[Any, Any] | None = Non
     require_same_kind(fom, rom, "rom")
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
         B, B_hat = _inputs(fom, rom, x0)
-        time, reduced = TimeBase.of(fom, horizon), dense_form(with_ports(rom, B_hat, np.eye(rom.order)))
+        reduced = direct_response(with_ports(rom, B_hat, np.eye(rom.order)), horizon, IMPULSE, "rom")
+        warn_if_uncertain(reduced)
         if _takes_all_states(fom, horizon):
-            V = _fit(dense_form(with_ports(fom, B, np.eye(fom.order))), reduced, time)[0]
+            full = direct_response(with_ports(fom, B, np.eye(fom.order)), horizon, IMPULSE, "fom")
+            warn_if_uncertain(full)
+            V = _fit(full, reduced)[0]
         else:
             V = _fit_large(fom, B, reduced, horizon)
     require_in_range("The state of fom", V)
@@ -79,7 +81,10 @@ def _takes_all_states(fom: LTI, horizon: float) -> bool:
     """Whether the fit is on the whole state. That of many lightly damped modes lies in no small space."""
     if fom.order <= SMALL_ORDER:
         return True
-    if not isinstance(many_modes(fom, horizon, "fom"), ModalResponse):
+    try:
+        if not many_modes(fom, horizon, "fom"):
+            return False
+    except NoModalForm:
         return False
     if fom.order > DIRECT_ORDER:
         raise ValueError(
@@ -107,49 +112,49 @@ def _inputs(fom: LTI, rom: LTI, x0: Any) -> tuple[np.ndarray, np.ndarray]:
     return B, B_hat
 
 
-def _fit(model: Dense, reduced: Dense, time: TimeBase) -> tuple[np.ndarray, np.ndarray]:
-    """The best map from the states of `reduced`, its outputs, to the outputs of `model`, and the fit."""
-    time = finite(time, fom=model[0], rom=reduced[0])
-    full, small = Response(model, time, "fom"), Response(reduced, time, "rom")
-    (Z, Z_hat), _ = full.joint_factors(small)
+def _fit(full: DenseResponse, reduced: DenseResponse) -> tuple[np.ndarray, np.ndarray]:
+    """The best map from the states of `reduced`, its outputs, to the outputs of `full`, and the fit."""
+    end, small = max(full.time.horizon, reduced.time.horizon), reduced.model
+    (Z, Z_hat), _ = full.until(end).joint_factors(reduced.until(end))
     sizes = np.maximum(abs(Z_hat).max(axis=1), TINY)
-    W = full.C @ np.linalg.lstsq(Z_hat.T / sizes, Z.T, rcond=UNREACHED)[0].T
+    W = full.model.C @ np.linalg.lstsq(Z_hat.T / sizes, Z.T, rcond=UNREACHED)[0].T
     W = np.where(Z_hat.any(axis=1), W, 0.0) / sizes
     # A response chooses its own basis, which its C maps to the states. Algebraic states make that C tall.
     is_regular = small.C.shape[0] == small.C.shape[1] and small.C.any()
     return W @ (np.linalg.inv if is_regular else np.linalg.pinv)(small.C), W @ Z_hat
 
 
-def _fit_large(fom: LTI, B: np.ndarray, reduced: Dense, horizon: float) -> np.ndarray:
+def _fit_large(fom: LTI, B: np.ndarray, reduced: DenseResponse, horizon: float) -> np.ndarray:
     """Column i of P̃₂ is (A + λᵢ)⁻¹ (exp((A + λᵢ) T) − I) B b̃ᵢ: a solve, and a part that is smooth in A."""
     time, resolvent = TimeBase.of(fom, horizon), Resolvent(fom.A, fom.E)
-    rate = FIRST_STEPS / 2 / finite(time, rom=reduced[0]).horizon
+    rate = FIRST_STEPS / 2 / reduced.time.horizon
     start = fom.E @ expansion(fom).term(B, 1) if is_descriptor(fom) else B  # reaches no algebraic state
-    mirrored = _at_mirrored_poles(resolvent, start, reduced, time)
+    mirrored = _at_mirrored_poles(resolvent, start, reduced.model, time)
     capacity = min(MAX_DIMENSION, BASIS_MEMORY // (32 * fom.order))  # there are four copies of U
     steps, krylov = FIRST_STEPS, _krylov_blocks(resolvent, start, rate + time.discrete)
     blocks: list[np.ndarray] = []
     while True:
         blocks += islice(krylov, steps - len(blocks))
         if not blocks:
-            return np.zeros((fom.order, len(reduced[2])))
+            return np.zeros((fom.order, reduced.outputs))
         is_invariant = len(blocks) < steps
         cut = steps if is_invariant else 3 * steps // 4  # what the later blocks add estimates the error
         earlier = np.hstack([*blocks[:cut], *mirrored])
         U = scipy.linalg.qr(np.hstack([earlier, *blocks[cut:]]), mode="economic", overwrite_a=True)[0]
-        dense = DenseModel(with_ports(fom, B, U.T), horizon, "fom", STATE_TOLERANCE)
-        W, fitted = _fit(dense.model, reduced, time)
+        seen = response_of(with_ports(fom, B, U.T), horizon, IMPULSE, "fom", STATE_TOLERANCE)
+        dense = seen.realisation(tol=STATE_TOLERANCE)
+        W, fitted = _fit(dense, reduced)
         error = norm(fitted[earlier.shape[1] :]) / (norm(fitted) or 1.0)
         if (
             error <= STATE_TOLERANCE
             or 2 * U.shape[1] > capacity
-            or dense.doubt(100 * STATE_TOLERANCE / SHARE)
+            or dense.uncertainty.size > 100 * STATE_TOLERANCE
         ):
             break
         steps *= 2
-    if (error := error + dense.error) > 100 * STATE_TOLERANCE:
+    if (error := error + dense.uncertainty.size) > 100 * STATE_TOLERANCE:
         message = f"The states of fom could not be compressed closely. V x̂ is uncertain by about {error:.1e}."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message)
     return U @ W
 
 
@@ -157,9 +162,9 @@ def _at_mirrored_poles(
     resolvent: Resolvent, B: np.ndarray, reduced: Dense, time: TimeBase
 ) -> list[np.ndarray]:
     """Real columns that span P₂ of an infinite horizon: (σE − A)⁻¹B b̃ at σ = −λ, or 1 / z."""
-    poles, X = np.linalg.eig(reduced[0])
+    poles, X = np.linalg.eig(reduced.A)
     columns = []
-    for pole, b in zip(poles, np.linalg.lstsq(X, reduced[1])[0], strict=True):
+    for pole, b in zip(poles, np.linalg.lstsq(X, reduced.B)[0], strict=True):
         if pole.imag >= 0 and abs(pole + time.discrete) > EPSILON * time.discrete:
             factors = resolvent.at(1 / (1 + pole) if time.discrete else -pole)
             x = factors.solve(B @ (b if pole.imag else b.real)[:, None])

@@ -5,21 +5,19 @@ All three come from the propagators of the doubling rule, so there is no step si
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from tlmor_jax.analysis.simulation import dense, ramps, traced, untraced
 from tlmor_jax.analysis.simulation.arguments import Grid, as_grid, as_input, as_state, intervals
-from tlmor_jax.kernel.arrays import Dense, Matrix, namespace
-from tlmor_jax.kernel.dense import behind_integrators
+from tlmor_jax.analysis.simulation.choice import free_response, holds_for, polynomial, simulated
+from tlmor_jax.analysis.simulation.improper import input_derivatives, later_samples
+from tlmor_jax.kernel.arrays import Matrix, frozen, namespace
+from tlmor_jax.kernel.criterion import IMPULSE, STEP
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.lti import LTI
-from tlmor_jax.responses.dense import ResponseOverflow
-from tlmor_jax.responses.modal.response import ModalResponse
-from tlmor_jax.runtime.settings import numerics
-from tlmor_jax.runtime.tracing import is_traced, require_x64
+from tlmor_jax.responses.interface import ResponseOverflow
+from tlmor_jax.runtime.settings import is_traced, numerics
 
 
 def impulse(system: Any, times: Any) -> Matrix:
@@ -29,7 +27,8 @@ def impulse(system: Any, times: Any) -> Matrix:
 
     It is exact up to rounding, relative to the largest value so far, however stiff, unstable or defective
     the model is. One of more than 512 states is first compressed, to a relative H2 error of 1e-10,
-    or else summed over all its modes.
+    or else summed over all its modes. The response is compared with direct solves with the model's own
+    matrices, and a `ConvergenceWarning` says if they disagree.
 
     It works under `jit`, `grad` and `vmap`, in a dense model and the times. Traced values cannot raise an
     error: where an ordinary call would, the result is not finite.
@@ -49,12 +48,11 @@ def impulse(system: Any, times: Any) -> Matrix:
     """
     system, grid = _checked(system, times)
     with _within_range():
-        D, valid = dense.polynomial(system)[0], grid.valid & dense.holds_for(system, grid.times[-1])
-        model, ticks = dense.for_impulse(system, grid.times[-1]), grid.ticks
+        D, valid = polynomial(system)[0], grid.valid & holds_for(system, grid.times[-1])
+        response, ticks = simulated(system, grid.ticks[-1], IMPULSE), grid.ticks
         if system.dt is None:
-            return _finite(_impulse_values(model, ticks, False), valid)
-        later = _impulse_values(model, ticks - (ticks > 0), True)
-        return _finite(_starting_at(D, later, ticks), valid)
+            return _finite(response.sample(ticks), valid)
+        return _finite(_starting_at(D, response.sample(ticks - (ticks > 0)), ticks), valid)
 
 
 def step(system: Any, times: Any) -> Matrix:
@@ -76,11 +74,10 @@ def step(system: Any, times: Any) -> Matrix:
     """
     system, grid = _checked(system, times)
     with _within_range():
-        (D, *higher), discrete = dense.polynomial(system), system.dt is not None
-        valid = grid.valid & dense.holds_for(system, grid.times[-1])
-        model, direct = dense.for_step(system, grid.times[-1], D)
-        integral = model.integrated() if isinstance(model, ModalResponse) else behind_integrators(model)
-        y = _impulse_values(integral, grid.ticks, discrete) + _starting_at(D, direct, grid.ticks)
+        (D, *higher), discrete = polynomial(system), system.dt is not None
+        valid = grid.valid & holds_for(system, grid.times[-1])
+        y = simulated(system, grid.ticks[-1], STEP).sample(grid.ticks)
+        y = y + frozen(_starting_at(D - y, 0.0, grid.ticks))  # compression turns very fast modes into a jump
         return _finite(y + sum(higher) if discrete else y, valid)
 
 
@@ -107,54 +104,28 @@ def simulate(system: Any, times: Any, u: Any, x0: Any = None) -> Matrix:
         array([1. , 1.5, 9. ])
     """
     system, grid = _checked(system, times)
-    if is_traced(u, x0):
-        require_x64()
-    with numerics():
+    with numerics(u, x0):
         u = as_input(u, grid.times, system.inputs)
         x0 = None if x0 is None else as_state(x0, system.order)
     with _within_range():
-        (D, *higher), discrete = dense.polynomial(system), system.dt is not None
+        (D, *higher), discrete = polynomial(system), system.dt is not None
         span, elapsed = grid.times[-1] - grid.times[0], grid.ticks - grid.ticks[0]
-        valid, y = grid.valid & dense.holds_for(system, span), u @ D.T
+        valid, y = grid.valid & holds_for(system, span), u @ D.T
         if len(u) > 1 and (is_traced(u) or u.any()):
-            model, direct = dense.for_step(system, span, D, dense_only=is_traced(u))
-            later = _forced(model, intervals(grid.ticks), u, discrete) + u[1:] @ direct.T
+            later = simulated(system, elapsed[-1], STEP, u).forced(intervals(grid.ticks), u)
             y = namespace(y, later).vstack([y[:1], later])
         if higher:
-            signals = (ramps.later_samples if discrete else ramps.derivatives)(grid, u)
+            signals = (later_samples if discrete else input_derivatives)(grid, u)
             y = y + sum(signal @ M.T for signal, M in zip(signals, higher, strict=False))
         if x0 is not None:
-            model = dense.for_impulse(system, span, x0)
-            y = y + _impulse_values(model, elapsed, discrete)[..., 0]
+            y = y + free_response(system, elapsed[-1], x0).sample(elapsed)[..., 0]
         return _finite(y, valid)
 
 
 def _checked(system: Any, times: Any) -> tuple[LTI, Grid]:
     system = as_lti(system, "system")
-    if is_traced(system, times):
-        require_x64()
-    with numerics():
+    with numerics(system, times):
         return system, as_grid(times, system.dt)
-
-
-def _path(model: Dense, signal: Matrix) -> ModuleType:
-    """The module that computes with these arguments."""
-    return untraced if namespace(*model, signal) is np else traced
-
-
-def _impulse_values(model: Dense | ModalResponse, ticks: Matrix, discrete: bool) -> Matrix:
-    if isinstance(model, ModalResponse):
-        return model.sample(ticks)
-    return _path(model, ticks).impulse_values(model, ticks, discrete)
-
-
-def _forced(model: Dense | ModalResponse, gaps: Matrix, u: Matrix, discrete: bool) -> Matrix:
-    """The output from rest, without the feedthrough, at all times but the first."""
-    if isinstance(model, ModalResponse):
-        rest = model.terms.rest
-        return model.forced(gaps, u) + (_forced(rest, gaps, u, discrete) if len(rest[0]) else 0)
-    model, drives = ramps.with_ramp(model, gaps, u)
-    return _path(model, drives).forced_values(model, gaps, drives, discrete)
 
 
 def _starting_at(first: Matrix, later: Matrix, ticks: Matrix) -> Matrix:

@@ -5,15 +5,35 @@ is left after them.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from tlmor_jax.analysis.simulation.arguments import binary_time
-from tlmor_jax.kernel.arrays import Dense, frozen, update_if
-from tlmor_jax.kernel.dense import transposed
+from tlmor_jax.kernel.arrays import Matrix, frozen, update_if
+from tlmor_jax.kernel.criterion import Criterion
+from tlmor_jax.kernel.dense import Dense, with_ramp
 from tlmor_jax.kernel.exponential import advance, first_states, growth_rate
 from tlmor_jax.kernel.propagators import Propagators, common_levels, stored
+from tlmor_jax.kernel.time_base import TimeBase
+
+
+class TracedResponse(NamedTuple):
+    """A dense model with its D, which has the two methods of a `Response` that a simulation needs."""
+
+    model: Dense
+    D: Matrix
+    criterion: Criterion
+    discrete: bool
+
+    def sample(self, times: Matrix) -> jax.Array:
+        """The response that the criterion names, at increasing times. Discrete time counts samples."""
+        return _impulse_values(self.criterion.response_model(self.model, self.D), times, self.discrete)
+
+    def forced(self, gaps: Matrix, u: Matrix) -> jax.Array:
+        """The output from rest for a piecewise linear input, at every time but the first."""
+        ramp, drives = with_ramp(self.model, gaps, u)
+        return _forced_values(ramp, gaps, drives, self.discrete) + u[1:] @ self.D.T
 
 
 def _propagate(flow: Propagators, X: jax.Array, times: jax.Array) -> jax.Array:
@@ -40,21 +60,21 @@ def _if_reached(flow: Propagators) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnames="discrete")
-def impulse_values(model: Dense, times: jax.Array, discrete: bool) -> jax.Array:
+def _impulse_values(model: Dense, times: jax.Array, discrete: bool) -> jax.Array:
     """C exp(At) B at increasing times, which in discrete time count the samples."""
     A, B, C = model
-    if B.shape[1] > len(C):
-        return impulse_values(transposed(model), times, discrete).mT
+    if model.is_wide:
+        return _impulse_values(model.transposed(), times, discrete).mT
     last = jnp.where(times[-1] > 0, times[-1], 1.0 if discrete else 1 / (1 + growth_rate(A)))
-    flow = stored(model, binary_time(last, discrete))
+    flow = stored(model, TimeBase.binary(last, discrete))
     return jnp.einsum("pn,ntm->tpm", C, _propagate(flow, B, times)) * _if_reached(flow)
 
 
 @functools.partial(jax.jit, static_argnames="discrete")
-def forced_values(model: Dense, gaps: jax.Array, drives: jax.Array, discrete: bool) -> jax.Array:
+def _forced_values(model: Dense, gaps: jax.Array, drives: jax.Array, discrete: bool) -> jax.Array:
     """C x at the end of each interval, for a model `with_ramp`. One gap stands for all."""
     A, _, C = model
-    flow, n = stored(model, binary_time(gaps, discrete)), len(A) - drives.shape[1]
+    flow, n = stored(model, TimeBase.binary(gaps, discrete)), len(A) - drives.shape[1]
     shared = _propagate(flow, jnp.eye(len(A)), gaps)[:, 0] if len(gaps) == 1 else None
 
     @jax.checkpoint

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from tlmor_jax.compression.krylov.pencil import Pencil
-from tlmor_jax.kernel.arrays import EPSILON
+from tlmor_jax.kernel.rounding import DEPENDENT, EPSILON
 
 MAX_DIMENSION = 1500
 """Past this, dense work on the projection takes minutes."""
@@ -15,8 +15,6 @@ MAX_DIMENSION = 1500
 BASIS_MEMORY = 2 * 2**30
 """The most bytes that the basis may take: 268 vectors of a million states."""
 
-DEPENDENT = 50 * EPSILON
-"""A vector that orthogonalisation shrinks by this much lay in the space already."""
 
 CONSISTENT = 1e-3
 """A new direction of which less than this meets the constraints was made by rounding."""
@@ -99,7 +97,7 @@ class Basis:
         )
 
     def reproject(self) -> Galerkin:
-        """The same matrices, computed again with other rounding errors."""
+        """The projected matrices, computed again with other rounding errors."""
         twin = copy.copy(self)  # it multiplies its vectors by a factor, and divides the products by that
         twin.pencil, twin._factor = self.pencil.nearby(), self._rng.uniform(1, 2)
         twin._clear()

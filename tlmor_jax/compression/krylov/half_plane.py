@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tlmor_jax.kernel.arrays import EPSILON
+from tlmor_jax.kernel.rounding import EPSILON
 
 FAR = 0.25
 """Shifts keep this far from the image of z = ∞, where a solve would only give back its right-hand side."""

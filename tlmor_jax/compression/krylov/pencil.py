@@ -21,25 +21,28 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from tlmor_jax.compression.krylov.resonances import bands, ritz_values
-from tlmor_jax.kernel.arrays import EPSILON, Dense, Matrix
-from tlmor_jax.kernel.dense import transposed
+from tlmor_jax.compression.krylov.structure import (
+    connected_part,
+    decays,
+    has_real_poles,
+    same_storage,
+    unit_mass,
+    without_constraints,
+)
+from tlmor_jax.kernel.dense import Dense, zero_model
+from tlmor_jax.kernel.rounding import EPSILON, LEAST_SCALE, SOLVE_NOISE
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.linalg.properties import is_definite, is_symmetric, norm
+from tlmor_jax.linalg.properties import norm
 from tlmor_jax.linalg.solvers import (
-    DENSE_SHARE,
     Resolvent,
     factorise_regular,
     power_of_two,
-    scaled,
 )
-from tlmor_jax.models.dense_form import not_stable
 from tlmor_jax.models.descriptor.expansion import Expansion
 from tlmor_jax.models.descriptor.parts import differential_states, expansion
 from tlmor_jax.models.lti import LTI, is_descriptor
-from tlmor_jax.responses.dense import ResponseOverflow
-
-SOLVE_NOISE = 1e3 * EPSILON
-"""An output of a solve this far below the terms that it sums is only the rounding of the LU factors."""
+from tlmor_jax.responses.interface import ResponseOverflow
+from tlmor_jax.responses.stability import not_stable
 
 FAINT = 1e-4
 """A response this far below ‖C‖ ‖x‖ would lose too many digits unless the states are scaled."""
@@ -57,8 +60,6 @@ MAX_RADIUS = 1e4
 SHIFT_RATIO = 16.0
 """The ratio of neighbouring shifts for scaling the states, which needs only orders of magnitude."""
 
-LEAST_SCALE = 1e-100
-"""States that are reached or observed this much less than others count as that, lest scales overflow."""
 
 _POWER_STEPS = 12
 
@@ -67,7 +68,7 @@ class Pencil:
     """The operators of E x' = A x + B u, y = C x, which has the response of `system`.
 
     Attributes:
-        zero: Whether the response is zero for certain. If so, only `restored` may be used.
+        zero: Whether the response is zero for certain. If so, only `zero_model` and `restored` may be used.
         cancels: Whether it is lost in rounding at every shift that was tried, and so may be zero.
         order: The number of finite poles, or a bound on it.
         has_constraints: Whether the states that are kept are bound to each other, as with an index above 1.
@@ -82,7 +83,7 @@ class Pencil:
     def __init__(self, system: LTI, time: TimeBase, name: str) -> None:
         self.time = time
         self._series = series = expansion(system) if is_descriptor(system) else None
-        A, E = _same_storage(system.A, system.E)
+        A, E = same_storage(system.A, system.E)
         B, C = np.asarray(system.B), np.asarray(system.C)
         self._dual = np.count_nonzero(C.any(axis=1)) < np.count_nonzero(B.any(axis=0))
         if self._dual:
@@ -91,31 +92,31 @@ class Pencil:
         B, C = B / self._units[0], C / self._units[1]
         kept = np.arange(len(B))
         if scipy.sparse.issparse(A):
-            A, B, C, E, kept = _connected_part(A, B, C, E, 2 * time.horizon if time.discrete else math.inf)
+            A, B, C, E, kept = connected_part(A, B, C, E, 2 * time.horizon if time.discrete else math.inf)
         self.B, self.C, self.order = B, C, len(B)
         self.zero, self.cancels, self.has_constraints = not (B.any() and C.any()), False, False
         if self.zero:
             return
         if time.discrete:
             A = A - (scipy.sparse.eye_array(len(B), format="csc") if E is None else E)
-        self._may_ring = not _has_real_poles(A, E)
+        self._may_ring = not has_real_poles(A, E)
         self.symmetric = series is None and not self._may_ring
-        self.may_grow = not (self.symmetric and _decays(A, E, time))
+        self.may_grow = not (self.symmetric and decays(A, E, time))
         if self.may_grow and self.symmetric and time.infinite:
             raise not_stable(name, 0.0, time.dt)
         if self.symmetric and E is not None:
-            A, self.B, self.C, E = _unit_mass(A, B, C, E)
-        self._A, self._E = A, E
+            A, self.B, self.C, E = unit_mass(A, B, C, E)
+        self._A, self._E, self._ports = A, E, (self.B, self.C)
         self._scale: np.ndarray | None = None
         self._states: np.ndarray | None = None
         self._mass_inverse: Callable[[np.ndarray, bool], np.ndarray] | None = None
         self.resolvent = Resolvent(A, E)
         if series:
             self.has_constraints = series.finite_order < len(differential_states(system.E))
-            self._states, self._kept, self._ports = differential_states(E), (kept, system.order), (B, C)
+            self._states, self._kept = differential_states(E), (kept, system.order)
             self.order = min(series.finite_order, len(self._states))
             if self.order:
-                self._A = _without_constraints(A, E)
+                self._A = without_constraints(A, E)
                 self._drop_polynomial(series)
             self.zero = not (self.order and self.B.any() and self.C.any())
         if not self.zero:
@@ -138,7 +139,7 @@ class Pencil:
         return self._series is not None and self._series.is_shuffled
 
     def nearby(self) -> "Pencil":
-        """The same pencil, with other rounding errors in such a split."""
+        """A copy of this pencil, with other rounding errors in such a split."""
         if self._series is None or not self.is_sensitive:
             return self
         near = copy.copy(self)
@@ -161,9 +162,25 @@ class Pencil:
 
     def restored(self, model: Dense) -> Dense:
         """A projection of this pencil as a model with the inputs and outputs of the system."""
-        A, B, C = model[0], model[1] * self._units[0], model[2] * self._units[1]
-        A, B, C = transposed((A, B, C)) if self._dual else (A, B, C)
-        return np.array(A, order="C"), np.array(B, order="C"), np.array(C, order="C")
+        model = Dense(model.A, model.B * self._units[0], model.C * self._units[1])
+        return Dense(*(np.array(M, order="C") for M in (model.transposed() if self._dual else model)))
+
+    @property
+    def gain(self) -> float:
+        """The factor by which `restored` multiplies a response."""
+        return self._units[0] * self._units[1]
+
+    def zero_model(self, rate: float) -> Dense:
+        """A projection with no response, whose one state decays at this rate."""
+        return zero_model(self.B.shape[1], len(self.C), self.time.poles(-rate))
+
+    def transfer(self, shift: complex, inputs: np.ndarray, outputs: np.ndarray) -> complex:
+        """C (sE − A)⁻¹B of the system at s = `shift`, between a column of inputs and a row of outputs.
+
+        It rests only on the steps that do not round, and so still has the polynomial part of a singular E.
+        """
+        (B, C), (inputs, outputs) = self._ports, (outputs.T, inputs.T) if self._dual else (inputs, outputs)
+        return (outputs @ C @ self.resolvent.solve(shift, B @ inputs)).item() * self.gain
 
     @property
     def has_mass(self) -> bool:
@@ -288,71 +305,6 @@ def _embedded(X: np.ndarray, rows: np.ndarray, order: int) -> np.ndarray:
     whole = np.zeros((order, X.shape[1]), X.dtype)
     whole[rows] = X
     return whole
-
-
-def _without_constraints(A: Matrix, E: Matrix) -> Matrix:
-    """A without the algebraic equations among differential states, which every consistent state meets."""
-    others = abs(A) @ (1.0 * (abs(E).sum(axis=0) == 0))
-    return scaled(A, 1.0 * (others + abs(E).sum(axis=1) > 0), np.ones(len(others)))
-
-
-def _has_real_poles(A: Matrix, E: Matrix | None) -> bool:
-    """Whether the pencil is symmetric, with an E that is definite but for rows of zeros."""
-    if not (symmetric := is_symmetric(A)) or E is None:
-        return symmetric
-    states = differential_states(E)
-    block = E if len(states) == E.shape[0] else E[states][:, states]
-    return states.size > 0 and is_symmetric(E) and is_definite(block * np.sign(block.diagonal()[0]))
-
-
-def _same_storage(A: Matrix, E: Matrix | None) -> tuple[Matrix, Matrix | None]:
-    given: list[Matrix] = [M if scipy.sparse.issparse(M) else np.asarray(M) for M in (A, E) if M is not None]
-    if any(isinstance(M, np.ndarray) and np.count_nonzero(M) > DENSE_SHARE * M.size for M in given):
-        given = [M.toarray() if scipy.sparse.issparse(M) else M for M in given]
-    else:
-        given = [scipy.sparse.csc_array(M) for M in given]
-    return given[0], None if E is None else given[1]
-
-
-def _connected_part(
-    A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None, steps: float
-) -> tuple[Matrix, ...]:
-    """Drop the states on no path from an input to an output, and give B and C one size in each part left.
-
-    With no E, a signal passes one link in each step. Nothing is left if it needs more than `steps`.
-    The last result lists the states that are left.
-    """
-    links = (abs(A) if E is None else abs(A) + abs(E)).astype(bool).tocsr()
-    lengths = sum(
-        scipy.sparse.csgraph.dijkstra(graph, indices=np.flatnonzero(ports.any(axis=1)), min_only=True)
-        for graph, ports in ((links.T, B), (links, C.T))
-    )
-    keep = np.isfinite(lengths) & (E is not None or np.min(lengths) < steps)
-    if not keep.all():
-        A, E, links = (None if M is None else M[keep][:, keep] for M in (A, E, links))
-        B, C = B[keep], C[:, keep]
-    count, part = scipy.sparse.csgraph.connected_components(links, directed=False)
-    if count > 1:
-        into, out = (np.sqrt(np.bincount(part, abs(M).max(axis=1))) for M in (B, C.T))
-        scale = power_of_two(into / out)[part]
-        B, C = B / scale[:, None], C * scale
-    return A, B, C, E, np.flatnonzero(keep)
-
-
-def _decays(A: Matrix, E: Matrix | None, time: TimeBase) -> bool:
-    """Whether no pole of a symmetric definite pencil grows faster than 1/T."""
-    E = scipy.sparse.eye_array(A.shape[0]) if E is None else E
-    edge, sign = float(time.poles(1 / time.horizon)), np.sign(E.diagonal()[0])
-    return is_definite((edge * E - A) * sign) and (
-        not time.discrete or is_definite(((2 + edge) * E + A) * sign)
-    )
-
-
-def _unit_mass(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> tuple[Matrix, ...]:
-    """The same model after a congruence that brings the diagonal of a definite E close to one."""
-    columns = 1 / power_of_two(np.sqrt(abs(E.diagonal())))
-    rows = columns * np.sign(E.diagonal())
-    return scaled(A, rows, columns), rows[:, None] * B, C * columns, scaled(E, rows, columns)
 
 
 def _spectral_radius(apply: Callable[[np.ndarray], np.ndarray], order: int) -> float:

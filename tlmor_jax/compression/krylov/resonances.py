@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tlmor_jax.kernel.arrays import EPSILON
+from tlmor_jax.kernel.rounding import EPSILON
 from tlmor_jax.linalg.properties import norm
 
 REAL_SOLVES = 12

@@ -13,16 +13,13 @@ import scipy.linalg
 from tlmor_jax.compression.krylov.basis import Galerkin
 from tlmor_jax.compression.krylov.half_plane import HalfPlane
 from tlmor_jax.compression.krylov.pencil import Pencil
-from tlmor_jax.kernel.arrays import EPSILON, Dense
-from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import EPSILON, UNDAMPED
 from tlmor_jax.linalg.properties import norm
-from tlmor_jax.models.dense_form import not_stable
+from tlmor_jax.responses.stability import not_stable
 
 GENUINE = 1e-7
 """A Ritz pair whose residual is this share of its value is taken for a pole of the model."""
-
-UNDAMPED = 1e-11
-"""A computed pole with a damping ratio below this may lie on the imaginary axis."""
 
 
 class Ritz:
@@ -46,16 +43,16 @@ class Ritz:
             self.poles, X = _real_poles(small, math.sqrt(pencil.slow) * math.sqrt(pencil.fast))
             self._change_basis(small, X)
             self._accept(self.poles[pencil.time.growth(self.poles) > -self._rounding])
-            self.model: Dense = np.diag(self.poles), self._B, small.C @ X
+            self.model = Dense(np.diag(self.poles), self._B, small.C @ X)
         else:
             T, Q = scipy.linalg.schur(small.A)
             triangle, U = scipy.linalg.rsf2csf(T, Q)
             self._T, self.poles = np.asfortranarray(triangle), triangle.diagonal().copy()
             self._change_basis(small, U)
             spurious = self._find_spurious(triangle)
-            self.model = small.A.copy(), small.B.copy(), small.C.copy()
+            self.model = Dense(small.A.copy(), small.B.copy(), small.C.copy())
             if spurious.all():
-                self.model = zero_model(small.B, small.C, pencil.slow, pencil.time)
+                self.model = pencil.zero_model(pencil.slow)
             elif spurious.any():
                 self.model = _without(spurious, T, Q.T @ small.B, small.C @ Q)
 
@@ -139,11 +136,6 @@ def _without(dropped: np.ndarray, T: np.ndarray, B: np.ndarray, C: np.ndarray) -
     T, Q, _, _, kept, *_ = scipy.linalg.lapack.dtrsen(~dropped, T, np.eye(len(T)), job="N")
     B, C = Q.T @ B, C @ Q
     if kept == len(T):
-        return T, B, C
+        return Dense(T, B, C)
     X, scale, _ = scipy.linalg.lapack.dtrsyl(T[:kept, :kept], T[kept:, kept:], T[:kept, kept:], isgn=-1)
-    return T[:kept, :kept], B[:kept] + X @ B[kept:] / scale, C[:, :kept]
-
-
-def zero_model(B: np.ndarray, C: np.ndarray, rate: float, time: TimeBase) -> Dense:
-    """A stable model of one state with no response, and with the inputs of B and the outputs of C."""
-    return np.array([[time.poles(-rate)]]), np.zeros((1, B.shape[1])), np.zeros((len(C), 1))
+    return Dense(T[:kept, :kept], B[:kept] + X @ B[kept:] / scale, C[:, :kept])

@@ -7,6 +7,7 @@ import numpy as np
 
 from tlmor_jax.compression.krylov.pencil import Pencil
 from tlmor_jax.compression.krylov.ritz import Ritz
+from tlmor_jax.kernel.rounding import AT_ROUNDING
 from tlmor_jax.linalg.properties import norm
 from tlmor_jax.linalg.solvers import POLE_OFFSET, Resolvent
 
@@ -33,9 +34,6 @@ COMPLEX_SHIFTS = 4
 
 RESONANCES = 120
 """The most points between resonances at which the residual is sampled in one round."""
-
-AT_ROUNDING = 30.0
-"""A residual within this factor of its own rounding error cannot be relied on to fall further."""
 
 
 class Residuals(NamedTuple):

@@ -1,7 +1,7 @@
 """Rational Krylov compression: a large model to a small dense one with the same impulse response.
 
 The model is projected on the span of solves (σE − A)⁻¹B, (σE − A)⁻¹E (σE − A)⁻¹B, … at a few shifts σ, and
-so interpolates the transfer function there. The space grows in rounds:
+so interpolates the transfer function there (Ruhe, 1984). The space grows in rounds:
 
 1. Solve at the planned shifts and orthonormalise (`basis`), in the coordinates that `pencil` chooses.
 2. Find the poles of the projection, and drop the unstable ones that are not the model's own (`ritz`).
@@ -15,8 +15,10 @@ error of that earlier one, and so overstates the error of the latest. Rounding e
 are measured apart by projecting a second time. A model that may be unstable must also bring its residual
 down, as a mode that grows shows there first; one that starts below rounding cannot be found.
 
-A discrete model is projected in delta form, and one with a singular E without its polynomial part. If few
-of its states have a derivative, it is not projected at all: its finite part is small, and exact.
+The last projection is then compared with solves of the unprojected equations (`responses.mismatch`), which
+shows what rounding in the basis, a dropped pole or the split of a singular E has cost.
+
+A discrete model is projected in delta form, and one with a singular E without its polynomial part.
 
 The space stops growing at the level of rounding, at `basis.MAX_DIMENSION` vectors, or at
 `basis.BASIS_MEMORY` bytes. Only poles that the response shows can be found: an unstable part that no input
@@ -29,16 +31,18 @@ from typing import NamedTuple
 import numpy as np
 
 from tlmor_jax.compression.krylov.basis import Basis
-from tlmor_jax.compression.krylov.pencil import SOLVE_NOISE, Pencil
-from tlmor_jax.compression.krylov.ritz import Ritz, zero_model
+from tlmor_jax.compression.krylov.pencil import Pencil
+from tlmor_jax.compression.krylov.ritz import Ritz
 from tlmor_jax.compression.krylov.shifts import Extension, next_extensions, sample_residuals
-from tlmor_jax.kernel.arrays import EPSILON, Dense
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import EPSILON, NOISE_BOUND, SOLVE_NOISE
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.properties import norm
-from tlmor_jax.models.dense_form import dense_form, finite
-from tlmor_jax.models.descriptor.parts import has_small_finite_part
-from tlmor_jax.models.lti import LTI, is_descriptor
-from tlmor_jax.responses.dense import Response
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.transfer import polynomial_at
+from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.mismatch import combined, one_port, relative_mismatch, transfer_values
+from tlmor_jax.responses.stability import finite
 
 PROGRESS = 4.0
 """A projection is judged against an earlier one whose residual was at least this many times its own."""
@@ -49,8 +53,8 @@ EARLIER = 0.6
 NOISE_SPREAD = 30.0
 """A change that has stopped falling, within this factor of one sample of the rounding noise, is noise."""
 
-NOISE_BOUND = 1e5 * EPSILON
-"""Rounding is measured only for errors below this times the stiffness. Far smaller noise is the rule."""
+CHECKED_SHIFTS = 4
+"""The last projection is compared with direct solves at so many shifts, spread over those in use."""
 
 
 class Projection(NamedTuple):
@@ -91,14 +95,13 @@ class KrylovSpace:
 
     def __init__(self, system: LTI, horizon: float, name: str = "fom") -> None:
         self._time, self._name = TimeBase.of(system, horizon), name
-        self._exact = dense_form(system) if is_descriptor(system) and has_small_finite_part(system) else None
-        if self._exact is not None:
-            return
+        self._system = system
         self._pencil = pencil = Pencil(system, self._time, name)
-        self._model = self._zero = zero_model(pencil.B, pencil.C, 1 / self._time.horizon or 1.0, self._time)
+        self._model = self._zero = pencil.zero_model(1 / self._time.horizon or 1.0)
         self._error, self._finished = 0.0 if pencil.zero else math.inf, pencil.zero
         self._rounds: list[_Round] = []
-        self._noise, self._noise_size = 0.0, 0
+        self._solved: dict[complex, complex] = {}  # the transfer function at the shifts of the check
+        self._noise, self._noise_size, self._norm = 0.0, 0, 0.0
         if not pencil.zero:
             self._basis = Basis(pencil)
             self._extensions = [Extension(pencil.slow, 2, pencil.slow)]
@@ -106,15 +109,27 @@ class KrylovSpace:
 
     def refine(self, tol: float) -> Projection:
         """Grow the space until the estimated error is at most `tol`, or can fall no further."""
-        if self._exact is not None:
-            return Projection(self._exact, 0.0, True)
         while not self._finished:
             if self._error <= tol < self._noise_bound and self._noise_size < self._basis.size:
                 self._measure_noise()
             if self._error <= tol and self._is_confirmed(tol):
                 break
             self._advance()
-        return Projection(self._pencil.restored(self._model), self._error, self._error <= tol)
+        model = self._pencil.restored(self._model)
+        return Projection(model, max(self._error, self._mismatch(model)), self._error <= tol)
+
+    def _mismatch(self, model: Dense) -> float:
+        """The relative error of the restored `model` at some of the shifts whose factors are still kept."""
+        if self._model is self._zero:
+            return 0.0
+        pencil, ports = self._pencil, one_port(Dense(None, np.eye(model.inputs), np.eye(model.outputs)))
+        kept = sorted(pencil.resolvent.kept, key=abs)
+        for shift in kept[:: math.ceil(len(kept) / CHECKED_SHIFTS)] if not self._solved else []:
+            polynomial = combined(polynomial_at(self._system, shift))
+            self._solved[shift] = pencil.transfer(shift, ports.B, ports.C) - polynomial
+        shifts, expected = np.array(list(self._solved.items()), complex).T
+        found, rates = transfer_values(model, shifts), self._time.growth(shifts)
+        return float(relative_mismatch(found, expected, np.maximum(rates, 0), self._norm * pencil.gain))
 
     def _is_confirmed(self, tol: float) -> bool:
         """Whether a mode that starts too weak to change the response, but grows, would have been seen.
@@ -172,7 +187,9 @@ class KrylovSpace:
         if not self._pencil.cancels:
             return False
         response = self._response()
-        states = Response((*self._model[:2], np.eye(len(self._model[0]))), response.time, self._name)
+        states = DenseResponse.of(
+            self._model._replace(C=np.eye(self._model.order)), response.time, self._name
+        )
         return response.norm <= SOLVE_NOISE * norm(self._pencil.C) * states.norm
 
     def _change(self, residual: float) -> float:
@@ -187,12 +204,15 @@ class KrylovSpace:
         self._noise, self._noise_size = self._distance(again.model), self._basis.size
         self._error = max(self._error, self._noise)
 
-    def _response(self, *others: Dense) -> Response:
-        """That of the latest projection on [0, 2T], or until it and `others` have died out."""
-        times = [finite(self._time, **{self._name: model[0]}) for model in (self._model, *others)]
-        return Response(self._model, self._time.until(2 * max(time.horizon for time in times)), self._name)
+    def _response(self, *others: Dense) -> DenseResponse:
+        """The response of the latest projection on [0, 2T], or until it and `others` have died out."""
+        times = [finite(self._time, model.A, self._name) for model in (self._model, *others)]
+        return DenseResponse.of(
+            self._model, self._time.until(2 * max(time.horizon for time in times)), self._name
+        )
 
     def _distance(self, other: Dense) -> float:
         """How far `other` is from the latest projection, relative to its norm."""
         pairs = self._response(other).compare(other)
+        self._norm = pairs[-1][1]
         return max(max(error / size, EPSILON) if size else math.inf for error, size in pairs)

@@ -9,15 +9,16 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse
 
 from tlmor_jax.compression.krylov.resonances import arnoldi
-from tlmor_jax.kernel.arrays import TINY, Matrix
+from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.dense import largest
+from tlmor_jax.kernel.rounding import TINY
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.properties import is_symmetric
-from tlmor_jax.linalg.solvers import DENSE_SHARE, Factors, Resolvent
+from tlmor_jax.linalg.solvers import Factors, resolvent_of
 from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.transfer import sparse_pencil
 
 MANY_STATES = 500
 """A Krylov space that needs more states than this costs more than all of the modes, or never converges."""
@@ -33,18 +34,6 @@ ARNOLDI_STEPS = 20
 
 FIRST_OCTAVE, OCTAVES = 64, 40
 """Below the first, in 1/T, there is no time for many resonances. So far above, rounding hides the phase."""
-
-
-def sparse_pencil(system: LTI) -> tuple[Matrix, Matrix]:
-    """Sparse A and E, which in discrete time are those of the delta form."""
-    A = scipy.sparse.csr_array(system.A)
-    E = scipy.sparse.csr_array(scipy.sparse.eye_array(system.order) if system.E is None else system.E)
-    return A if system.dt is None else A - E, E
-
-
-def resolvent_of(A: Matrix, E: Matrix) -> Resolvent:
-    """For sparse matrices that may be full."""
-    return Resolvent(*(M.toarray() if A.nnz > DENSE_SHARE * A.shape[0] ** 2 else M for M in (A, E)))
 
 
 def has_many_modes(system: LTI, time: TimeBase) -> bool:

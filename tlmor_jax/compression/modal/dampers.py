@@ -10,18 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmor_jax.kernel.arrays import Dense
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import REAL_ROOT, ROOT_NOISE
 from tlmor_jax.responses.modal.terms import SLOW_POLE, Terms, separable, split_off
 from tlmor_jax.runtime.threads import in_parallel
 
 SETTLED = 1e-5
 """Convergence is cubic, so a step this far below the distance to the next root leaves only rounding."""
 
-ROOT_NOISE = 1e-13
-"""A step of this share of a root is rounding. A repeated root, which converges slowly, stops there."""
-
-REAL = 1e-10
-"""A root that lies this share of its size from the real axis is real."""
 
 MIRRORED_SWEEPS, MAX_SWEEPS = 12, 200
 """Roots move in conjugate pairs at first, for half the work. Those left then part, as they may be real."""
@@ -46,7 +42,7 @@ class Oscillators(NamedTuple):
         return first, np.where(first.imag, first.conj(), slower)
 
     def only(self, chosen: np.ndarray) -> "Oscillators":
-        """Some of them."""
+        """The oscillators that `chosen` marks."""
         return Oscillators(*(x[chosen] for x in self[:3]), *(x[:, chosen] for x in self[3:]))
 
     def first_order(self, horizon: float, more_damping: np.ndarray | float = 0.0) -> Dense:
@@ -58,7 +54,7 @@ class Oscillators(NamedTuple):
                 [np.diag(-self.stiffness / w), -np.diag(self.damping) - more_damping],
             ]
         )
-        return A, *self.ports(w)
+        return Dense(A, *self.ports(w))
 
     def weights(self, horizon: float) -> np.ndarray:
         """The frequencies, or 1/T where that is more."""
@@ -74,7 +70,7 @@ def with_dampers(free: Oscillators, U: np.ndarray, signs: np.ndarray, horizon: f
     """The terms of `free` with the further damping U diag(signs) Uᵀ."""
     quadratic, w = _Quadratic(free, U, signs), free.weights(horizon)
     poles = quadratic.all_roots(horizon)
-    poles = np.where(abs(poles.imag) <= REAL * abs(poles), poles.real, poles)
+    poles = np.where(abs(poles.imag) <= REAL_ROOT * abs(poles), poles.real, poles)
     poles = poles[(poles.imag >= 0) & (abs(poles) * horizon > SLOW_POLE / 2)]
     Q = _in_chunks(quadratic.shapes, poles)
     # The left eigenvector is ((s + D) q / w, q), as the matrices are symmetric.
@@ -144,7 +140,7 @@ class _Quadratic:
         strong = np.zeros(len(w), bool)
         strong[np.argsort(-abs(rates) / w)[: max(len(w) // 4, _ROOTS_AT_ONCE)]] = True
         coupling = self.U[strong] * self.signs @ self.U[strong].T
-        together = np.linalg.eigvals(self.free.only(strong).first_order(horizon, coupling)[0])
+        together = np.linalg.eigvals(self.free.only(strong).first_order(horizon, coupling).A)
         alone = self.free._replace(damping=self.free.damping + 2 * rates).only(~strong).roots()
         roots = np.concatenate([together, *alone]) + 0j
         spread = np.r_[np.tile(rates[strong].min(), len(together)), np.tile(rates[~strong], 2)]

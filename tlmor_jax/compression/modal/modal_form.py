@@ -6,14 +6,17 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from tlmor_jax.compression.modal.counting import resolvent_of, sparse_pencil
 from tlmor_jax.compression.modal.recognition import as_structure
 from tlmor_jax.compression.modal.structures import structure_terms
-from tlmor_jax.kernel.arrays import EPSILON, TINY, Matrix
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import EPSILON, TINY
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.properties import is_singular, norm
-from tlmor_jax.models.dense_form import standard_form
+from tlmor_jax.linalg.solvers import resolvent_of
+from tlmor_jax.models.dense_form import without_mass
 from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.transfer import sparse_pencil
 from tlmor_jax.responses.modal.response import ModalResponse
 from tlmor_jax.responses.modal.terms import (
     MAX_STATES,
@@ -63,7 +66,7 @@ def _checked_modes(system: LTI, time: TimeBase, name: str) -> ModalResponse:
     states = np.flatnonzero((live[0] & live[1])[block])
     if not len(states):
         return ModalResponse(
-            Terms(np.zeros(0, complex), B[:0], C[:, :0], (np.zeros((0, 0)), B[:0], C[:, :0])), time, name
+            Terms(np.zeros(0, complex), B[:0], C[:, :0], Dense(np.zeros((0, 0)), B[:0], C[:, :0])), time, name
         )
     require_order(len(states), 2 * MAX_MODES, "states")
     states = states[np.argsort(block[states], kind="stable")]
@@ -71,7 +74,7 @@ def _checked_modes(system: LTI, time: TimeBase, name: str) -> ModalResponse:
     ends = np.r_[0, np.flatnonzero(np.diff(block[states])) + 1, len(states)]
     largest_first = sorted(map(slice, ends[:-1], ends[1:]), key=lambda part: part.start - part.stop)
     parts = [_block_terms(A[i, i], B[i], C[:, i], E[i, i], time.horizon) for i in largest_first]
-    if (rest := sum(len(terms.rest[0]) for terms in parts)) > MAX_REST:
+    if (rest := sum(terms.rest.order for terms in parts)) > MAX_REST:
         raise NoModalForm(f"{rest} of its poles are slow or nearly defective")
     modes = ModalResponse(joined(parts), time, name)
     modes.accuracy, modes.gain_error = _accuracy(modes, A, B, C, E)
@@ -86,10 +89,10 @@ def _block_terms(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix, horizon: fl
     require_order(len(B), MAX_STATES, "coupled states that are not those of symmetric M, D and K")
     mass = E.toarray()
     if np.array_equal(mass, np.eye(len(B))):
-        return diagonalise((A.toarray(), B, C), horizon)
+        return diagonalise(Dense(A.toarray(), B, C), horizon)
     if is_singular(mass):
         raise NoModalForm("E is singular, and not through coordinates with no mass")
-    return diagonalise(standard_form(A, B, C, mass), horizon)
+    return diagonalise(without_mass(A, B, C, mass), horizon)
 
 
 def _accuracy(

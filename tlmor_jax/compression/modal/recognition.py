@@ -8,9 +8,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from tlmor_jax.kernel.arrays import Matrix
-
-MISMATCH = 1e-12
-"""Rows that should be equal differ by less than this share of their size, after assembly and scaling."""
+from tlmor_jax.kernel.rounding import UNEQUAL_ROWS
 
 
 class Structure(NamedTuple):
@@ -26,7 +24,7 @@ class Structure(NamedTuple):
 
 def unequal_rows(first: Matrix, second: Matrix) -> np.ndarray:
     """Which rows differ by more than rounding."""
-    return abs(first - second).sum(axis=1) > MISMATCH * (abs(first) + abs(second)).sum(axis=1)
+    return abs(first - second).sum(axis=1) > UNEQUAL_ROWS * (abs(first) + abs(second)).sum(axis=1)
 
 
 def as_structure(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> Structure | None:

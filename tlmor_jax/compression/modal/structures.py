@@ -7,11 +7,11 @@ import scipy.linalg
 import scipy.sparse
 
 from tlmor_jax.compression.modal.dampers import Oscillators, with_dampers
-from tlmor_jax.compression.modal.recognition import MISMATCH, Structure, unequal_rows
+from tlmor_jax.compression.modal.recognition import Structure, unequal_rows
 from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.rounding import MAX_CONDITION, UNEQUAL_ROWS
 from tlmor_jax.linalg.solvers import factorise
 from tlmor_jax.responses.modal.terms import (
-    MAX_CONDITION,
     MAX_STATES,
     SLOW_POLE,
     NoModalForm,
@@ -59,7 +59,7 @@ def structure_terms(structure: Structure, horizon: float) -> Terms:
     dampers, shapes = scipy.sparse.csr_array(D - proportional)[damped][:, damped], shapes[damped]
     if few:
         values, vectors = np.linalg.eigh(dampers.toarray())
-        kept = abs(values) > MISMATCH * abs(values).max()
+        kept = abs(values) > UNEQUAL_ROWS * abs(values).max()
         if not kept.any():
             return _uncoupled(free, horizon)
         U = shapes.T @ (vectors[:, kept] * np.sqrt(abs(values[kept])))

@@ -15,10 +15,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from tlmor_jax.kernel.arrays import EPSILON, Matrix
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.rounding import EPSILON, ZERO_FACTOR
 from tlmor_jax.linalg.properties import is_singular
 from tlmor_jax.models.descriptor.rank import (
-    ZERO_FACTOR,
     ScaledLU,
     SplitInDoubt,
     dependent_rows,

@@ -1,14 +1,13 @@
 """The two parts of a transfer function: G(s) = C (sI − F)⁻¹ B + D₀ + D₁ s + D₂ s²."""
 
-import weakref
-
 import numpy as np
 import scipy.sparse
 
-from tlmor_jax.kernel.arrays import EPSILON, Matrix
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.rounding import EPSILON, NONZERO_FACTOR, ZERO_FACTOR
 from tlmor_jax.models.descriptor.expansion import MAX_INDEX, Expansion, expand
-from tlmor_jax.models.descriptor.rank import NONZERO_FACTOR, ZERO_FACTOR, ScaledLU, SplitInDoubt
-from tlmor_jax.models.lti import LTI, is_descriptor, labels
+from tlmor_jax.models.descriptor.rank import ScaledLU, SplitInDoubt
+from tlmor_jax.models.lti import LTI, is_descriptor, labels, remembered
 from tlmor_jax.runtime.arguments import MAX_DENSE_ORDER
 
 SPLIT_ERROR = 1e-6
@@ -20,22 +19,17 @@ FEW_STATES = 512
 MAX_ENTRIES = MAX_DENSE_ORDER**2 / 4
 """`finite_part` holds a few arrays with a row for each state and a column for each differential one."""
 
-_EXPANSIONS: weakref.WeakKeyDictionary[LTI, Expansion] = weakref.WeakKeyDictionary()  # no pickle holds an LU
-
 
 def expansion(system: LTI) -> Expansion:
     """The series of (sE − A)⁻¹ for a model with an E. It is kept for as long as the model is."""
-    if system not in _EXPANSIONS:
-        _EXPANSIONS[system] = expand(_concrete(system.A), _concrete(system.E))
-    return _EXPANSIONS[system]
+    return remembered(system, "expansion", lambda: expand(_concrete(system.A), _concrete(system.E)))
 
 
 def with_ports(system: LTI, B: Matrix, C: Matrix) -> LTI:
     """The model with other inputs and outputs and no D. What is known of its pencil is not found again."""
     other = LTI(system.A, B, C, E=system.E, dt=system.dt)
-    if is_descriptor(system):
-        _EXPANSIONS[other] = expansion(system)
-    vars(other)["_singular"] = is_descriptor(system)
+    if remembered(other, "singular E", lambda: is_descriptor(system)):
+        remembered(other, "expansion", lambda: expansion(system))
     return other
 
 

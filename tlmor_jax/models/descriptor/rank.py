@@ -9,14 +9,9 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
-from tlmor_jax.kernel.arrays import EPSILON, Matrix
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.rounding import EPSILON, NONZERO_FACTOR, ZERO_FACTOR
 from tlmor_jax.linalg.superlu import sparse_lu
-
-ZERO_FACTOR = 300.0
-"""A quantity within this factor of its estimated rounding error is zero."""
-
-NONZERO_FACTOR = 1e4
-"""One that is this far above it is not. Between the two, the split is in doubt."""
 
 PERTURBATION = 1e-6
 """A singular matrix that is changed by this share has no pivot of exactly zero, on which SuperLU can fail."""
@@ -125,7 +120,7 @@ def surplus_rows(M: Matrix) -> np.ndarray:
 
 
 def _diagonal_blocks(M: Matrix) -> Matrix:
-    """Those of the block triangular form of M, which alone decide whether it is singular."""
+    """The diagonal blocks of the block triangular form of M, which alone decide whether it is singular."""
     order = M.shape[0]
     M = M[:, (_matching(M)[1][:order, order : 2 * order] > 0).nonzero()[1]].tocoo()
     block = scipy.sparse.csgraph.connected_components(M, connection="strong")[1]

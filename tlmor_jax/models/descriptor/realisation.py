@@ -7,11 +7,9 @@ import numpy as np
 import scipy.linalg
 
 from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.rounding import ELIMINATED
 from tlmor_jax.models.descriptor.parts import keep_polynomial
 from tlmor_jax.models.lti import LTI
-
-ELIMINATED = 1e-12
-"""An entry that elimination shrinks by this much is zero, and needs no states."""
 
 
 def with_polynomial(A: Matrix, B: Matrix, C: Matrix, polynomial: Sequence[Matrix], **labels: Any) -> LTI:

@@ -1,1 +1,1 @@
-"""The Newton descent on the cost: its coordinates, derivatives and steps. Time is in horizons."""
+"""Newton's method on the cost, with Ĉ eliminated by variable projection. Time is in horizons."""

@@ -1,5 +1,7 @@
 """The cost with Ĉ eliminated, and its gradient and Hessian in the coordinates of the blocks.
 
+This is variable projection (Golub and Pereyra, 1973), with the exact Hessian.
+
 With X(t) = exp(Ât)B̂, the best Ĉ = C P₂ P̂⁻¹ projects h on the rows of X and leaves the residual e. For
 coordinates a and b, write X_a for ∂X/∂a, Π for that projection, and X = L Q with Q orthonormal. Then
 
@@ -20,16 +22,13 @@ import jax
 import jax.numpy as jnp
 
 from tlmor_jax.kernel import linalg
-from tlmor_jax.kernel.arrays import EPSILON, frozen
+from tlmor_jax.kernel.arrays import frozen
+from tlmor_jax.kernel.rounding import EPSILON, RIDGE
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.newton.blocks import Blocks, block_diagonal, move, normalise
 from tlmor_jax.optimize.newton.functions import expansion
 from tlmor_jax.optimize.newton.pole_bound import Constraints, constraints
 from tlmor_jax.optimize.newton.projection import Target, project
-
-RIDGE = 1e-12
-"""The cost counts this share of each mode as error, so that no fit rests on modes that cancel to rounding."""
-
 
 MANY_PORTS = 4
 """With more inputs than this, ⟨J_a, J_b⟩ is assembled from the Gram matrix of the blocks' functions. That

@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import dataclasses
-import enum
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,14 +10,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from tlmor_jax.kernel.arrays import Dense
-from tlmor_jax.kernel.dense import transposed
+from tlmor_jax.kernel.criterion import Criterion
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.propagators import Propagators
+from tlmor_jax.kernel.status import RUNNING, Status
 from tlmor_jax.optimize.newton import steps
 from tlmor_jax.optimize.newton.modes import Modes, as_start, of_blocks, of_matrices, to_blocks
 from tlmor_jax.optimize.newton.projection import Target
 from tlmor_jax.optimize.newton.quadrature import Quadrature, TooManyNodes
-from tlmor_jax.responses.dense import SIZE_CLASS, Response
-from tlmor_jax.responses.modal.response import ModalResponse
+from tlmor_jax.responses.dense import SIZE_CLASS
+from tlmor_jax.responses.interface import Response
 from tlmor_jax.runtime.programs import compiled
 
 RUN_OFF_LEVELS = 12
@@ -38,21 +39,12 @@ _USUAL_POLES = np.array([15, 15j])  # most optima have poles about this fast, wh
 _descend = compiled(steps.descend)
 
 
-class End(enum.Enum):
-    """Why a descent ended."""
-
-    MINIMUM = enum.auto()
-    STALLED = enum.auto()
-    RAN_OFF = enum.auto()
-    UNFINISHED = enum.auto()
-
-
 class Fit(NamedTuple):
     """A reduced model with its best Ĉ, for a full response of norm one."""
 
     modes: Modes
     cost: float  # the squared error, plus what rounding may hide of it
-    end: End
+    status: Status  # MAX_STEPS while the descent is unfinished
     found: steps.Steps
 
 
@@ -64,32 +56,38 @@ def block_count(order: int) -> int:
 class Descent:
     """Newton descents among the models of up to `order` states, for a `response` with horizon 1.
 
-    It works on the transposed model where that has fewer inputs. With `step`, `response` is a step response.
-    `improved` is called with each model that is the best so far, its cost and the steps taken. Models and
-    costs are those for the response over its norm.
+    It works on the transposed response where that has fewer inputs. Costs are squared relative errors.
+
+    Args:
+        response: What to match.
+        order: The most states.
+        max_growth: The bound on the poles' growth rates.
+        criterion: Which response of a reduced model is to match it.
+        improved: Called with each model that is the best so far, its cost and the steps taken.
+        sampled: Whether to try a quadrature rule, which is faster than doubling if it resolves the response.
     """
 
     def __init__(
         self,
-        response: Response | ModalResponse,
+        response: Response,
         order: int,
         max_growth: float,
-        step: bool,
+        criterion: Criterion,
         improved: Callable[[Dense, float, int], None],
         sampled: bool = True,
     ) -> None:
-        self._flipped, self._improved = response.is_wide, improved
+        self._flipped, self._improved = response.inputs > response.outputs, improved
         self.response, self.time = response.dual if self._flipped else response, response.time
-        self.max_growth, self.step = max_growth, step
+        self.max_growth, self.criterion = max_growth, criterion.in_units()
         self.steps, self._least, self._count = 0, math.inf, block_count(order)
         self._quadrature: Quadrature | None = None
-        if sampled and isinstance(self.response, Response):
+        if sampled and not response.rings:
             with contextlib.suppress(TooManyNodes):
                 self._quadrature = Quadrature(
                     self.response, _USUAL_POLES + (max_growth - 15) * (max_growth <= 0)
                 )
         self._aim()
-        any_modes = Modes(np.array([-1 + 0j]), np.ones((1, self.response.B.shape[1])))
+        any_modes = Modes(np.array([-1 + 0j]), np.ones((1, self.response.inputs)))
         _descend.prepare(*self._arguments(any_modes, 1, 1, 1))
 
     @property
@@ -116,11 +114,14 @@ class Descent:
 
     def _aim(self) -> None:
         """Put the full response on the device."""
-        response = (
-            self._quadrature.samples if self._quadrature else self.response.parts(SIZE_CLASS, RUN_OFF_LEVELS)
-        )
+        response = self._quadrature.samples if self._quadrature else self._parts()
         time = dataclasses.replace(self.time, cut=False).as_arrays()
-        self._target = _descend.keep(Target(response, time, np.float64(self.max_growth), self.step))
+        self._target = _descend.keep(Target(response, time, np.float64(self.max_growth), self.criterion))
+
+    def _parts(self) -> tuple[Propagators, ...]:
+        """The models whose responses sum to the full one over its norm."""
+        parts = self.response.parts(SIZE_CLASS, RUN_OFF_LEVELS)
+        return tuple(part._replace(C=part.C / self.response.norm) for part in parts)
 
     def _arguments(
         self, modes: Modes, damping: float, tolerance: float, max_steps: int
@@ -130,11 +131,11 @@ class Descent:
 
     def modes(self, rom: Dense) -> Modes:
         """The modes of a reduced model, as a start."""
-        A, B, _ = transposed(rom) if self._flipped else rom
+        A, B, _ = rom.transposed() if self._flipped else rom
         return as_start(of_matrices(A, B), self.max_growth, self.time)
 
     def matrices(self, fit: Fit) -> Dense:
-        """(Â, B̂, Ĉ) for `response`, block diagonal, with each state as strongly driven as it is observed."""
+        """(Â, B̂, Ĉ) for `response` over its norm: block diagonal, each state as strongly driven as seen."""
         A, B, split, live = fit.found.blocks
         poles = np.where(split[:, None], A.diagonal(axis1=1, axis2=2), np.linalg.eigvals(A))
         growth, C = self.time.growth(poles), fit.found.C.reshape(-1, *live.shape)
@@ -145,11 +146,12 @@ class Descent:
         fade = np.exp(-np.maximum(growth, 0) / 2)
         A, live = scipy.linalg.block_diag(*A), live.ravel()
         B, C = B * (scale * fade)[:, :, None], C * (fade / scale)
-        return A[np.ix_(live, live)], B.reshape(len(A), -1)[live], C.reshape(len(C), -1)[:, live]
+        return Dense(A[np.ix_(live, live)], B.reshape(len(A), -1)[live], C.reshape(len(C), -1)[:, live])
 
     def rom(self, fit: Fit) -> Dense:
-        """The same for the response as it was given."""
-        return transposed(self.matrices(fit)) if self._flipped else self.matrices(fit)
+        """The reduced model of a fit, for the response as it was given."""
+        model = self.matrices(fit)
+        return (model.transposed() if self._flipped else model).times(self.response.norm)
 
     def resolves(self, poles: np.ndarray) -> np.ndarray:
         """For each pole, whether the cost can be trusted as things stand."""
@@ -192,28 +194,29 @@ class Descent:
             self.steps += max(int(found.steps), 1)
             cost, damping = float(found.cost + found.noise), float(found.damping)
             if not math.isfinite(cost):
-                return fit and fit._replace(end=End.STALLED)
+                return fit and fit._replace(status=Status.PRECISION_LIMIT)
             modes = of_blocks(found.blocks)
             if cost < rival and not self.resolves(modes.poles).all():
-                if self.steps > last + steps.CHUNK or not self._resolve(modes.poles, insist=alone):
-                    return fit and fit._replace(end=End.RAN_OFF)
+                if self.steps > last + steps.STEPS_PER_CALL or not self._resolve(modes.poles, insist=alone):
+                    return fit and fit._replace(status=Status.POLE_RAN_OFF)
                 continue
             if history is not None:
                 history.extend(found.history[bool(history) : found.steps + 1])
             idle = idle + 1 if fit and cost > fit.cost - found.noise else 0
-            fit = Fit(modes, cost, End.UNFINISHED, found)
-            fit = fit._replace(end=self._end(fit, idle))
+            fit = Fit(modes, cost, Status.MAX_STEPS, found)
+            fit = fit._replace(status=self._status(fit, idle))
             if cost < self._least:
                 self._least = cost
                 self._improved(self.rom(fit), cost, self.steps)
             hopeless = cost > rival and math.log(cost / rival) > HOPELESS * math.log(found.history[0] / cost)
-            if fit.end != End.UNFINISHED or self.steps >= last or hopeless:
+            if fit.status != Status.MAX_STEPS or self.steps >= last or hopeless:
                 return fit
 
-    def _end(self, fit: Fit, idle: int) -> End:
-        verdict = fit.found.verdict
-        if verdict == steps.RUNNING and idle < MAX_IDLE:
-            return End.UNFINISHED
+    def _status(self, fit: Fit, idle: int) -> Status:
+        """Where a descent stands after a call, given the calls in a row that have gained nothing."""
+        code = fit.found.status
+        if code == RUNNING and idle < MAX_IDLE:
+            return Status.MAX_STEPS
         if self.max_growth > 0 and self.is_on_bound(fit):
-            return End.RAN_OFF
-        return End.MINIMUM if verdict == steps.MINIMUM else End.STALLED
+            return Status.POLE_RAN_OFF
+        return Status.CONVERGED if code == Status.CONVERGED.code else Status.PRECISION_LIMIT

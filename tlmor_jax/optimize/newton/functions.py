@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.kernel.arrays import iterates
+from tlmor_jax.kernel.criterion import IMPULSE, Criterion
 from tlmor_jax.kernel.exponential import advance, double
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.newton.blocks import Blocks, centre, diagonal, growth, inverse, product, traceless
@@ -24,21 +25,25 @@ _FACTORIALS = np.cumprod(np.arange(1.0, 34))
 _I = np.eye(2)
 
 
-def generator(block: Blocks, time: TimeBase, step: bool = False) -> tuple[jax.Array, jax.Array]:
-    """G and f such that the functions are exp(Gt) f. With `step`, a seventh function is the constant 1."""
+def generator(block: Blocks, time: TimeBase, criterion: Criterion = IMPULSE) -> tuple[jax.Array, jax.Array]:
+    """G and f such that the functions are exp(Gt) f. For a step response a seventh one is the constant 1."""
     sigma, delta = centre(block.A)
     core = jnp.where(block.split, block.A, jnp.array([[sigma, delta], [1, sigma]]))
     link = jnp.where(block.split, _I, jnp.array([[0.0, 1], [0, 0]]))
     start = jnp.where(block.split, block.live, jnp.array([1.0, 0])) * jnp.exp(-growth(block, time))
     G, f = jnp.kron(jnp.eye(3), core) + jnp.kron(jnp.eye(3, k=-1), link), jnp.pad(start, (0, 4))
-    return (jnp.pad(jnp.column_stack([G, f]), ((0, 1), (0, 0))), jnp.eye(7)[6]) if step else (G, f)
+    return (
+        (jnp.pad(jnp.column_stack([G, f]), ((0, 1), (0, 0))), jnp.eye(7)[6])
+        if criterion.integrations
+        else (G, f)
+    )
 
 
-def sampled(block: Blocks, t: jax.Array, time: TimeBase, step: bool) -> jax.Array:
+def sampled(block: Blocks, t: jax.Array, time: TimeBase, criterion: Criterion) -> jax.Array:
     """The six functions at the times t."""
     if not time.discrete:
-        return _integrated(block, t, time) if step else _closed_form(block, t, time)
-    (G, f), counts = generator(block, time, step), jnp.round(t / time.dt).astype(int)
+        return (_integrated if criterion.integrations else _closed_form)(block, t, time)
+    (G, f), counts = generator(block, time, criterion), jnp.round(t / time.dt).astype(int)
 
     def digit(bit: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         F, X = state

@@ -12,15 +12,17 @@ import jax
 import jax.numpy as jnp
 
 from tlmor_jax.kernel import linalg
-from tlmor_jax.kernel.arrays import EPSILON, Matrix
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.criterion import IMPULSE, Criterion
 from tlmor_jax.kernel.factors import doubled, rotated
 from tlmor_jax.kernel.propagators import Propagators, common_levels
+from tlmor_jax.kernel.rounding import EPSILON
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.newton.blocks import Blocks, block_diagonal
 from tlmor_jax.optimize.newton.functions import generator, sampled
 
 
-class Samples(NamedTuple):
+class NodeValues(NamedTuple):
     """A response of norm one at quadrature nodes, in chunks. Only the first `chunks` of them are read."""
 
     times: Matrix  # capacity × chunk
@@ -34,10 +36,10 @@ class Samples(NamedTuple):
 class Target:
     """What a descent fits: a response of norm one on a horizon of 1, with poles below `max_growth`."""
 
-    response: Samples | tuple[Propagators, ...]  # its samples, or the models that sum to it
+    response: NodeValues | tuple[Propagators, ...]  # its samples, or the models that sum to it
     time: TimeBase
     max_growth: Matrix
-    step: bool = dataclasses.field(default=False, metadata={"static": True})  # a step response, with a free D̂
+    criterion: Criterion = dataclasses.field(default=IMPULSE, metadata={"static": True})
 
 
 class Projected(NamedTuple):
@@ -52,27 +54,30 @@ class Projected(NamedTuple):
 
 def project(target: Target, blocks: Blocks) -> Projected:
     """Project the target's response on the modes of `blocks`. A step's constant is projected out."""
-    response, count, step = target.response, len(blocks.A), target.step
-    if isinstance(response, Samples):
+    response, count, criterion = target.response, len(blocks.A), target.criterion
+    constants = criterion.integrations  # they lead the basis, and are dropped at the end
+    if isinstance(response, NodeValues):
         channels = response.values.shape[-1]
     else:
         channels = response[0].C.shape[0] * response[0].B.shape[1]
-    size = 4 * count + step
+    size = 4 * count + constants
     shapes = (size, size), (size, 2 * count + channels), (2 * count, channels), (), ()
     empty = Projected(*(jnp.zeros(shape) for shape in shapes))
-    if isinstance(response, Samples):
+    if isinstance(response, NodeValues):
 
         def add_chunk(k: jax.Array, so_far: Projected) -> Projected:
-            functions = jax.vmap(lambda block: sampled(block, response.times[k], target.time, step))(blocks)
+            functions = jax.vmap(lambda block: sampled(block, response.times[k], target.time, criterion))(
+                blocks
+            )
             roots = response.roots[k]
-            return _absorb(so_far, roots[None][: int(step)], functions * roots, response.values[k])
+            return _absorb(so_far, roots[None][:constants], functions * roots, response.values[k])
 
         total = jax.lax.fori_loop(0, response.chunks, add_chunk, empty)
     else:
-        functions, h = _by_doubling(response, blocks, step)
+        functions, h = _by_doubling(response, blocks, criterion)
         outside = empty._replace(rest=jnp.maximum(1 - (h * h).sum(), 0), noise=jnp.asarray(64 * EPSILON))
         total = _absorb(outside, functions[0, 6:], functions[:, :6], h)
-    return total._replace(modes=total.modes[1:, 1:], others=total.others[1:]) if step else total
+    return total._replace(modes=total.modes[constants:, constants:], others=total.others[constants:])
 
 
 def _absorb(so_far: Projected, constant: jax.Array, functions: jax.Array, h: jax.Array) -> Projected:
@@ -85,13 +90,15 @@ def _absorb(so_far: Projected, constant: jax.Array, functions: jax.Array, h: jax
     return Projected(R, inside, so_far.overlap + last.T @ h, so_far.rest + (h * h).sum(), so_far.noise)
 
 
-def _by_doubling(parts: tuple[Propagators, ...], blocks: Blocks, step: bool) -> tuple[Matrix, Matrix]:
+def _by_doubling(
+    parts: tuple[Propagators, ...], blocks: Blocks, criterion: Criterion
+) -> tuple[Matrix, Matrix]:
     """Coordinates of the functions and of h, in a basis that is rotated at each doubling to follow those.
 
     A part is a dense model, or a stack of poles, each of which serves all the inputs.
     """
     time = parts[0].time
-    G, f = jax.vmap(lambda block: generator(block, time, step))(blocks)
+    G, f = jax.vmap(lambda block: generator(block, time, criterion))(blocks)
     own = Propagators(G, None, None, time, time.levels(block_diagonal(blocks.A)))
     levels, width = common_levels(own, *parts), f.size
     stacked_factor = jax.vmap(time.first_factor, (0, 0, None))

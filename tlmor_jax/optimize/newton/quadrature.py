@@ -8,15 +8,13 @@ import functools
 
 import numpy as np
 
-from tlmor_jax.optimize.newton.projection import Samples
-from tlmor_jax.responses.dense import Response
-from tlmor_jax.responses.sampling import sample
+from tlmor_jax.kernel.rounding import RESOLVED
+from tlmor_jax.optimize.newton.projection import NodeValues
+from tlmor_jax.responses.interface import Response
 
-CHUNK, CAPACITY = 96, 32
+CHUNK_NODES, CAPACITY = 96, 32
 """Nodes in a chunk, and the most chunks. Past that, doubling is the faster way to project."""
 
-RESOLVED = 1e-12
-"""The relative error of the rule on a squared response: as close to rounding as a test can ask."""
 
 _FIRST_PANEL = 3  # it is 2³ first steps wide: about 8 time constants of the fastest pole
 
@@ -73,14 +71,14 @@ class Quadrature:
             self._grades = [0] * (response.levels - _FIRST_PANEL + 1)
             self._resolve_response()
             self.refine(poles)
-        elif (steps := int(response.time.steps)) <= CHUNK * CAPACITY:
+        elif (steps := int(response.time.steps)) <= CHUNK_NODES * CAPACITY:
             self._sample(np.arange(steps) / steps, np.full(steps, 1 / steps))
         else:
             raise TooManyNodes
 
     def _rules(self, grades: list[int]) -> list[tuple[np.ndarray, np.ndarray]]:
         rules = [_panel_rule(panel, len(grades), grade) for panel, grade in enumerate(grades)]
-        if sum(len(times) for times, _ in rules) > CHUNK * CAPACITY:
+        if sum(len(times) for times, _ in rules) > CHUNK_NODES * CAPACITY:
             raise TooManyNodes
         return rules
 
@@ -101,7 +99,7 @@ class Quadrature:
         """The response's share of energy on each of these panels, by the rule of its grade."""
         rules = [_panel_rule(panel, len(self._grades), grade) for panel, grade in grades.items()]
         times, weights = (np.concatenate(part) for part in zip(*rules, strict=True))
-        terms = weights * ((sample(self._response, times) / self._response.norm) ** 2).sum((1, 2))
+        terms = weights * ((self._response.sample(times) / self._response.norm) ** 2).sum((1, 2))
         starts = np.cumsum([0, *(len(rule[0]) for rule in rules[:-1])])
         return dict(zip(grades, np.add.reduceat(terms, starts), strict=True))
 
@@ -127,15 +125,15 @@ class Quadrature:
 
     def _sample(self, times: np.ndarray, weights: np.ndarray) -> None:
         self._times, self._weights = times, weights
-        values = sample(self._response, self._times).reshape(len(self._times), -1) / self._response.norm
+        values = self._response.sample(self._times).reshape(len(self._times), -1) / self._response.norm
         roots = np.sqrt(self._weights)
 
         def chunked(array: np.ndarray, fill: float = 0) -> np.ndarray:
-            padded = np.full((CAPACITY * CHUNK, *array.shape[1:]), fill, dtype=float)
+            padded = np.full((CAPACITY * CHUNK_NODES, *array.shape[1:]), fill, dtype=float)
             padded[: len(array)] = array
-            return padded.reshape(CAPACITY, CHUNK, *array.shape[1:])
+            return padded.reshape(CAPACITY, CHUNK_NODES, *array.shape[1:])
 
-        chunks = np.asarray(-(-len(roots) // CHUNK))
-        self.samples = Samples(
+        chunks = np.asarray(-(-len(roots) // CHUNK_NODES))
+        self.samples = NodeValues(
             chunked(times, times[-1]), chunked(roots), chunked(values * roots[:, None]), chunks
         )

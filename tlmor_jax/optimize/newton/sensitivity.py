@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.kernel import linalg
-from tlmor_jax.kernel.arrays import Dense, frozen
-from tlmor_jax.kernel.dense import transposed
+from tlmor_jax.kernel.arrays import frozen
+from tlmor_jax.kernel.criterion import Criterion
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.factors import in_basis_of
 from tlmor_jax.kernel.propagators import propagators
+from tlmor_jax.kernel.rounding import SINGULAR_HESSIAN
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.newton.blocks import Blocks, block_diagonal, growth, move
 from tlmor_jax.optimize.newton.curvature import Quadratic, change_of_C, linear, quadratic
@@ -32,9 +34,6 @@ STATIONARY = 1e-3
 
 MERGING = 1e4
 """Modes this much larger than their sum stand for a triple pole, where the blocks' coordinates break down."""
-
-SINGULAR = 1e-13
-"""A Hessian with a unit diagonal and an eigenvalue below this is singular."""
 
 
 def _as_blocks(A: jax.Array, B: jax.Array, time: TimeBase) -> Blocks:
@@ -66,17 +65,17 @@ def _reduced_hessian(target: Target, second_order: Quadratic) -> tuple[jax.Array
 
 
 def moved_minimum(
-    fom: Dense, rom: Dense, time: TimeBase, max_growth: jax.Array, step: bool
+    fom: Dense, rom: Dense, time: TimeBase, max_growth: jax.Array, criterion: Criterion
 ) -> tuple[Dense, jax.Array]:
     """`rom` with the derivative of the minimum in `fom` and `max_growth`, and whether that exists.
 
-    `fom` has horizon 1 and norm 1. With `step`, its impulse response is the step response to be matched.
+    `fom` has horizon 1 and norm 1. Its impulse response is the response that `criterion` names.
     """
-    if fom[1].shape[1] > len(fom[2]):
-        moved, exists = moved_minimum(transposed(fom), transposed(rom), time, max_growth, step)
-        return transposed(moved), exists
-    order, target = len(rom[0]), Target((propagators(fom, time),), time, frozen(max_growth), step)
-    model = linear(target, _as_blocks(rom[0], rom[1], time))
+    if fom.is_wide:
+        moved, exists = moved_minimum(fom.transposed(), rom.transposed(), time, max_growth, criterion)
+        return moved.transposed(), exists
+    order, target = rom.order, Target((propagators(fom, time),), time, frozen(max_growth), criterion)
+    model = linear(target, _as_blocks(rom.A, rom.B, time))
     fixed = frozen(model)
     # Against a bound the gradient is not zero, and the Hessian along geodesics is not the true one.
     second_order = quadratic(
@@ -86,11 +85,11 @@ def moved_minimum(
 
     landing, held = constraints(fixed.blocks, fixed.metric, max_growth, time).restricted(active)
     free = jnp.eye(len(H)) - (held := frozen(held))
-    system = free @ H @ free + held * H.diagonal().mean(where=fixed.blocks.live.repeat(rom[1].shape[1]))
+    system = free @ H @ free + held * H.diagonal().mean(where=fixed.blocks.live.repeat(rom.inputs))
     scale = system.diagonal() ** -0.5
     system *= scale * scale[:, None]
     theta = landing - free @ (scale * linalg.solve(system, scale * (free @ (model.gradient + H @ landing))))
-    definite = jnp.isfinite(linalg.cholesky(system - SINGULAR * jnp.eye(len(H)))).all()
+    definite = jnp.isfinite(linalg.cholesky(system - SINGULAR_HESSIAN * jnp.eye(len(H)))).all()
     exists = definite & (abs(theta).max() < STATIONARY) & (abs(fixed.C).max() < MERGING)
 
     theta -= frozen(theta)
@@ -99,5 +98,7 @@ def moved_minimum(
     )
     fade = jnp.exp(-jax.vmap(growth, (0, None))(fixed.blocks, time)).ravel()
     C = (model.C + change_of_C(fixed, theta)) * fade
-    modal = block_diagonal(blocks.A)[:order, :order], blocks.B.reshape(len(fade), -1)[:order], C[:, :order]
+    modal = Dense(
+        block_diagonal(blocks.A)[:order, :order], blocks.B.reshape(len(fade), -1)[:order], C[:, :order]
+    )
     return in_basis_of(rom, modal, time), exists

@@ -3,8 +3,9 @@
 Where the damped Hessian is not positive definite, the step is a Gauss–Newton one. Poles on the bound are
 held there by an active set.
 
-A long step along a narrow valley lands on its side, even with a geodesic correction. So a step that raises
-the cost is not dropped at once: a few heavily damped Gauss–Newton steps first take it back to the floor.
+A long step along a narrow valley lands on its side, even with geodesic acceleration (Transtrum and Sethna,
+2012). So a step that raises the cost is not dropped at once: a few heavily damped Gauss–Newton steps first
+take it back to the floor.
 """
 
 from typing import Any, NamedTuple
@@ -14,13 +15,14 @@ import jax.numpy as jnp
 
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.status import RUNNING, Status, first_status
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.newton.blocks import Blocks, move
 from tlmor_jax.optimize.newton.curvature import Quadratic, damped, geodesic_correction, linear, quadratic
 from tlmor_jax.optimize.newton.pole_bound import clip
 from tlmor_jax.optimize.newton.projection import Target
 
-CHUNK = 12
+STEPS_PER_CALL = 12
 """The steps in one call, and then to the end of a detour. Between calls the host regroups real poles."""
 
 MAX_DETOUR = 6
@@ -33,15 +35,13 @@ EASING = (0.2, 0.3, 0.5, 0.7, 1.0, 1.0, 1.0, 1.0)
 """What a success does to the damping, by the length of its detour. A failure multiplies it by 4."""
 
 HIDDEN_EASING = 0.02
-"""The same for a step whose gain is lost in rounding: only an undamped step can tell if more is to be had."""
+"""The factor on the damping after a gain that is lost in rounding: only an undamped step can find more."""
 
 MAX_ANGLE = 1.0
 """No block turns further in one step: beyond it the quadratic model says nothing."""
 
 MIN_DAMPING, SMALL_DAMPING, MAX_DAMPING = 1e-9, 1e-2, 1e12
 """Damping is in units of the cost. A short step is a sign of convergence only if the damping is small."""
-
-RUNNING, MINIMUM, STALLED = range(3)
 
 
 class Steps(NamedTuple):
@@ -53,7 +53,7 @@ class Steps(NamedTuple):
     noise: jax.Array
     damping: jax.Array
     steps: jax.Array
-    verdict: jax.Array  # RUNNING, MINIMUM or STALLED
+    status: jax.Array  # RUNNING, or a `Status.code`
     history: jax.Array  # the cost before each of the first `steps` steps, and after the last
 
 
@@ -107,7 +107,7 @@ class _State(NamedTuple):
     damping: jax.Array
     steps: jax.Array
     quiet: jax.Array  # steps in a row whose gain was lost in rounding
-    verdict: jax.Array
+    status: jax.Array
     history: jax.Array
 
 
@@ -147,20 +147,24 @@ def descend(
         quiet = jnp.where(abs(plan) < best.linear.noise, state.quiet + ~wander, 0)
         flat = (abs(plan) < tolerance * best.linear.cost) | (quiet > 2)
         minimum = flat & step.newton & (damping < SMALL_DAMPING)
-        stalled = (quiet >= CHUNK - 2) | (damping > MAX_DAMPING) | ~(best.linear.cost > 4 * best.linear.noise)
-        verdict = jnp.where(minimum, MINIMUM, jnp.where(stalled, STALLED, RUNNING))
+        stalled = (
+            (quiet >= STEPS_PER_CALL - 2)
+            | (damping > MAX_DAMPING)
+            | ~(best.linear.cost > 4 * best.linear.noise)
+        )
+        status = first_status({Status.CONVERGED: minimum, Status.PRECISION_LIMIT: stalled}, RUNNING)
         steps, detour = state.steps + 1, jnp.where(wander, state.detour + 1, 0)
         history = state.history.at[steps].set(best.linear.cost)
-        return _State(best, step, plan, detour, trial.cost, damping, steps, quiet, verdict, history)
+        return _State(best, step, plan, detour, trial.cost, damping, steps, quiet, status, history)
 
     def going(state: _State) -> jax.Array:
-        limit = jnp.minimum(max_steps, CHUNK + MAX_DETOUR * (state.detour > 0))
-        return (state.verdict == RUNNING) & (state.steps < limit)
+        limit = jnp.minimum(max_steps, STEPS_PER_CALL + MAX_DETOUR * (state.detour > 0))
+        return (state.status == RUNNING) & (state.steps < limit)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_evaluate, target, blocks))
-    none, zero, history = jnp.zeros((), int), jnp.zeros(()), jnp.zeros(CHUNK + MAX_DETOUR + 1)
+    none, zero, history = jnp.zeros((), int), jnp.zeros(()), jnp.zeros(STEPS_PER_CALL + MAX_DETOUR + 1)
     step = _Step(blocks, zero, jnp.array(True))  # the first pass only evaluates the start
     start = _State(blank, step, zero, none, zero, damping, none - 1, none, none + RUNNING, history)
     end = jax.lax.while_loop(going, advance, start)
     best = end.best.linear
-    return Steps(best.blocks, best.C, best.cost, best.noise, end.damping, end.steps, end.verdict, end.history)
+    return Steps(best.blocks, best.C, best.cost, best.noise, end.damping, end.steps, end.status, end.history)

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
+from tlmor_jax.kernel.rounding import MAX_TURNS
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.responses.dense import Response
+from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.runtime.threads import in_parallel
 
 SERIES_RADIUS, SERIES_TERMS = 0.5, 16
@@ -15,8 +16,6 @@ SERIES_RADIUS, SERIES_TERMS = 0.5, 16
 AMPLIFICATION = 30.0
 """A resolvent above this many horizons is that of a mode in resonance, for which the closed form cancels."""
 
-MAX_TURNS = 1e7
-"""Past this ‖A‖T, a Schur form blurs the slow poles by more than a difference of squares can bear."""
 
 TABLE_ENTRIES = 2**19
 """The entries of a table of integrals that are held at once."""
@@ -45,23 +44,24 @@ def integrals(
     return values * (1 + dt * a) if slopes else values
 
 
-def overlaps(dense: Response, poles: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+def overlaps(dense: DenseResponse, poles: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
     """∫ cᵀ h(t) b exp(λt) dt for the response h of a dense model, and each pole λ with its rows b and c."""
-    time, (T, U) = dense.time, scipy.linalg.schur(dense.A, "complex")
+    model, time = dense.model, dense.time
+    T, U = scipy.linalg.schur(model.A, "complex")
     n, scale = len(T), 1 + (time.dt or 0.0) * poles
-    whole = np.eye(n) + time.next_propagator(dense.A, dense.step(1), 1)
-    start, end = (U.conj().T @ M @ B.T for M in (dense.B, whole @ dense.B))
+    whole = np.eye(n) + time.next_propagator(model.A, dense.propagator(1), 1)
+    start, end = (U.conj().T @ M @ B.T for M in (model.B, whole @ model.B))
     X = np.stack([end * np.exp(time.exponents(poles) * time.horizon) - start, np.ones_like(start)], axis=1)
     with np.errstate(all="ignore"):  # back substitution with scale · T + λ, on the integrand and on a probe
         for i in range(n - 1, -1, -1):
             X[i] = (X[i] - scale * np.tensordot(T[i, i + 1 :], X[i + 1 :], 1)) / (scale * T[i, i] + poles)
-        values = np.einsum("kn,nk->k", C @ (dense.C @ U), X[:, 0])
+        values = np.einsum("kn,nk->k", C @ (model.C @ U), X[:, 0])
     limit = AMPLIFICATION * time.horizon * (abs(T).max() * time.horizon < MAX_TURNS)
     resonant = np.flatnonzero(~(abs(X[:, 1]).max(axis=0) < limit))
     if len(resonant):
         peaks = np.exp(np.maximum(time.growth(poles[resonant]), 0) * time.horizon)
         M = by_chunks(
-            lambda part: dense.moments(poles[resonant[part]])[0], len(resonant), dense.B.size + dense.C.size
+            lambda part: dense.moments(poles[resonant[part]])[0], len(resonant), model.B.size + model.C.size
         )
         values[resonant] = np.einsum("kp,kpm,km->k", C[resonant], M, B[resonant]) * peaks
     return values

@@ -1,34 +1,39 @@
-"""The response of a whole model from its modes, on which every measure is a closed form."""
+"""The `Response` of a model from all of its modes, on which every measure is a closed form."""
 
+import dataclasses
 import math
 from functools import cached_property
 
 import numpy as np
 
-from tlmor_jax.kernel.arrays import EPSILON, TINY, Dense
-from tlmor_jax.kernel.dense import behind_integrators, transposed
+from tlmor_jax.kernel.criterion import Criterion
+from tlmor_jax.kernel.dense import Dense, behind_integrators, constant_model
 from tlmor_jax.kernel.propagators import Propagators
-from tlmor_jax.kernel.time_base import DECAYED, TimeBase
-from tlmor_jax.models.dense_form import finite, not_stable
-from tlmor_jax.responses.dense import Response, ResponseOverflow
+from tlmor_jax.kernel.rounding import DECAYED, EPSILON, MAX_LOG_GROWTH, TINY
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.interface import PART_ORDER, PART_TOLERANCE, Coarse, ResponseOverflow
 from tlmor_jax.responses.modal.integrals import by_chunks, integrals, overlaps
-from tlmor_jax.responses.modal.terms import Terms, parallel
-from tlmor_jax.responses.sampling import sample
+from tlmor_jax.responses.modal.strongest import strongest
+from tlmor_jax.responses.modal.terms import Terms, diagonalise, parallel
+from tlmor_jax.responses.stability import decay_time, long_enough, not_stable
+from tlmor_jax.responses.uncertainty import Uncertainty
 
-MAX_LOG_GROWTH = 300.0
-"""The square of a response that grows by more than exp of this is close to the range of float64."""
+TOLERATED_INACCURACY = 1e-6
+"""Modes draw a warning past this error. They cannot be refined, and rounding shifts each of their phases."""
 
 
 class ModalResponse:
-    """The impulse response h of `terms` on a time base, with the measures of a `Response`.
+    """The impulse response h of `terms`. `Response` documents the members that it shares with others.
 
     Attributes:
-        time: The time base. An infinite one is cut where the response has died out.
         accuracy: The estimated relative error of h as the response of the model that it was found for.
         gain_error: The estimated error of its transfer function near s = 1/T, which a step response rests on.
+        poles, B, C: The terms as a plain sum over the poles and their conjugates, with C in the `unit`.
+        unit: The size of the largest term, so that the square of h over it is within range.
     """
 
-    gain_error = 0.0
+    rings, is_final, gain_error = True, True, 0.0
 
     def __init__(self, terms: Terms, time: TimeBase, name: str = "the model", accuracy: float = 0.0) -> None:
         growth = float(time.growth(terms.poles).max(initial=-math.inf))
@@ -36,22 +41,23 @@ class ModalResponse:
             if len(terms.poles) and not time.is_stable(terms.poles):
                 raise not_stable(name, growth, time.dt)
             end = math.log(DECAYED) / growth
-            end = max(end, finite(time, **{name: terms.rest[0]}).horizon if len(terms.rest[0]) else 0)
+            end = max(end, decay_time(terms.rest.A, name, time.dt) if terms.rest.order else 0)
             time = TimeBase(math.ceil(end / time.dt) * time.dt if time.dt else end, time.dt, True)
         if growth * time.horizon > MAX_LOG_GROWTH:
-            raise ResponseOverflow(
-                f"The response of {name} grows past the range of float64 within the horizon. "
-                "Choose a shorter horizon."
-            )
+            raise ResponseOverflow.of(name)
         self.terms, self.name, self.accuracy = terms, name, accuracy
-        self.time, self.horizon = time, time.horizon
+        self.time, self.inputs, self.outputs = time, terms.B.shape[1], len(terms.C)
         sizes = np.maximum(abs(terms.B).max(axis=1, initial=0), TINY)
         B, C = terms.B / sizes[:, None], terms.C * sizes
         self.unit = float(abs(C).max(initial=0)) or 1.0
-        # The plain sum over poles and their conjugates, in that unit, so that its square is within range
         self.poles, self.B = np.r_[terms.poles, terms.poles.conj()], np.vstack([B, B.conj()])
         self.C = np.hstack([C, C.conj()]) / (2 * self.unit)
-        self._rest = Response(terms.rest, time, name) if len(terms.rest[0]) else None
+        self._rest = DenseResponse.of(terms.rest, time, name) if terms.rest.order else None
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        cause = "has too many lightly damped modes to be compressed, and their sum is inexact"
+        return Uncertainty(self.accuracy, cause, TOLERATED_INACCURACY)
 
     def correlations(self, poles: np.ndarray, B: np.ndarray) -> np.ndarray:
         """∫ h(t) b exp(λt) dt / `unit`, without the rest, for each λ in `poles` and row b of B."""
@@ -69,11 +75,11 @@ class ModalResponse:
 
     @cached_property
     def energies(self) -> np.ndarray:
-        """The same for each of `poles` alone."""
+        """‖h / `unit`‖² for the term of each of `poles` alone."""
         sizes = np.linalg.norm(self.B, axis=1) * np.linalg.norm(self.C, axis=0)
         return sizes**2 * integrals(self.poles, self.poles.conj(), self.time).real
 
-    def _norm_with(self, dense: Response | None) -> float:
+    def _norm_with(self, dense: DenseResponse | None) -> float:
         """The norm of the sum of the terms and a dense model."""
         if dense is None:
             return self.unit * math.sqrt(max(self.square, 0))
@@ -85,7 +91,6 @@ class ModalResponse:
 
     @cached_property
     def norm(self) -> float:
-        """The time-limited H2 norm."""
         return self._norm_with(self._rest)
 
     @property
@@ -100,26 +105,23 @@ class ModalResponse:
         A relative error e above it is right to `accuracy` + resolution² / e.
         """
         rates = self.time.exponents(self.poles)
-        turns = abs(rates) / np.maximum(-rates.real, 1 / self.horizon)  # each rounds the phase once more
+        turns = abs(rates) / np.maximum(-rates.real, 1 / self.time.horizon)  # each rounds the phase once more
         rounding = EPSILON * (np.sqrt(self.energies).sum() ** 2 + self.energies @ turns)
-        A, B, C = self.terms.rest  # if it is stiff, its difference from itself is not quite zero
-        of_rest = Response(parallel([(A, B, C), (A, B, -C)]), self.time, self.name).norm if len(A) else 0
+        rest, of_rest = self.terms.rest, 0.0
+        if rest.order:  # if it is stiff, its difference from itself is not quite zero
+            of_rest = DenseResponse.of(parallel([rest, rest.times(-1)]), self.time, self.name).norm
         return min((self.unit * math.sqrt(rounding) + of_rest) / max(self.norm, TINY), 1.0)
 
     def error(self, other: Dense) -> float:
-        """The time-limited H2 norm of the difference from `other`, or inf if that overflows."""
-        difference, time = parallel([self.terms.rest, (other[0], other[1], -other[2])]), self.time
-        if time.cut:
-            end = finite(time.until(math.inf), **{"the other model": other[0]}).horizon
-            time = TimeBase(max(end, time.horizon), time.dt, True)
+        difference, time = parallel([self.terms.rest, other.times(-1)]), long_enough(self.time, other)
         try:
-            return self._norm_with(Response(difference, time))
+            return self._norm_with(DenseResponse.of(difference, time))
         except ResponseOverflow:
             return math.inf
 
     def _weighted(self, weights: np.ndarray) -> np.ndarray:
         """The sum of the residues with each row of `weights`."""
-        if len(self.C) > self.B.shape[1]:
+        if self.outputs > self.inputs:
             return ((weights[:, None] * self.B.T) @ self.C.T).swapaxes(1, 2) * self.unit
         return (weights[:, None] * self.C) @ self.B * self.unit
 
@@ -128,9 +130,8 @@ class ModalResponse:
         return min(self.B.size, self.C.size)
 
     def moments(self, poles: np.ndarray, slopes: bool = False) -> np.ndarray:
-        """As for a `Response`: (1 or 2) × pole × output × input."""
         poles = poles + 0j
-        peaks = np.maximum(self.time.growth(poles), 0)[:, None] * self.horizon
+        peaks = np.maximum(self.time.growth(poles), 0)[:, None] * self.time.horizon
 
         def rows(part: slice) -> np.ndarray:
             tables = (
@@ -143,32 +144,32 @@ class ModalResponse:
         return values if self._rest is None else values + self._rest.moments(poles, slopes)
 
     def sample(self, times: np.ndarray) -> np.ndarray:
-        """As `sampling.sample`: time × output × input."""
         rates = self.time.exponents(self.poles)
         values = by_chunks(
             lambda part: self._weighted(np.exp(times[part, None] * rates)).real, len(times), self._width
         )
-        return values if self._rest is None else values + sample(self._rest, times)
+        return values if self._rest is None else values + self._rest.sample(times)
 
     def forced(self, gaps: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """The output without the rest, after each gap between values of a piecewise linear u."""
+        """Each term b exp(λt) of a step response is a state x' = λx + b u', which jumps by b u at first."""
         poles, B, C, _ = self.terms
-        rates, x, y = (
-            self.time.exponents(poles),
-            np.zeros(len(poles), complex),
-            np.empty((len(u) - 1, len(C))),
-        )
+        rates, x, y = self.time.exponents(poles), B @ u[0], np.empty((len(u) - 1, self.outputs))
         for k in range(len(y)):
             if k < len(gaps):  # one gap stands for all
                 F = np.expm1(rates * gaps[k])
-                held, ramp = F / poles, (F / (poles * gaps[k]) - 1) / poles
-            x += F * x + held * (B @ u[k]) + ramp * (B @ (u[k + 1] - u[k]))
+                per_change = F / (poles * gaps[k])
+            x += F * x + per_change * (B @ (u[k + 1] - u[k]))
             y[k] = (C @ x).real
-        return y
+        return y if self._rest is None else y + self._rest.forced(gaps, u)
+
+    def spectrum(self) -> np.ndarray:
+        return np.r_[self.poles, self._rest.spectrum() if self._rest else []]
 
     def until(self, horizon: float) -> "ModalResponse":
-        """The same terms on another horizon."""
-        return ModalResponse(self.terms, self.time.until(horizon), self.name, self.accuracy)
+        if horizon == self.time.horizon:
+            return self
+        time = dataclasses.replace(self.time, horizon=horizon)
+        return ModalResponse(self.terms, time, self.name, self.accuracy)
 
     def transfer(self, point: complex) -> np.ndarray:
         """The transfer function at a point that is no pole."""
@@ -177,55 +178,59 @@ class ModalResponse:
             point * np.eye(len(A)) - A, B
         )
 
-    def integrated(self, D: np.ndarray | None = None) -> "ModalResponse":
-        """The step response, with the feedthrough D: as `behind_integrators`, on a finite horizon."""
-        poles, B, C, (A_rest, B_rest, C_rest) = self.terms
+    def integrated(self, time: TimeBase, D: np.ndarray) -> "ModalResponse":
+        """The step response of the model with this impulse response and the feedthrough D, on `time`."""
+        poles, B, C, rest = self.terms
         B = B / poles[:, None]
-        constant = (0 if D is None else D) - (C @ B).real
-        if len(A_rest):
-            rest = behind_integrators((A_rest, B_rest, C_rest), constant)
-        else:
-            rest = np.zeros((B.shape[1],) * 2), np.eye(B.shape[1]), constant
-        step = ModalResponse(Terms(poles, B, C, rest), self.time, self.name)
-        step.accuracy = max(self.accuracy, self.gain_error * math.sqrt(self.horizon) / max(step.norm, TINY))
+        constant = D - (C @ B).real
+        rest = behind_integrators(rest, constant) if rest.order else constant_model(constant)
+        step = ModalResponse(Terms(poles, B, C, rest), time, self.name)
+        step.accuracy = max(self.accuracy, self.gain_error * math.sqrt(time.horizon) / max(step.norm, TINY))
         return step
 
     @cached_property
     def dual(self) -> "ModalResponse":
-        """The transposed response."""
         poles, B, C, rest = self.terms
-        dual = ModalResponse(Terms(poles, C.T, B.T, transposed(rest)), self.time, self.name, self.accuracy)
+        dual = ModalResponse(Terms(poles, C.T, B.T, rest.transposed()), self.time, self.name, self.accuracy)
         dual.norm = self.norm
         return dual
 
-    @property
-    def is_wide(self) -> bool:
-        """Whether there are more inputs than outputs."""
-        return self.B.shape[1] > len(self.C)
-
     @cached_property
     def levels(self) -> int:
-        """The doublings that lead to the horizon."""
         own = int(self.time.levels_for(abs(self.poles).max(initial=0)))
         return max(own, self._rest.levels if self._rest else 0)
 
-    def scaled(self, time_unit: float, gain: float, time: TimeBase) -> "ModalResponse":
-        """This response times `gain`, on a time base in this unit."""
-        poles, B, C, (A_rest, B_rest, C_rest) = self.terms
-        terms = Terms(poles * time_unit, B, C * gain, (A_rest * time_unit, B_rest, C_rest * gain))
-        return ModalResponse(terms, time, self.name, self.accuracy)
+    def scaled(self, criterion: Criterion) -> "ModalResponse":
+        poles, B, C, rest = self.terms
+        rest = criterion.scaled_response(rest) if rest.order else rest
+        terms = Terms(poles * criterion.time_unit, B, C / criterion.gain, rest)
+        scaled = ModalResponse(terms, self.time.in_horizons(), self.name, self.accuracy)
+        scaled.square = self.square / criterion.time_unit
+        return scaled
+
+    def realisation(self, states: int = PART_ORDER, tol: float = PART_TOLERANCE) -> DenseResponse:
+        model, left_out = strongest(self, states, tol)
+        cause = "has too many lightly damped modes to be compressed closely enough for this"
+        uncertainty = self.uncertainty.plus(Uncertainty(left_out, cause, TOLERATED_INACCURACY))
+        return DenseResponse.of(model, self.time, self.name, uncertainty)
+
+    def coarse(self, realisation: DenseResponse, tol: float) -> Coarse:
+        """The whole realisation as modes, on which a step of the descent costs less than on matrices."""
+        terms = diagonalise(realisation.model, self.time.horizon)
+        return Coarse(ModalResponse(terms, self.time, self.name), realisation)
+
+    def refined(self, sought: float) -> "ModalResponse":
+        return self
 
     def parts(self, size_class: int, spare: int) -> tuple[Propagators, ...]:
-        """As for a `Response`. The terms are a stack of complex models with one state each."""
+        """The terms are one part, a stack of complex models with one state each. The rest is another."""
         poles, B, C, _ = self.terms
-        extra, time = -len(poles) % size_class, self.time.as_arrays()
-        terms = (
+        extra = -len(poles) % size_class
+        terms = Propagators(
             np.pad(poles, (0, extra))[:, None, None],
             np.pad(B, ((0, extra), (0, 0))),
             np.pad(C, ((0, 0), (0, extra))),
+            self.time.as_arrays(),
+            np.int64(self.levels),
         )
-        parts = [Propagators(terms[0], terms[1], terms[2] / self.norm, time, np.int64(self.levels))]
-        if self._rest:
-            (rest,) = self._rest.parts(1, spare + self.levels - self._rest.levels)
-            parts.append(rest._replace(C=rest.C * self._rest.norm / self.norm))
-        return tuple(parts)
+        return terms, *(self._rest.parts(1, spare + self.levels - self._rest.levels) if self._rest else ())

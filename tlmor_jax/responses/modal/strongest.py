@@ -1,5 +1,7 @@
 """The part of a response that matters to a search for a small model, by orthogonal matching pursuit.
 
+The method is that of Pati, Rezaiifar and Krishnaprasad (1993).
+
 The part g is the orthogonal projection of h on a few exponentials. For every ĥ among their combinations,
 ‖h − ĥ‖² = ‖h − g‖² + ‖g − ĥ‖², so the best ĥ for g is the best for h. Each exponential is chosen for
 what they add. The candidates are the modes, and damped copies that stand for clusters of them: modes closer
@@ -7,16 +9,18 @@ than 1/t act together until the time t, which no selection of single modes would
 """
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from tlmor_jax.kernel.arrays import TINY, Dense
-from tlmor_jax.kernel.dense import transposed
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import TINY
 from tlmor_jax.responses.modal.integrals import integrals
-from tlmor_jax.responses.modal.response import ModalResponse
 from tlmor_jax.responses.modal.terms import Terms, real_model
+
+if TYPE_CHECKING:
+    from tlmor_jax.responses.modal.response import ModalResponse
 
 OUTSIDE_SPAN = 1e-5
 """A candidate must have this share of its energy outside the span of those chosen, or their terms cancel."""
@@ -38,11 +42,11 @@ class Part(NamedTuple):
     error: float
 
 
-def strongest(modes: ModalResponse, states: int, tol: float = 0.0) -> Part:
+def strongest(modes: "ModalResponse", states: int, tol: float = 0.0) -> Part:
     """The part with about so many states, or with fewer if its relative error is `tol` by then."""
-    if modes.B.shape[1] > len(modes.C):  # a term's direction is free on the side that has more ports
+    if modes.inputs > modes.outputs:  # a term's direction is free on the side that has more ports
         model, error = strongest(modes.dual, states, tol)
-        return Part(transposed(model), error)
+        return Part(model.transposed(), error)
     poles, B = _candidates(modes)
     count = len(poles)
     poles, B = np.r_[poles, poles.conj()], np.vstack([B, B.conj()])
@@ -89,7 +93,7 @@ def strongest(modes: ModalResponse, states: int, tol: float = 0.0) -> Part:
     return Part(real_model(terms), max(math.sqrt(max(square, 0)) / norm, modes.resolution))
 
 
-def _candidates(modes: ModalResponse) -> tuple[np.ndarray, np.ndarray]:
+def _candidates(modes: "ModalResponse") -> tuple[np.ndarray, np.ndarray]:
     """Poles and input directions: the modes, and for each width the strongest mode in each band, damped."""
     time, energies = modes.time, modes.energies[: len(modes.terms.poles)]
     order = np.argsort(-energies)[: np.count_nonzero(energies)]

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from tlmor_jax.kernel.arrays import Dense
-from tlmor_jax.models.dense_form import balanced
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import MAX_CONDITION
+from tlmor_jax.responses.basis import equilibrated
 
 SLOW_POLE = 0.03
 """A pole below this over T, as of a rigid body, has a residue or a step response that cancels others'."""
 
-MAX_CONDITION = 1e3
-"""The terms of a pole that is more sensitive than this cancel, and their squares lose six digits."""
 
 MAX_STATES = 4000
 """A general eigenproblem of this order takes a few minutes."""
@@ -42,22 +41,26 @@ class Terms(NamedTuple):
 def parallel(models: Sequence[Dense]) -> Dense:
     """The model whose response is the sum of theirs."""
     A, B, C = zip(*models, strict=True)
-    return scipy.linalg.block_diag(*A), np.vstack(B), np.hstack(C)
+    return Dense(scipy.linalg.block_diag(*A), np.vstack(B), np.hstack(C))
 
 
 def joined(parts: Sequence[Terms]) -> Terms:
     """The sum of the responses."""
     poles, B, C, rests = zip(*parts, strict=True)
-    rest = parallel([rest for rest in rests if len(rest[0])] or rests[:1])
+    rest = parallel([rest for rest in rests if rest.order] or rests[:1])
     return Terms(np.concatenate(poles), np.vstack(B), np.hstack(C), rest)
 
 
 def real_model(terms: Terms) -> Dense:
-    """The same response from real matrices, with a block of order two for each conjugate pair."""
+    """A real model with the response of `terms`, with a block of order two for each conjugate pair."""
     models = [
-        (np.array([[p.real, -p.imag], [p.imag, p.real]]), np.array([b.real, b.imag]), np.c_[c.real, -c.imag])
+        Dense(
+            np.array([[p.real, -p.imag], [p.imag, p.real]]),
+            np.array([b.real, b.imag]),
+            np.c_[c.real, -c.imag],
+        )
         if p.imag
-        else (np.array([[p.real]]), b.real[None], c.real[:, None])
+        else Dense(np.array([[p.real]]), b.real[None], c.real[:, None])
         for p, b, c in zip(terms.poles, terms.B, terms.C.T, strict=True)
     ]
     return parallel([*models, terms.rest])
@@ -71,7 +74,7 @@ def require_order(order: int, limit: int, what: str) -> None:
 
 def diagonalise(model: Dense, horizon: float) -> Terms:
     """The terms of any dense model."""
-    A, B, C = balanced(model)
+    A, B, C = equilibrated(model)
     poles, Y, X = scipy.linalg.eig(A, left=True, check_finite=False)
     kept = separable(poles, abs(np.einsum("ij,ij->j", Y.conj(), X)), horizon)
     del Y
@@ -107,7 +110,7 @@ def split_off(
     modal[pairs] -= 1j * parts[count:width]
     (reached, coupling), (B_rest, A_rest) = (np.hsplit(M, [B.shape[1]]) for M in (modal, parts[width:]))
     W = _decoupling(poles, A_rest, coupling)
-    return Terms(poles, reached - W @ B_rest, seen, (A_rest, B_rest, C @ Z + (seen @ W).real))
+    return Terms(poles, reached - W @ B_rest, seen, Dense(A_rest, B_rest, C @ Z + (seen @ W).real))
 
 
 def _decoupling(poles: np.ndarray, A: np.ndarray, coupling: np.ndarray) -> np.ndarray:

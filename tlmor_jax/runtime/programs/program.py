@@ -38,7 +38,7 @@ class Program(NamedTuple):
 
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
-    """Those that this XLA knows: its options come and go between versions."""
+    """The compiler options that this XLA knows, as they come and go between versions."""
     trial, known = jax.jit(lambda: 0).lower(), {}
     for name, value in _QUICK_COMPILE.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):

@@ -1,23 +1,10 @@
-"""An input that is linear between the times: the states that generate it, and its derivatives."""
+"""The signals that an improper model's terms in s and s², or in z and z², act on."""
 
 from tlmor_jax.analysis.simulation.arguments import Grid
-from tlmor_jax.kernel.arrays import Dense, Matrix, frozen, namespace
+from tlmor_jax.kernel.arrays import Matrix, namespace
 
 
-def with_ramp(model: Dense, gaps: Matrix, u: Matrix) -> tuple[Dense, Matrix]:
-    """The model with u and its slope as its last states, and their values at the start of each interval.
-
-    It runs freely within an interval. Its inputs set those states.
-    """
-    A, B, C = model
-    xp, (n, m), longest = namespace(A, B, C, gaps, u), B.shape, frozen(gaps).max()
-    size = n + 2 * m
-    A = xp.vstack([xp.hstack([A, B, xp.zeros((n, m))]), xp.eye(2 * m, size, n + m) / longest])
-    drives = xp.hstack([u[:-1], (u[1:] - u[:-1]) * (longest / gaps)[:, None]])
-    return (A, xp.eye(size, 2 * m, -n), xp.hstack([C, xp.zeros((len(C), 2 * m))])), drives
-
-
-def derivatives(grid: Grid, u: Matrix) -> list[Matrix]:
+def input_derivatives(grid: Grid, u: Matrix) -> list[Matrix]:
     """u′ and u″ at each time, from the parabola through the nearest three values."""
     xp, t = namespace(grid.times, u), grid.times[:, None]
     if len(t) < 2:

@@ -1,0 +1,103 @@
+"""What is simulated for the model that the user gave: its checked `Response`, or a traced dense model."""
+
+import jax.numpy as jnp
+
+from tlmor_jax.analysis.simulation.traced import TracedResponse
+from tlmor_jax.compression.refinable import SMALL_ORDER
+from tlmor_jax.compression.response_of import CLOSE_TOLERANCE, close_response, direct_response
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.criterion import IMPULSE, Criterion
+from tlmor_jax.kernel.dense import Dense, constant_model
+from tlmor_jax.kernel.rounding import WHOLE_STEP
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.linalg.solvers import factorise_regular
+from tlmor_jax.models.compressed import Compressed
+from tlmor_jax.models.dense_form import dense_form
+from tlmor_jax.models.descriptor.parts import expansion, polynomial_part, with_ports
+from tlmor_jax.models.lti import LTI, is_descriptor, is_sparse
+from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.interface import Response, warn_if_uncertain
+from tlmor_jax.runtime.settings import is_traced
+
+
+def polynomial(system: LTI) -> list[Matrix]:
+    """The coefficients of the polynomial part: D alone, unless E is singular."""
+    if is_traced(system) and is_descriptor(system):
+        raise ValueError(
+            "system has a singular E, and its algebraic part cannot be split off while it is being traced. "
+            "Eliminate the algebraic states, or trace only the times and the input."
+        )
+    return polynomial_part(system)
+
+
+def holds_for(system: LTI, span: Matrix) -> Matrix:
+    """Whether a model that may have been compressed, for T, is within the [0, 2T] on which it holds."""
+    if not isinstance(system, Compressed):
+        return True
+    holds = span <= 2 * system.horizon * (1 + WHOLE_STEP)
+    if not is_traced(span) and not holds:
+        raise ValueError(
+            f"times cover {span:g}, but system was compressed for the horizon {system.horizon:g} and "
+            "holds for twice that at most. Use the original model."
+        )
+    return holds
+
+
+def simulated(system: LTI, span: Matrix, criterion: Criterion, u: Matrix = None) -> Response | TracedResponse:
+    """The response of `system` that `criterion` names, to sample or to drive by `u` up to the tick `span`."""
+    if is_traced(system, span):
+        _require_dense(system, times=span)
+        return TracedResponse(dense_form(system), polynomial(system)[0], criterion, system.dt is not None)
+    if not span:
+        return _at_time_zero(system, criterion)
+    horizon = float(span) * (system.dt or 1.0)
+    response: Response
+    if isinstance(system, Compressed):  # it holds past its own horizon, and needs no second compression
+        response = direct_response(system, horizon, criterion, "system")
+    else:
+        response = close_response(system, horizon, criterion, "system", reach=1.0)
+    if not is_traced(u):
+        warn_if_uncertain(response)
+        return response
+    dense = response.realisation(tol=CLOSE_TOLERANCE)
+    warn_if_uncertain(dense)
+    return TracedResponse(*criterion.system_model(dense.model), criterion, system.dt is not None)
+
+
+def free_response(system: LTI, span: Matrix, x0: Matrix) -> Response | TracedResponse:
+    """The response from the state `x0` with no input: the impulse response of an input with B = E x₀."""
+    if not is_traced(system, span, x0):
+        return simulated(
+            with_ports(system, x0 if system.E is None else system.E @ x0, system.C), span, IMPULSE
+        )
+    _require_dense(system, times=span, x0=x0)
+    if is_descriptor(system):  # the inputs E project a state on the constraints
+        A, projector, C = dense_form(with_ports(system, system.E, system.C))
+        model = Dense(A, jnp.asarray(projector) @ x0, C)
+    else:
+        model = dense_form(system)._replace(B=x0)
+    return TracedResponse(model, None, IMPULSE, system.dt is not None)
+
+
+def _require_dense(system: LTI, **arguments: Matrix) -> None:
+    """Refuse a large sparse model, which cannot be compressed because some of these arguments are traced."""
+    if system.order > SMALL_ORDER and is_sparse(system):
+        traced = [name for name, value in arguments.items() if is_traced(value)]
+        remedy = "compress(system, horizon)" if traced == ["times"] else "a reduced model"
+        raise ValueError(
+            f"system is sparse with {system.order} states, and cannot be compressed for traced "
+            f"{' and '.join(traced)}. Simulate {remedy} instead."
+        )
+
+
+def _at_time_zero(system: LTI, criterion: Criterion) -> DenseResponse:
+    """A constant response with the value of this one at t = 0, which takes no compression to find."""
+    if criterion.integrations:
+        value = polynomial(system)[0]
+    elif is_descriptor(system):
+        value = system.C @ expansion(system).term(system.B, 1)
+    else:
+        value = system.C @ (
+            system.B if system.E is None else factorise_regular(system.E, "E").solve(system.B)
+        )
+    return DenseResponse.of(constant_model(value), TimeBase(1.0, system.dt and 1.0))

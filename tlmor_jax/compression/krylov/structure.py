@@ -1,0 +1,77 @@
+"""What a large pencil's symmetry and pattern of zeros tell, and the exact changes that they allow."""
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.linalg.properties import is_definite, is_symmetric
+from tlmor_jax.linalg.solvers import DENSE_SHARE, power_of_two, scaled
+from tlmor_jax.models.descriptor.parts import differential_states
+
+
+def without_constraints(A: Matrix, E: Matrix) -> Matrix:
+    """A without the algebraic equations among differential states, which every consistent state meets."""
+    others = abs(A) @ (1.0 * (abs(E).sum(axis=0) == 0))
+    return scaled(A, 1.0 * (others + abs(E).sum(axis=1) > 0), np.ones(len(others)))
+
+
+def has_real_poles(A: Matrix, E: Matrix | None) -> bool:
+    """Whether the pencil is symmetric, with an E that is definite but for rows of zeros."""
+    if not (symmetric := is_symmetric(A)) or E is None:
+        return symmetric
+    states = differential_states(E)
+    block = E if len(states) == E.shape[0] else E[states][:, states]
+    return states.size > 0 and is_symmetric(E) and is_definite(block * np.sign(block.diagonal()[0]))
+
+
+def same_storage(A: Matrix, E: Matrix | None) -> tuple[Matrix, Matrix | None]:
+    """A and E both sparse, or both dense if either has too many entries for a sparse solver."""
+    given: list[Matrix] = [M if scipy.sparse.issparse(M) else np.asarray(M) for M in (A, E) if M is not None]
+    if any(isinstance(M, np.ndarray) and np.count_nonzero(M) > DENSE_SHARE * M.size for M in given):
+        given = [M.toarray() if scipy.sparse.issparse(M) else M for M in given]
+    else:
+        given = [scipy.sparse.csc_array(M) for M in given]
+    return given[0], None if E is None else given[1]
+
+
+def connected_part(
+    A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None, steps: float
+) -> tuple[Matrix, ...]:
+    """Drop the states on no path from an input to an output, and give B and C one size in each part left.
+
+    With no E, a signal passes one link in each step. Nothing is left if it needs more than `steps`.
+    The last result lists the states that are left.
+    """
+    links = (abs(A) if E is None else abs(A) + abs(E)).astype(bool).tocsr()
+    lengths = sum(
+        scipy.sparse.csgraph.dijkstra(graph, indices=np.flatnonzero(ports.any(axis=1)), min_only=True)
+        for graph, ports in ((links.T, B), (links, C.T))
+    )
+    keep = np.isfinite(lengths) & (E is not None or np.min(lengths) < steps)
+    if not keep.all():
+        A, E, links = (None if M is None else M[keep][:, keep] for M in (A, E, links))
+        B, C = B[keep], C[:, keep]
+    count, part = scipy.sparse.csgraph.connected_components(links, directed=False)
+    if count > 1:
+        into, out = (np.sqrt(np.bincount(part, abs(M).max(axis=1))) for M in (B, C.T))
+        scale = power_of_two(into / out)[part]
+        B, C = B / scale[:, None], C * scale
+    return A, B, C, E, np.flatnonzero(keep)
+
+
+def decays(A: Matrix, E: Matrix | None, time: TimeBase) -> bool:
+    """Whether no pole of a symmetric definite pencil grows faster than 1/T."""
+    E = scipy.sparse.eye_array(A.shape[0]) if E is None else E
+    edge, sign = float(time.poles(1 / time.horizon)), np.sign(E.diagonal()[0])
+    return is_definite((edge * E - A) * sign) and (
+        not time.discrete or is_definite(((2 + edge) * E + A) * sign)
+    )
+
+
+def unit_mass(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> tuple[Matrix, ...]:
+    """The model after a congruence that brings the diagonal of a definite E close to one."""
+    columns = 1 / power_of_two(np.sqrt(abs(E.diagonal())))
+    rows = columns * np.sign(E.diagonal())
+    return scaled(A, rows, columns), rows[:, None] * B, C * columns, scaled(E, rows, columns)

@@ -1,0 +1,163 @@
+"""The response of a large model as that of a small dense one, which can be made closer on demand.
+
+A Krylov projection, or the model's own dense form if that is cheap, is cut down by balanced truncation. Fast
+modes matter far less in a step than in an impulse, so for a step response the model is compressed behind a
+low-pass filter, which is then taken off again.
+"""
+
+import math
+
+import numpy as np
+
+from tlmor_jax.compression.krylov.space import KrylovSpace
+from tlmor_jax.kernel.balancing import truncate
+from tlmor_jax.kernel.criterion import CORNER, IMPULSE, Criterion, unfiltered
+from tlmor_jax.kernel.dense import Dense, behind_integrators
+from tlmor_jax.kernel.rounding import BEST_TOLERANCE
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.models.compressed import inherited_error
+from tlmor_jax.models.dense_form import dense_form
+from tlmor_jax.models.descriptor.parts import has_small_finite_part
+from tlmor_jax.models.lti import LTI, is_descriptor, is_sparse
+from tlmor_jax.models.transfer import low_pass_filtered
+from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.interface import ResponseOverflow
+from tlmor_jax.responses.mismatch import Reference, given_reference
+from tlmor_jax.responses.uncertainty import CERTAIN, SHARE, Uncertainty
+
+SMALL_ORDER = 512
+"""A model of up to this order is used as it is: compressing it would leave about as many states."""
+
+DIRECT_ORDER = 1500
+"""Up to this order, a dense model's propagators are cheap enough to compress it with no Krylov space."""
+
+
+TOLERATED_COMPRESSION = 1e-9
+"""A compressed response that is given to the user as it is draws a warning if it is further off than this."""
+
+
+def needs_projection(system: LTI) -> bool:
+    """Whether `system` is too large for propagators of its own order."""
+    return system.order > (SMALL_ORDER if is_sparse(system) else DIRECT_ORDER)
+
+
+def reference_for(system: LTI, criterion: Criterion) -> Reference | None:
+    """What to check the `dense_form` of `system` against, or None if that form is the matrices as given."""
+    return None if system.E is None else given_reference(system, criterion)
+
+
+def inherited_uncertainty(system: LTI, criterion: Criterion, response: DenseResponse) -> Uncertainty:
+    """The uncertainty that a response has because the user passed the result of `compress`."""
+    if not (error := inherited_error(system)):
+        return CERTAIN
+    error = criterion.error_bound(error, response.time.horizon)
+    return Uncertainty(error / max(response.norm, error), "was compressed too coarsely for this")
+
+
+def _of_compression(error: float) -> Uncertainty:
+    """`error` as an uncertainty. Without an estimate, the response may be all wrong."""
+    cause = "could not be compressed closely enough: the compression did not converge"
+    return Uncertainty(error if math.isfinite(error) else 1.0, cause, TOLERATED_COMPRESSION)
+
+
+def shrink(
+    model: Dense, time: TimeBase, tol: float, name: str, reference: Reference | None = None
+) -> tuple[Dense, Uncertainty]:
+    """A balanced truncation whose relative error on `time` and on its first half is at most `tol`.
+
+    If there is none, the model keeps all of its states. The second result is the uncertainty of the first.
+    """
+    try:
+        response = DenseResponse.checked(model, time, name, reference, tol / 10)
+        with np.errstate(over="raise"):
+            sigma = response.balanced.sigma
+    except (ResponseOverflow, FloatingPointError):
+        return model, CERTAIN
+    for order in sorted({int((sigma > cut * tol * sigma[0]).sum()) for cut in (3e-2, 1e-3, 1e-5)} - {0}):
+        candidate = truncate(response.balanced, order)
+        error = max(error / size if size else math.inf for error, size in response.compare(candidate))
+        if error <= tol:
+            return candidate, response.uncertainty.plus(_of_compression(error))
+    return response.model, response.uncertainty
+
+
+class Compression:
+    """What is kept between compressions of one model, so that a closer one carries on from the last.
+
+    The arguments are those of `response_of`.
+    """
+
+    def __init__(self, system: LTI, horizon: float, criterion: Criterion, name: str, reach: float) -> None:
+        self._system, self._criterion, self._name = system, criterion, name
+        self._time, seen = criterion.time_base(TimeBase.of(system, horizon)), system
+        if criterion.integrations:
+            self._corner = CORNER / self._time.horizon
+            seen, self._value_at_corner = low_pass_filtered(system, self._corner)
+        half = reach * horizon / 2  # a Krylov space holds for twice its own horizon
+        if system.dt is not None and reach < 2:
+            half = system.dt * math.ceil(half / system.dt + 1)
+        self._span = TimeBase.of(system, half).doubled()
+        self._space: KrylovSpace | None = None
+        self._reference: Reference | None = None
+        if needs_projection(seen) and not (is_descriptor(seen) and has_small_finite_part(seen)):
+            self._space = KrylovSpace(seen, half, name)
+        else:
+            self._whole, self._reference = dense_form(seen), reference_for(seen, IMPULSE)
+
+    def response(self, tol: float) -> "CompressedResponse":
+        """The response, from a compression to the relative error `tol`, or as close as it gets."""
+        model, error, converged = self._space.refine(tol) if self._space else (self._whole, 0.0, True)
+        projected = _of_compression(error)
+        model, shrunk = shrink(model, self._span, max(tol, projected.size) / 2, self._name, self._reference)
+        uncertainty, gain = projected.plus(shrunk), 1.0
+        if self._criterion.integrations:
+            response, gain = self._step_response(model)
+        else:
+            response = DenseResponse.of(model, self._time, self._name)
+        uncertainty = uncertainty.times(gain).plus(
+            inherited_uncertainty(self._system, self._criterion, response)
+        )
+        return CompressedResponse(response, uncertainty, self, tol if converged else BEST_TOLERANCE, gain)
+
+    def _step_response(self, filtered: Dense) -> tuple[DenseResponse, float]:
+        """The step response, and the most that it magnifies a relative error of the `filtered` model.
+
+        An error δ in the filtered response is σ ∫δ − δ in the step response. The feedthrough takes in the
+        modes that were too fast to be kept.
+        """
+        D = self._value_at_corner - filtered.C @ filtered.B
+        step = DenseResponse.of(
+            behind_integrators(unfiltered(filtered, self._corner), D), self._time, self._name
+        )
+        inner = DenseResponse.of(filtered, self._time, self._name)
+        return step, (1 + CORNER) * inner.norm / (step.norm or 1.0) or 1.0
+
+
+class CompressedResponse(DenseResponse):
+    """A `DenseResponse` that its `Compression` can refine.
+
+    Args:
+        response: The response of the small model.
+        uncertainty: How far that is from the large one's.
+        compression: Where it came from.
+        tol: The tolerance that the compression has met, or the best one if it can get no further.
+        gain: By how much the response magnifies the error of the compression.
+    """
+
+    def __init__(
+        self,
+        response: DenseResponse,
+        uncertainty: Uncertainty,
+        compression: Compression,
+        tol: float,
+        gain: float,
+    ) -> None:
+        super().__init__(response.propagators, response.name, uncertainty)
+        self._compression, self._tol, self._gain = compression, tol, gain
+        self.is_final = tol <= BEST_TOLERANCE
+
+    def refined(self, sought: float) -> DenseResponse:
+        if self.is_final or self.uncertainty.size <= SHARE * sought:
+            return self
+        tol = min(SHARE * sought / self._gain, self._tol) / 4
+        return self._compression.response(max(tol, BEST_TOLERANCE))

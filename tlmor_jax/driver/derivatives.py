@@ -1,0 +1,102 @@
+"""The derivatives of a traced result in the full model and the horizon.
+
+They come from the implicit function theorem, and so need only the solution and not the way to it. Each method
+gives the `Rule` for the equation that its solution solves.
+"""
+
+import functools
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tlmor_jax.compression.traceable import traceable_model, traceable_time
+from tlmor_jax.driver.pole_bounds import max_growth
+from tlmor_jax.driver.problem import DECAY_TIMES
+from tlmor_jax.driver.request import Request
+from tlmor_jax.driver.result import Result, raw, replaced
+from tlmor_jax.kernel.arrays import frozen
+from tlmor_jax.kernel.criterion import Criterion
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.factors import distance
+from tlmor_jax.kernel.moments import mean_error
+from tlmor_jax.kernel.propagators import propagators
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.models.dense_form import dense_form, proper_model
+from tlmor_jax.models.descriptor.parts import polynomial_part
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.runtime.tracing import with_derivative
+
+Rule = Callable[[Dense, Dense, TimeBase, jax.Array, Criterion], tuple[Dense, jax.Array]]
+"""From a scaled full model, a solution, their time base, the bound on the poles and the criterion: the
+solution with its derivative, and whether that exists."""
+
+
+class _Solution(NamedTuple):
+    """The part of a result that moves with the full model, and whether it is a solution at all."""
+
+    rom: LTI
+    error: jax.Array
+    relative_error: jax.Array
+    lower_bound: jax.Array | None
+    singular_values: jax.Array | None
+    converged: jax.Array
+
+
+@functools.partial(jax.jit, static_argnames=("rule", "criterion"))
+def _followed(
+    fom: Dense,
+    time: TimeBase,
+    margin: jax.Array,
+    stable: bool,
+    found: _Solution,
+    rule: Rule,
+    criterion: Criterion,
+) -> tuple[Dense, jax.Array, jax.Array, jax.Array]:
+    """The reduced model, any D that is fitted, and its errors, as functions of `fom` and `time`."""
+    time = time.finite(fom.A, room=DECAY_TIMES)
+    scaled_time, norm = frozen(time.in_horizons()), found.error / found.relative_error
+    units = criterion.in_units(time.horizon, frozen(jnp.where(found.error > 0, norm / time.horizon**0.5, 1)))
+    full, start = units.scaled_response(fom), frozen(units.scaled(dense_form(found.rom)))
+    bound = jnp.where(stable, max_growth(scaled_time, margin * time.horizon), max_growth(scaled_time, None))
+    scaled, exists = rule(full, start, scaled_time, bound, criterion)
+    constant = units.best_constant(scaled, partial(mean_error, propagators(full, scaled_time)))
+    rom, D = units.unscaled(scaled), units.feedthrough(constant, None)
+    error, size = distance(fom, units.response_model(rom, D), time)
+    valid = jnp.where(found.converged & exists, 1, jnp.nan)
+    return jax.tree.map(lambda x: x * valid, (rom, D, error, error / size))
+
+
+def _moved(request: Request, found: _Solution, rule: Rule) -> _Solution:
+    """`found` as a function of the request's full model and horizon."""
+    fom, horizon, criterion = request.fom, request.horizon, request.criterion
+    model, time = traceable_model(fom, horizon, criterion, "fom"), traceable_time(fom, horizon, criterion)
+    time = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), time)
+    margin, stable = np.float64(request.decay or 0), request.decay is not None
+    needed = found._replace(lower_bound=None, singular_values=None)  # so that the methods share a program
+    rom, D, error, relative = _followed(model, time, margin, stable, needed, rule, criterion)
+    if D is None and found.rom._D is not None:
+        D = jnp.asarray(polynomial_part(fom)[0])
+    bound, sigma = jax.tree.map(lambda x: x + jnp.nan * error, (found.lower_bound, found.singular_values))
+    return _Solution(proper_model(fom, rom, D), error, relative, bound, sigma, found.converged)
+
+
+def differentiable(result: Result, request: Request, rule: Rule) -> Result:
+    """A traced result, with the derivatives of this rule. They are NaN if it has not converged."""
+
+    def follow(arguments: dict[str, Any], found: _Solution) -> _Solution:
+        # A solution does not move with its start, but the derivative in the start is NaN without one.
+        start = sum(M.sum() for M in jax.tree.leaves(arguments.get("init")))
+        link = start * jnp.where(found.converged, 0, jnp.nan)
+        if arguments.keys() - {"init"}:
+            found = _moved(request._replace(**arguments), found, rule)
+        return jax.tree.map(lambda x: x if x.dtype == bool else x + link, found)
+
+    fields = raw(result, converged=jnp.asarray(result.converged))
+    found = _Solution(*(fields[name] for name in _Solution._fields))
+    changes = with_derivative(found, follow, request.traced_arguments())._asdict()
+    del changes["converged"]
+    return replaced(result, **changes)

@@ -1,0 +1,86 @@
+"""What a method is asked to do, and what it gives back to the driver."""
+
+import math
+from typing import Any, NamedTuple
+
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.criterion import IMPULSE, Criterion
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.models.dense_form import dense_form
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.responses.interface import PART_ORDER
+from tlmor_jax.runtime.arguments import as_number
+from tlmor_jax.runtime.settings import is_traced
+
+PART_FACTOR = 12
+"""A part with this many times the reduced model's states holds the modes that compete for a place in it."""
+
+
+class Request(NamedTuple):
+    """The checked arguments that all methods share. `fom`, `horizon` and `init` may be traced.
+
+    Attributes:
+        method: The name of the public method.
+        order: The reduced order, or with `tol` the highest one to try.
+        criterion: The response to match.
+        margin: The decay rate that every pole must have, or None if poles are free.
+        tol: The relative error that is sought, if the order is to be found.
+        init: The model to start from, if the user gave one.
+    """
+
+    method: str
+    fom: LTI
+    order: int
+    horizon: Matrix
+    criterion: Criterion = IMPULSE
+    margin: float | None = None
+    tol: float | None = None
+    init: LTI | None = None
+
+    @property
+    def states(self) -> int:
+        """The order of the dense model that starts are found in, where no small one holds the response."""
+        return min(PART_FACTOR * self.order, PART_ORDER) if self.tol is None else PART_ORDER // 2
+
+    @property
+    def decay(self) -> float | None:
+        """`margin` in the kernel's unit of time, which in discrete time is the sample."""
+        return None if self.margin is None else self.margin * (self.fom.dt or 1.0)
+
+    def traced_arguments(self) -> dict[str, Any]:
+        """Those of `fom`, `horizon` and `init` that JAX is tracing, by name."""
+        return {name: x for name in ("fom", "horizon", "init") if is_traced(x := getattr(self, name))}
+
+    def start(self, criterion: Criterion) -> Dense | None:
+        """`init` as a dense model in the units of `criterion`, or None if there is none."""
+        return None if self.init is None else criterion.scaled(dense_form(self.init))
+
+
+class Outcome(NamedTuple):
+    """What an algorithm found, in the units of its problem.
+
+    Attributes:
+        status: Why it stopped: a `Status`, or from traced code a `Status.code`.
+        history: Its own estimates of the relative error on the way.
+        singular_values, lower_bound, least_order: The fields of a `Result`, where the algorithm has them.
+    """
+
+    rom: Dense
+    status: Any
+    steps: Matrix = 0
+    history: Matrix = ()
+    singular_values: Matrix = None
+    lower_bound: float | None = None
+    least_order: bool = False
+
+
+def checked_margin(stable: bool, margin: float) -> float | None:
+    """A request's margin, from the user's two arguments."""
+    if stable not in (True, False):
+        raise ValueError(f"stable must be True or False, but it is {stable!r}.")
+    value = as_number("margin", margin)
+    if not 0 <= value < math.inf:
+        raise ValueError(f"margin must be zero or positive, and finite, but it is {value}.")
+    if value and not stable:
+        raise ValueError("margin is a bound on stable poles. Pass stable=True with it.")
+    return value if stable else None

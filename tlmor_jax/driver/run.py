@@ -1,0 +1,76 @@
+"""`run`, which every public method ends in: it chooses the plain or the traced way, and warns."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmor_jax.driver import plain, traced
+from tlmor_jax.driver.derivatives import Rule, differentiable
+from tlmor_jax.driver.monitor import batch_progress
+from tlmor_jax.driver.request import Request
+from tlmor_jax.driver.result import Interrupted, Result, raw, replaced
+from tlmor_jax.kernel.status import Status
+from tlmor_jax.models.dense_form import with_higher_terms
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.runtime import warn
+from tlmor_jax.runtime.settings import numerics
+
+Restore = Callable[[Result], Result]
+"""From the result of a reformulated request to that of the user's own."""
+
+
+class Algorithm(NamedTuple):
+    """What a method brings to the driver.
+
+    Attributes:
+        solver: The algorithm on the host.
+        derivative: How its solution moves with the full model and the horizon.
+        traced_solver: The algorithm in pure JAX. Without one, traced code calls `solver` on the host.
+    """
+
+    solver: plain.Solver
+    derivative: Rule
+    traced_solver: traced.Solver | None = None
+
+
+def solve(request: Request, algorithm: Algorithm) -> Result:
+    """The algorithm's result for the proper part of the request's model, with no warning."""
+    if not request.traced_arguments():
+        return plain.solve(request, algorithm.solver)
+    traced.require_proper(request.fom)
+    if algorithm.traced_solver:
+        result = traced.solve(request, algorithm.traced_solver)
+    else:
+        result = traced.solve_on_host(request, algorithm.solver)
+    return differentiable(result, request, algorithm.derivative)
+
+
+def run(fom: LTI, request: Request, algorithm: Algorithm, restore: Restore = lambda result: result) -> Result:
+    """What a public method returns for the user's model `fom`: the result in its terms, with its warnings."""
+
+    def finished(result: Result) -> Result:
+        fields = raw(result := restore(result))
+        rom, x0 = with_higher_terms(fields["rom"], fom), fields["x0"]
+        if x0 is not None and rom.order > len(x0):
+            x0 = np.concatenate([x0, np.zeros((rom.order - len(x0), *x0.shape[1:]))])
+        return replaced(result, rom=rom, x0=x0)
+
+    with numerics(request.traced_arguments()):
+        try:
+            result = finished(solve(request, algorithm))
+        except Interrupted as interrupt:
+            raise Interrupted(finished(interrupt.result)) from None
+    if not batch_progress.get() and isinstance(vars(result)["status"], Status):
+        warn_of(result)
+    return result
+
+
+def warn_of(result: Result) -> None:
+    """Issue the warnings that a result calls for."""
+    if result.remark:
+        warn(result.remark, UserWarning)
+    if not result.converged or result.status == Status.ZERO_RESPONSE:
+        message = f"{result.method}: {result.status.message} "
+        message += f"(order {result._order()}, relative error {result.relative_error:.3e})."
+        warn(f"{message} {result.doubt or ''}".strip())

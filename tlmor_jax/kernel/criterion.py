@@ -1,0 +1,212 @@
+"""How a reduced model is matched to a full one: in which response, and in which units.
+
+Everything that the package minimises is the L² distance between the impulse responses of two dense models.
+A `Criterion` says which dense model stands for a given one, and so turns other problems into that one.
+"""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import jax
+import numpy as np
+
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.dense import Dense, behind_integrators, differentiated, evenly_scaled
+from tlmor_jax.kernel.time_base import TimeBase
+
+CORNER = 0.7316
+"""The corner σ of a low-pass filter, in 1/T: slow enough to integrate, and unlikely to be a pole."""
+
+MeanError = Callable[[Dense], Matrix]
+"""From a model to the mean over the horizon of the full response less that model's impulse response."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Criterion(abc.ABC):
+    """The response to be matched, and the units in which a method sees it. It is a JAX pytree.
+
+    Methods work with the horizon as the unit of time, on a response of norm one. That is why their results do
+    not depend on the units of time, of the inputs or of the outputs.
+
+    Attributes:
+        time_unit: The horizon, in the user's unit of time or in samples.
+        gain: The root mean square of the full model's response, in the user's units.
+        name: What the user's argument `match` calls this criterion.
+        integrations: How often the impulse response is integrated. Each time leaves a constant free.
+    """
+
+    time_unit: Matrix = 1.0
+    gain: Matrix = 1.0
+
+    name: ClassVar[str]
+    integrations: ClassVar[int]
+
+    def in_units(self, time_unit: Matrix = 1.0, gain: Matrix = 1.0) -> Self:
+        """This criterion with other units."""
+        return type(self)(time_unit, gain)
+
+    def scaled_response(self, model: Dense) -> Dense:
+        """A `response_model`, converted from the user's units to these."""
+        return evenly_scaled(model._replace(A=model.A * self.time_unit), 1 / self.gain)
+
+    def scaled(self, rom: Dense) -> Dense:
+        """A reduced model, converted from the user's units to these."""
+        gain = self.time_unit**self.integrations / self.gain
+        return evenly_scaled(rom._replace(A=rom.A * self.time_unit), gain)
+
+    def unscaled(self, rom: Dense) -> Dense:
+        """A reduced model, converted from these units to the user's."""
+        gain = self.gain / self.time_unit**self.integrations
+        return evenly_scaled(rom._replace(A=rom.A / self.time_unit), gain)
+
+    @property
+    def norm(self) -> Matrix:
+        """The time-limited H2 norm of the full model's response, in the user's units."""
+        return self.gain * self.time_unit**0.5
+
+    def error_bound(self, impulse_error: Matrix, horizon: Matrix) -> Matrix:
+        """The most that this response can change in norm if the impulse response changes by this much."""
+        return impulse_error * horizon**self.integrations
+
+    def fitted(self, rom: Dense, mean_error: MeanError) -> tuple[Dense, Matrix]:
+        """The response model of a scaled `rom` with its `best_constant`, and that constant."""
+        constant = self.best_constant(rom, mean_error)
+        return self.response_model(rom, constant), constant
+
+    @abc.abstractmethod
+    def time_base(self, time: TimeBase) -> TimeBase:
+        """The time base of this response, for a model whose horizon is `time`."""
+
+    @abc.abstractmethod
+    def response_model(self, model: Dense, D: Matrix = None) -> Dense:
+        """The model whose impulse response is this response of (A, B, C, D)."""
+
+    @abc.abstractmethod
+    def system_model(self, response_model: Dense) -> tuple[Dense, Matrix]:
+        """The model and the D that have this `response_model`. D is None if the response does not show it."""
+
+    @abc.abstractmethod
+    def laplace(self, transfer: Matrix, D: Matrix, point: Matrix) -> Matrix:
+        """The Laplace transform of this response at s = `point`, from `transfer` = C (s − A)⁻¹B and D."""
+
+    @abc.abstractmethod
+    def best_constant(self, rom: Dense, mean_error: MeanError) -> Matrix:
+        """The constant that D̂ should add to the response of a scaled `rom`, to make its error least."""
+
+    @abc.abstractmethod
+    def feedthrough(self, constant: Matrix, given: Matrix) -> Matrix:
+        """The reduced model's D in the user's units, from its `best_constant` and the full model's D."""
+
+    @abc.abstractmethod
+    def residual(self, values: Matrix, weights: Matrix) -> Matrix:
+        """What is left of values in time, each multiplied by its weight, once free constants are fitted."""
+
+    @abc.abstractmethod
+    def proxy(self, response_model: Dense) -> Dense:
+        """A scaled model of the system's order whose impulse response is much like this response.
+
+        TL-BT and TL-IRKA match impulse responses only, so they find their starting models from this one.
+        """
+
+    @abc.abstractmethod
+    def from_proxy(self, rom: Dense) -> Dense:
+        """The reduced model whose `proxy` is `rom`."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Impulse(Criterion):
+    """The impulse response C exp(At) B. It does not show D, so a reduced model keeps the full model's."""
+
+    name = "impulse"
+    integrations = 0
+
+    def time_base(self, time: TimeBase) -> TimeBase:
+        return time
+
+    def response_model(self, model: Dense, D: Matrix = None) -> Dense:
+        return model
+
+    def system_model(self, response_model: Dense) -> tuple[Dense, Matrix]:
+        return response_model, None
+
+    def laplace(self, transfer: Matrix, D: Matrix, point: Matrix) -> Matrix:
+        return transfer
+
+    def best_constant(self, rom: Dense, mean_error: MeanError) -> Matrix:
+        return np.zeros(())
+
+    def feedthrough(self, constant: Matrix, given: Matrix) -> Matrix:
+        return given
+
+    def residual(self, values: Matrix, weights: Matrix) -> Matrix:
+        return values
+
+    def proxy(self, response_model: Dense) -> Dense:
+        return response_model
+
+    def from_proxy(self, rom: Dense) -> Dense:
+        return rom
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Step(Criterion):
+    """The step response D + ∫₀ᵗ C exp(As) B ds. A reduced model gets the D that gives its error mean zero."""
+
+    name = "step"
+    integrations = 1
+
+    def time_base(self, time: TimeBase) -> TimeBase:
+        """In discrete time a step response has one more sample, as D is the first."""
+        if isinstance(time.horizon, float) and time.horizon == math.inf:
+            raise ValueError(
+                "A step response does not die out, so it has no norm on an infinite horizon. "
+                "Give a finite one."
+            )
+        return time.until(time.horizon + time.dt) if time.discrete else time
+
+    def response_model(self, model: Dense, D: Matrix = None) -> Dense:
+        return behind_integrators(model, D)
+
+    def system_model(self, response_model: Dense) -> tuple[Dense, Matrix]:
+        return differentiated(response_model)
+
+    def laplace(self, transfer: Matrix, D: Matrix, point: Matrix) -> Matrix:
+        return (transfer + D) / point
+
+    def best_constant(self, rom: Dense, mean_error: MeanError) -> Matrix:
+        return mean_error(behind_integrators(rom))
+
+    def feedthrough(self, constant: Matrix, given: Matrix) -> Matrix:
+        return constant * self.gain
+
+    def residual(self, values: Matrix, weights: Matrix) -> Matrix:
+        return values - weights * (weights * values).sum(axis=0) / (weights**2).sum()
+
+    def proxy(self, response_model: Dense) -> Dense:
+        """The system behind a low-pass filter, whose transfer function is (G(s) − G(σ)) / (σ − s)."""
+        A, B, C = differentiated(response_model)[0]
+        return Dense(A, np.linalg.solve(CORNER * np.eye(len(A)) - A, B), C)
+
+    def from_proxy(self, rom: Dense) -> Dense:
+        return unfiltered(rom, CORNER)
+
+
+def unfiltered(filtered: Dense, corner: float) -> Dense:
+    """The model (A, B, C) from its low-pass filtered form (A, (σ − A)⁻¹B, C), where σ is the `corner`."""
+    return filtered._replace(B=corner * filtered.B - filtered.A @ filtered.B)
+
+
+IMPULSE, STEP = Impulse(), Step()
+
+
+def as_criterion(match: object) -> Criterion:
+    """The criterion that the user's argument `match` names."""
+    for criterion in IMPULSE, STEP:
+        if isinstance(match, str) and match == criterion.name:
+            return criterion
+    raise ValueError(f'match must be "impulse" or "step", but it is {match!r}.')

@@ -1,0 +1,53 @@
+"""Why a method stopped. Compiled loops and traced results hold a status as its code."""
+
+import enum
+
+from tlmor_jax.kernel.arrays import Matrix, namespace
+
+
+class Status(enum.Enum):
+    """Why a method stopped. `.message` says it in words."""
+
+    # Pickles hold these texts, so they must not change.
+    CONVERGED = "converged to a local minimum"
+    FIXED_POINT = "converged to a fixed point"
+    TRUNCATED = "finished: balanced truncation does not iterate"
+    EXACT = "exact: the response needs no more states than these, to rounding"
+    ZERO_RESPONSE = "the response is zero: no input reaches an output, and the model returned is zero"
+    PRECISION_LIMIT = "stopped at the precision limit: rounding or compression hides any further gain"
+    POLE_RAN_OFF = "stopped because a pole ran off towards infinity: a lower order may do as well"
+    MAX_STEPS = "ran out of steps before it converged; this is the best model that it met"
+    STALLED = "stopped making progress before it converged; this is the best model that it met"
+    TOL_NOT_MET = "found no order that meets tol; this is the most accurate model that it tried"
+    INTERRUPTED = "was interrupted; this is the best model so far"
+    COMPRESSION_FAILED = (
+        "did not converge: the full model is not compressed closely enough to trust the error"
+    )
+    FAILED = "failed under a JAX transformation, where an ordinary call raises an error that names the cause"
+
+    @property
+    def message(self) -> str:
+        """The status in words."""
+        if self is Status.COMPRESSION_FAILED:
+            return self.value.replace("enough", "enough, or is too sensitive to rounding,")
+        return self.value
+
+    @property
+    def code(self) -> int:
+        """The status as a number, which is what `Result.status` holds inside a JAX transformation."""
+        return STATUSES.index(self)
+
+
+STATUSES = list(Status)
+"""The status of each code."""
+
+RUNNING = -1
+"""The code of a loop that has not stopped yet."""
+
+
+def first_status(conditions: dict[Status, Matrix], otherwise: Matrix) -> Matrix:
+    """The code of the first status whose condition holds, or else the code `otherwise`. It can be traced."""
+    xp, code = namespace(otherwise, *conditions.values()), otherwise
+    for status, holds in reversed(conditions.items()):
+        code = xp.where(holds, status.code, code)
+    return code

@@ -1,0 +1,66 @@
+"""The eigenvalues of a state matrix, and whether one of them is zero, in whatever units its states are.
+
+LAPACK's balancing stalls on a long chain of states, and leaves the links of a cascade as they are. Rounding
+then moves the eigenvalues by far more than the entries of the matrix warrant. So the matrix is first brought
+to a form that no choice of units or order of the states can change.
+"""
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.linalg.properties import is_singular, is_symmetric
+from tlmor_jax.linalg.solvers import DENSE_SHARE, factorise_regular
+
+
+def _log_units(rows: np.ndarray, columns: np.ndarray, logs: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """The x for which logs + x[columns] − x[rows] is closest to one constant, by least squares.
+
+    This is the scaling of Curtis and Reid (1972) for a similarity. The normal equations are the Laplacian of
+    the matrix's graph, with one state of each block held fixed.
+    """
+    order, count = len(blocks), len(logs)
+    links = scipy.sparse.csr_array((np.ones(count), (rows, columns)), (order, order))
+    held = np.bincount(np.unique(blocks, return_index=True)[1], minlength=order)
+    laplacian = scipy.sparse.diags_array((links + links.T).sum(axis=0) + held) - links - links.T
+    laplacian = laplacian.toarray() if count > DENSE_SHARE * order**2 else laplacian.tocsc()
+    # x is linear in the constant, so fit the logarithms and a column of ones, and combine the two.
+    sides = logs, np.ones(count)
+    sums = np.transpose(
+        [np.bincount(rows, side, order) - np.bincount(columns, side, order) for side in sides]
+    )
+    X = factorise_regular(laplacian, "The graph of A").solve(sums)
+    left_of_logs, left_of_ones = sides + (X[columns] - X[rows]).T
+    return X @ [1, -(left_of_logs @ left_of_ones) / (left_of_ones @ left_of_ones)]
+
+
+def scaled_blocks(A: Matrix) -> tuple[Matrix, np.ndarray]:
+    """A sparse matrix with the eigenvalues of A and well-scaled entries, and the block of each state.
+
+    States that feed each other form a block. The links between blocks run one way and move no eigenvalue, so
+    they are dropped. Within each block the states are scaled, in powers of two, to even out the links.
+    """
+    entries = scipy.sparse.coo_array(A, copy=True)
+    entries.eliminate_zeros()
+    blocks = scipy.sparse.csgraph.connected_components(entries, connection="strong")[1]
+    inside = blocks[entries.row] == blocks[entries.col]
+    rows, columns, values = entries.row[inside], entries.col[inside], entries.data[inside]
+    if (links := rows != columns).any() and not is_symmetric(A):
+        x = _log_units(rows[links], columns[links], np.log2(abs(values[links])), blocks).round().astype(int)
+        values = np.ldexp(values, x[columns] - x[rows])
+    return scipy.sparse.csr_array((values, (rows, columns)), A.shape), blocks
+
+
+def eigenvalues(A: np.ndarray) -> np.ndarray:
+    """The eigenvalues of a dense matrix, as complex numbers. They are NaN if it is not finite."""
+    if not np.isfinite(A).all():
+        return np.full(len(A), np.nan + 0j)
+    matrix, blocks = scaled_blocks(A)
+    matrix, members = matrix.toarray(), (np.flatnonzero(blocks == block) for block in np.unique(blocks))
+    return np.concatenate([np.linalg.eigvals(matrix[np.ix_(states, states)]) for states in members]) + 0j
+
+
+def has_zero_eigenvalue(A: Matrix) -> bool:
+    """Whether a matrix, sparse or dense, is singular to working precision both as it is and well scaled."""
+    return is_singular(A) and is_singular(scaled_blocks(A)[0])

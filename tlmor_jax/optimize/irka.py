@@ -1,0 +1,85 @@
+"""TL-IRKA on a problem: the loop around `kernel.irka.step`, on the host and in pure JAX, and its starts."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tlmor_jax.driver.monitor import batch_progress
+from tlmor_jax.driver.problem import Problem, TracedProblem
+from tlmor_jax.driver.request import Outcome
+from tlmor_jax.driver.truncations import traced_truncation
+from tlmor_jax.kernel import irka as kernel
+from tlmor_jax.kernel.arrays import namespace, select
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.eigen import eig
+from tlmor_jax.kernel.propagators import SPARE_LEVELS
+from tlmor_jax.kernel.status import RUNNING, STATUSES, Status
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.optimize.realisations import balanced_form
+from tlmor_jax.responses.dense import SIZE_CLASS
+from tlmor_jax.runtime.programs.function import compiled
+from tlmor_jax.runtime.settings import device
+
+IRKA_TOLERANCE, IRKA_STEPS = 1e-8, 300
+"""The paper's stopping rule, and several times the steps that its examples need."""
+
+USELESS = 1 - 1e-9
+"""A fixed point with this relative error is no better than no model at all."""
+
+_compiled_loop = compiled(kernel.iterate)
+
+
+def find_fixed_point(problem: Problem, start: Dense, tol: float, max_steps: int) -> Outcome:
+    """Iterate from `start` to a fixed point, or else return the best iterate.
+
+    One call on a CPU is over before it could be compiled, so it runs in NumPy.
+    """
+    problem.progress.stage = "IRKA" if problem.time.cut else "TL-IRKA"
+    if batch_progress.get() or device().platform != "cpu":
+        (full,) = problem.realisation.parts(SIZE_CLASS, SPARE_LEVELS)
+        state = _compiled_loop(full, kernel.start(full, start, max_steps), tol, max_steps)
+    else:
+        full = problem.realisation.propagators
+        state = kernel.start(full, start, max_steps)
+    while state.status == RUNNING:
+        with np.errstate(all="ignore"):
+            state = kernel.step(full, state, tol, max_steps)
+        problem.offer(
+            Outcome(state.best, Status.STALLED, int(state.steps)), math.sqrt(np.nanmin(state.costs))
+        )
+        problem.progress.fraction = state.steps / max_steps
+
+    status, rom = STATUSES[state.status], balanced_form(state.rom, problem.time)
+    if status != Status.FIXED_POINT or problem.error(rom) > USELESS:
+        status = Status.STALLED if status == Status.FIXED_POINT else status
+        rom = min(start, rom, balanced_form(state.best, problem.time), key=problem.error)
+    return Outcome(rom, status, int(state.steps), (*np.sqrt(state.costs[: state.steps]), problem.error(rom)))
+
+
+@functools.partial(jax.jit, static_argnames=("order", "max_steps", "seed"))
+def traced_fixed_point(
+    problem: TracedProblem, start: Dense | None, order: int, tol: float, max_steps: int, seed: int | None
+) -> Outcome:
+    """TL-IRKA in one program: from `start`, or from a random one if there is a `seed`, or else from TL-BT."""
+    full, truncated = problem.full, traced_truncation(problem, order)
+    start = start or (truncated.rom if seed is None else random_start(truncated.rom, full.time, seed))
+    exact, state = truncated.status == Status.EXACT.code, kernel.start(full, start, max_steps)
+    state = kernel.iterate(
+        full, state._replace(status=jnp.where(exact, truncated.status, state.status)), tol, max_steps
+    )
+    settled = state.status == Status.FIXED_POINT.code
+    useless = settled & ~(state.costs.at[state.steps - 1].get(mode="clip") < USELESS**2)
+    rom = select(exact, truncated.rom, select(settled & ~useless, state.rom, state.best))
+    return Outcome(rom, jnp.where(useless, Status.STALLED.code, state.status), state.steps, state.costs**0.5)
+
+
+def random_start(truncated: Dense, time: TimeBase, seed: int) -> Dense:
+    """Random directions, and real poles spread at random over the speeds of a `truncated` model's poles."""
+    xp, order, rng = namespace(truncated.A), truncated.order, np.random.default_rng(seed)
+    speeds = abs(eig(truncated.A)[0]) + 1
+    rates = speeds.min() / 2 * (4 * speeds.max() / speeds.min()) ** rng.uniform(size=order)
+    B, C = rng.standard_normal(truncated.B.shape), rng.standard_normal(truncated.C.shape)
+    return Dense(xp.diag(time.poles(-rates)), xp.asarray(B), xp.asarray(C))

@@ -1,0 +1,196 @@
+"""`Response`: all that a method, a measure, a bound or a plot may ask of the response to be matched.
+
+A response h(t) is a matrix of outputs × inputs on [0, T]. It may have been found from a model by a change of
+basis, by compression or as a sum of modes, so it carries its `Uncertainty`. `refine` lowers that as far as an
+error of a given size needs.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from tlmor_jax.kernel.criterion import Criterion
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.propagators import Propagators
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.responses.uncertainty import Uncertainty, is_too_uncertain
+from tlmor_jax.runtime import warn
+
+if TYPE_CHECKING:
+    from tlmor_jax.responses.dense import DenseResponse
+
+PART_ORDER = 1000
+"""The most states of a dense model that stands for a response which no small one can hold."""
+
+PART_TOLERANCE = 1e-6
+"""Such a model has fewer states if its relative error is down to this by then."""
+
+
+class ResponseOverflow(ValueError):
+    """The response grows past the range of float64 within the horizon."""
+
+    @classmethod
+    def of(cls, name: str) -> Self:
+        """The error for the model that the user knows by this name."""
+        return cls(
+            f"The response of {name} grows past the range of float64 within the horizon. "
+            "Choose a shorter horizon."
+        )
+
+
+class Coarse(NamedTuple):
+    """A response that is cheaper to search on than another one, and a dense model of it.
+
+    Attributes:
+        left_out: The part of its relative error that a smaller tolerance would win back.
+    """
+
+    response: "Response"
+    realisation: "DenseResponse"
+    left_out: float = 0.0
+
+
+class Response(Hashable, Protocol):
+    """A response h on a finite time base, which may stand for an infinite one.
+
+    Attributes:
+        time: The time base.
+        name: What messages call the model that the response came from.
+        rings: Whether h is known to oscillate too often for a quadrature rule.
+        is_final: Whether `refined` can do no better.
+    """
+
+    time: TimeBase
+    name: str
+    rings: bool
+    is_final: bool
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        """How far h may be from the response of the user's own matrices."""
+
+    @property
+    def inputs(self) -> int:
+        """The number of columns of h."""
+
+    @property
+    def outputs(self) -> int:
+        """The number of rows of h."""
+
+    @property
+    def norm(self) -> float:
+        """The time-limited H2 norm, (∫₀ᵀ ‖h(t)‖² dt)^½."""
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether no input reaches an output, or only through rounding."""
+
+    @property
+    def resolution(self) -> float:
+        """The relative error below which `error` gives only rounding noise, or 0 if that is negligible."""
+
+    @property
+    def levels(self) -> int:
+        """How often a step that is short enough for the fastest part of h must be doubled to reach T."""
+
+    @property
+    def dual(self) -> "Response":
+        """The response h(t)ᵀ."""
+
+    def error(self, other: Dense) -> float:
+        """The norm of h less the impulse response of `other`, or inf if that overflows.
+
+        Raises:
+            ValueError: If the horizon stands for an infinite one, and `other` is not stable.
+        """
+
+    def sample(self, times: np.ndarray) -> np.ndarray:
+        """h at times in [0, T], with the shape time × output × input."""
+
+    def forced(self, gaps: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The output, from rest, of the system whose step response is h, at every time of u but the first.
+
+        The input is linear between the rows of u. `gaps` has the time between each two, or one for all.
+        """
+
+    def moments(self, poles: np.ndarray, slopes: bool = False) -> np.ndarray:
+        """M(λ) = ∫₀ᵀ h(t) exp(λt) dt for each λ in `poles`, and with `slopes` its derivative too.
+
+        The shape is (1 or 2) × pole × output × input. Each is divided by the peak of |exp(λt)| on [0, T].
+        """
+
+    def spectrum(self) -> np.ndarray:
+        """The poles of h, which tell its time scales."""
+
+    def parts(self, size_class: int, spare: int) -> tuple[Propagators, ...]:
+        """Models for a compiled program, whose impulse responses sum to h.
+
+        Their states are padded to a multiple of `size_class`, so that few programs serve. They can be
+        compared with a model that needs `spare` more levels than h does.
+        """
+
+    def realisation(self, states: int = PART_ORDER, tol: float = PART_TOLERANCE) -> "DenseResponse":
+        """h as one dense model, for starting models and bounds.
+
+        If no small model holds all of h, this is the part that matters most, with about so many `states`, or
+        with fewer if they reach the relative error `tol`. What it leaves out counts in its uncertainty.
+        """
+
+    def coarse(self, realisation: "DenseResponse", tol: float) -> Coarse:
+        """A cheaper response for a search, made from the `realisation` at a relative loss of up to `tol`."""
+
+    def refined(self, sought: float) -> "Response":
+        """A response that is certain enough to measure a relative error of `sought`: itself, if it is so."""
+
+    def until(self, horizon: float) -> "Response":
+        """The response of the same model on another horizon."""
+
+    def scaled(self, criterion: Criterion) -> "Response":
+        """This response in the units of `criterion`, whose unit of time is the horizon."""
+
+
+def refine(expected_error: Callable[..., float], *responses: Response) -> tuple[Response, ...]:
+    """The responses, refined until they are certain enough for the error that is measured with them.
+
+    Args:
+        expected_error: From the responses to the size of the relative error that is to be reported. It is
+            called again after each refinement, and not at all if the responses are final.
+        responses: One or more responses.
+    """
+    while not all(response.is_final for response in responses):
+        sought = expected_error(*responses)
+        finer = tuple(response.refined(sought) for response in responses)
+        if finer == responses:
+            break
+        responses = finer
+    return responses
+
+
+def relative_error(response: Response, other: Dense) -> float:
+    """The error of `other` over the norm of `response`, or inf if it has no finite one."""
+    try:
+        return response.error(other) / response.norm if other.is_finite() else math.inf
+    except ValueError:  # it is unstable on an infinite horizon, or it overflows
+        return math.inf
+
+
+def error_uncertainty(response: Response) -> float:
+    """How far a relative error that is measured against `response` may be from the true one."""
+    return response.uncertainty.size + response.resolution
+
+
+def doubt(response: Response, error: float) -> str | None:
+    """A warning for the user, if `response` is too uncertain for a relative error of this size."""
+    if not is_too_uncertain(size := error_uncertainty(response), error):
+        return None
+    cause = response.uncertainty.cause
+    return f"{response.name} {cause}. Relative errors against it are uncertain by about {size:.1e}."
+
+
+def warn_if_uncertain(response: Response) -> None:
+    """Warn if `response` is too uncertain to be given to the user as it is, as values or as a norm."""
+    size, cause, tolerated = response.uncertainty
+    if size > tolerated:
+        warn(f"{response.name} {cause}. Its response is uncertain by about {size:.1e} of its size.")

@@ -1,0 +1,228 @@
+"""The check of a computed response against direct solves with the matrices that it came from.
+
+The Laplace transform of an impulse response is C (sE − A)⁻¹B. One solve gives it at a point s, with no change
+of basis and no matrix exponential, and so shares no fault with the way in which the response was computed.
+By Parseval's theorem, a relative error in the transform where it is large is one in the response.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tlmor_jax.kernel import linalg
+from tlmor_jax.kernel.arrays import Matrix, namespace, update_if
+from tlmor_jax.kernel.balancing import balance, truncate
+from tlmor_jax.kernel.criterion import Criterion
+from tlmor_jax.kernel.dense import Dense, largest
+from tlmor_jax.kernel.eigen import eig
+from tlmor_jax.kernel.exponential import advance, growth_rate
+from tlmor_jax.kernel.moments import moments
+from tlmor_jax.kernel.propagators import Propagators
+from tlmor_jax.kernel.rounding import EPSILON, USUAL_MISMATCH
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.linalg.solvers import resolvent_of
+from tlmor_jax.models.descriptor.parts import polynomial_part
+from tlmor_jax.models.lti import LTI, is_descriptor
+from tlmor_jax.models.transfer import polynomial_at, sparse_pencil
+from tlmor_jax.responses.uncertainty import CERTAIN, Uncertainty
+
+SLOWEST_POINT = 1.8471
+"""The real part, in 1/T, of the point that weighs the whole horizon. No pole is likely to lie there."""
+
+FEW_POLES = 48
+"""A model of up to this order is checked beside each of its poles, as that costs next to nothing."""
+
+DOMINANT_POINTS = 2
+"""A larger one is checked beside so many poles that hold much of the response. Each costs a factorisation."""
+
+ROUGH_RANK = 1e-8
+"""Those poles come from a rough balanced truncation, without the singular values this far below the first."""
+
+SAFETY_FACTOR = math.e
+"""The transform weighs early times more than late ones, so a mismatch counts this many times."""
+
+TOLERATED_MISMATCH = 1e-7
+"""A response that is given to the user as it is draws a warning if its mismatch is larger than this."""
+
+TOLERATED_SENSITIVITY = 1e-5
+"""The limit is higher if no entry of the model was rounded on the way. The solves then cause the mismatch."""
+
+Reference = Callable[[complex], tuple[complex, float]]
+"""From a point to the Laplace transform that a response ought to have there, with its ports combined by
+`one_port`, and the distance within which no other value can be told from that."""
+
+
+@functools.cache
+def port_weights(count: int) -> np.ndarray:
+    """Fixed random weights near ±1, by which so many inputs or outputs are combined into one."""
+    rng = np.random.default_rng(count)
+    return rng.choice([-1, 1], count) * rng.uniform(0.5, 1.5, count) if count > 1 else np.ones(1)
+
+
+def one_port(model: Dense) -> Dense:
+    """`model` with its inputs combined into one, and its outputs too."""
+    A, B, C = model
+    return Dense(A, B @ port_weights(model.inputs)[:, None], port_weights(model.outputs)[None, ::-1] @ C)
+
+
+def with_one_port(flow: Propagators) -> Propagators:
+    """The propagators of the model that `one_port` makes."""
+    _, b, c = one_port(flow.model)
+    return flow._replace(B=b, C=c)
+
+
+def combined(M: np.ndarray) -> complex:
+    """A matrix of outputs × inputs as the one number that `one_port` makes of it."""
+    return port_weights(len(M))[::-1] @ M @ port_weights(M.shape[1])
+
+
+def _states_at(model: Dense, points: np.ndarray) -> np.ndarray:
+    """(s − A)⁻¹B of a model with one input, in a column for each s of `points`. It is NaN at a pole."""
+
+    def state(point: complex) -> np.ndarray:
+        point = point if point.imag else point.real
+        M = (-model.A).astype(type(point), copy=False)
+        M.flat[:: model.order + 1] += point
+        return linalg.solve(M, model.B)
+
+    return np.hstack([state(point) for point in points]).astype(complex)
+
+
+def transfer_values(model: Dense, points: np.ndarray) -> np.ndarray:
+    """C (s − A)⁻¹B of a dense model at each s of `points`, with its ports combined."""
+    single = one_port(model)
+    return (single.C @ _states_at(single, points))[0]
+
+
+def reference_of(model: Dense) -> Reference:
+    """The transform of a dense model's impulse response."""
+    return lambda point: (transfer_values(model, np.array([point])).item(), 0.0)
+
+
+def given_reference(system: LTI, criterion: Criterion) -> Reference:
+    """The transform of the response of `system` that `criterion` names, from A, B, C and E as they are.
+
+    With a singular E, the rounding of a solve grows with a power of s, and can hide the strictly proper part.
+    That says nothing against the response, so it is allowed for.
+    """
+    (A, E), D = sparse_pencil(system), combined(polynomial_part(system)[0])
+    resolvent, (_, b, c) = (
+        resolvent_of(A, E),
+        one_port(Dense(None, np.asarray(system.B), np.asarray(system.C))),
+    )
+
+    def reference(point: complex) -> tuple[complex, float]:
+        x, rounding = resolvent.solve(point, b), 0.0
+        if is_descriptor(system):
+            y = resolvent.at(point).solve(c.T.astype(x.dtype), True)
+            rounding = EPSILON * (abs(y.T) @ (abs(A) @ abs(x) + abs(point * E) @ abs(x))).item()
+        transfer = (c @ x).item() - combined(polynomial_at(system, point))
+        return criterion.laplace(transfer, D, point), abs(criterion.laplace(rounding, 0, point))
+
+    return reference
+
+
+def relative_mismatch(found: Matrix, expected: Matrix, rates: Matrix, norm: float = 0.0) -> Matrix:
+    """The relative error of a response, from its transform as `found` and as `expected` at a few points.
+
+    A value at a point whose real part is `rate` stands for an L² norm of about |value| √(2 rate). If the
+    points may have missed the bulk of the response, pass its `norm`. The result is inf if a value overflows.
+    """
+    xp = namespace(found, expected)
+    with np.errstate(all="ignore"):
+        error, size = (abs(values * xp.sqrt(2 * rates)).max() for values in (found - expected, expected))
+        relative = xp.where(error == 0, 0.0, SAFETY_FACTOR * error / xp.maximum(size, norm))
+    return xp.where(xp.isnan(relative), xp.inf, relative)[()]
+
+
+def mismatch_uncertainty(mismatch: float, tolerated: float) -> Uncertainty:
+    """A relative mismatch as an uncertainty. One that is only the usual rounding counts as none."""
+    cause = (
+        "is so sensitive to rounding that its response and direct solves with its matrices disagree. "
+        "Give it in a better-conditioned form, such as by zeros and poles rather than by polynomials"
+    )
+    return Uncertainty(min(mismatch, 1.0), cause, tolerated) if mismatch > USUAL_MISMATCH else CERTAIN
+
+
+def _dominant_poles(model: Dense, Zp: np.ndarray, Zq: np.ndarray, time: TimeBase) -> np.ndarray:
+    """A few poles, on or above the real axis, near which the response of a model with one port is large."""
+    balanced = balance(model, Zp / largest(Zp), Zq / largest(Zq))
+    A, B, C = truncate(balanced, max(int((balanced.sigma > ROUGH_RANK * balanced.sigma[0]).sum()), 1))
+    poles, X = eig(A)
+    residues = abs(C @ X)[0] * abs(linalg.solve(X, B + 0j))[:, 0]
+    poles = poles[np.argsort(-residues / np.sqrt(abs(time.growth(poles)) + 1 / time.horizon))]
+    return poles[(poles.imag >= 0) & (abs(poles) <= 2 * growth_rate(model.A))][:DOMINANT_POINTS]
+
+
+def _beside(poles: Matrix, time: TimeBase) -> Matrix:
+    """The s at which to check a response: a slow real one, and one to the right of each of these poles.
+
+    Real points alone would miss an error in a resonance.
+    """
+    xp = namespace(poles)
+    exponents = xp.append(0, time.exponents(poles))
+    decay = xp.minimum(abs(exponents.real), 1 / time.dt if time.discrete else xp.inf)  # z = 0 has no finite s
+    return SLOWEST_POINT / time.horizon + decay + 1j * exponents.imag
+
+
+def _against_doubling(flow: Propagators, exponents: Matrix, X: Matrix, expected: Matrix) -> Matrix:
+    """The relative mismatch between the `expected` transform and the doubling's, for a model with one port.
+
+    The transform at s is the integral of h(t) exp(−st) over [0, T], which the doubling gives, plus the tail
+    exp(−sT) C exp(AT) x. The columns of X are the states x = (s − A)⁻¹B.
+    """
+    xp, time = namespace(X), flow.time
+    later = advance(flow.stored[0], advance(flow.stored[0], xp.hstack([X.real, X.imag])))
+    if time.discrete:
+        later = update_if(time.is_odd(0), partial(advance, time.dt * flow.A), later)
+    tail = xp.exp(-exponents * time.horizon) * (xp.array([1, 1j]) @ (flow.C @ later).reshape(2, -1))
+    integral = moments(flow, time.poles(-exponents))[0, :, 0, 0] * xp.exp(
+        -exponents * (time.dt if time.discrete else 0)
+    )
+    # Where the response grows faster than exp(st) the two cancel, and their error is relative to their size.
+    excess = xp.fmax(abs(integral) / abs(expected).max(), 1)
+    return relative_mismatch(expected + (integral + tail - expected) / excess, expected, exponents.real)
+
+
+def doubling_mismatch(
+    flow: Propagators, Zp: np.ndarray, Zq: np.ndarray, reference: Reference | None
+) -> float:
+    """The relative error of the response that the doubling gives.
+
+    Args:
+        flow: The propagators of a well-scaled model with one input and one output.
+        Zp: A rough factor of its reachability Gramian.
+        Zq: A rough factor of its observability Gramian.
+        reference: What to compare with. By default, solves with the model itself.
+    """
+    model, time = flow.model, flow.time
+    poles = eig(model.A)[0] if model.order <= FEW_POLES else _dominant_poles(model, Zp, Zq, time)
+    exponents = np.unique(_beside(poles[poles.imag >= 0], time))
+    X = _states_at(model, points := time.poles(exponents))
+    expected = (model.C @ X)[0]
+    if reference is not None:  # take the value closest to the model's own that the reference allows
+        values, rounding = np.array([reference(point) for point in points]).T
+        gaps = expected - values
+        expected = values + gaps * np.fmin(abs(rounding / gaps), 1)
+    return float(_against_doubling(flow, exponents, X, expected))
+
+
+def traced_mismatch(flow: Propagators, factor: jax.Array, rom: Dense) -> jax.Array:
+    """The relative error of a traced model's response, beside the least damped pole of its reduced model.
+
+    The solves are in units in which each row of the Gramian's `factor` has size one, whatever the user's are.
+    """
+    single, time, poles = with_one_port(flow), flow.time, eig(rom.A)[0]
+    exponents = _beside(poles[abs(time.growth(poles)).argmin()], time)
+    units = jax.vmap(largest)(factor)
+    A, B, _ = single.model.rescaled(units)
+    X = jax.vmap(lambda point: linalg.solve(point * jnp.eye(len(A)) - A, B)[:, 0] * units)(
+        time.poles(exponents)
+    ).T
+    mismatch = _against_doubling(single, exponents, X, (single.C @ X)[0])
+    return jnp.where(mismatch > USUAL_MISMATCH, jnp.minimum(mismatch, 1), 0)
