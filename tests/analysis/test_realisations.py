@@ -12,6 +12,7 @@ import jax
 import mpmath
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.signal
 import scipy.sparse
 from hypothesis import given
@@ -159,6 +160,19 @@ def test_no_method_trusts_its_error_on_them(x64):
     assert good.converged and good.trusted and good.compression_error < 1e-9
 
 
+@pytest.mark.parametrize("design", [(3, [0.2, 0.22]), (4, [0.2, 0.22]), (2, [0.01, 0.011])])
+def test_a_companion_form_among_many_harmless_states(design):
+    band, poles = tl.as_lti(scipy.signal.dlti(*scipy.signal.butter(*design, "band"))), np.linspace(0, 0.9, 80)
+    fom = tl.LTI(
+        scipy.linalg.block_diag(band.A, np.diag(poles)),
+        np.r_[band.B[:, 0], 1e-3 + 0 * poles],
+        np.r_[band.C[0], 1 + 0 * poles],
+        dt=1,
+    )
+    expected = exact_markov(band, 600) + 1e-3 * (poles ** np.arange(600)[:, None]).sum(1)
+    assert_near(tl.impulse(fom, SAMPLES[1:601]), expected, 1e-11)
+
+
 # Continuous time
 
 
@@ -275,7 +289,7 @@ def test_a_wrong_krylov_model_is_found_out(monkeypatch):
 
 def test_a_wrong_phase_of_a_resonance_is_found_out(monkeypatch):
     """Each squaring is off by 1e-8, which shifts the phases and leaves the norm nearly as it is."""
-    A = scipy.sparse.block_diag([[[-0.1, w], [-w, -0.1]] for w in np.linspace(3e4, 9e4, 40)])
+    A = scipy.sparse.block_diag([[[-0.1, w], [-w, -0.1]] for w in np.linspace(3e4, 9e4, 20)])
     monkeypatch.setattr("tlmor_jax.kernel.time_base.double", lambda F: 2 * F + F @ F * (1 + 1e-8))
     with pytest.warns(tl.ConvergenceWarning, match="direct solves"):
-        tl.h2_norm(tl.LTI(A, np.ones(80), 0.3 ** np.arange(80)), 1)
+        tl.h2_norm(tl.LTI(A, np.ones(40), np.ones(40)), 1)

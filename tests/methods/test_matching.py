@@ -108,3 +108,10 @@ def test_parasitic_poles_are_pointed_out():
 def test_refusals(fom, options, message):
     with pytest.raises(ValueError, match=message):
         tl.reduce(fom, 1, **{"horizon": 1} | options)
+
+
+def test_the_bound_with_a_dc_gain_holds_for_models_that_do_not_keep_it():
+    """The slow pole hardly shows within the horizon, but doubles the DC gain."""
+    fom = tl.LTI(np.diag([-1, -1e-4]), [1, 1], [1, 1e-4])
+    kept, free = (tl.reduce(fom, 1, horizon=5, match="step", dc_gain=keep) for keep in (True, False))
+    assert kept.lower_bound <= free.relative_error < kept.relative_error / 100

@@ -66,7 +66,7 @@ def _measured(
     uncertainty = jnp.where(
         inherited > 0, criterion.error_bound(inherited, criterion.time_unit) / criterion.norm, 0
     )
-    uncertainty += jnp.where(is_constant, 0, traced_mismatch(full, problem.factor, rom))
+    uncertainty += jnp.where(is_constant, 0, traced_mismatch(full, problem.factor))
     fields = verdict(outcome, criterion, error, uncertainty, is_constant)
     spoil = jnp.where(fields["status"] == Status.FAILED.code, jnp.nan, 1)
     spoilt = {name: fields[name] for name in ("error", "relative_error", "singular_values")}

@@ -46,6 +46,13 @@ def advance(F: Matrix, X: Matrix) -> Matrix:
     return X + F @ X
 
 
+def advance_complex(F: Matrix, X: Matrix) -> Matrix:
+    """exp(M) X for a real F = exp(M) − I and a complex X, with no complex copy of F."""
+    if namespace(F, X) is np:
+        return advance(F, np.ascontiguousarray(X).view(float)).view(complex)
+    return advance(F, X.real) + 1j * advance(F, X.imag)
+
+
 def first_states(A: Matrix, B: Matrix, tau: Matrix, fractions: Matrix) -> Matrix:
     """exp(At) B at the times t = `fractions` · τ, for ‖A‖τ ≤ FIRST_STEP. Shape: state × time × input."""
     terms = iterates(lambda term: tau * (A @ term), namespace(A, B, tau).asarray(B), _DEGREE)

@@ -6,7 +6,7 @@ import numpy as np
 
 from tlmor_jax.kernel.arrays import Matrix, namespace
 from tlmor_jax.kernel.dense import Dense
-from tlmor_jax.kernel.exponential import NODES, ROOTS, advance
+from tlmor_jax.kernel.exponential import NODES, ROOTS, advance_complex
 from tlmor_jax.kernel.propagators import Propagators, common_levels, integrate, propagators
 
 
@@ -25,7 +25,7 @@ def moments(model: Propagators, poles: Matrix, slopes: bool = False) -> Matrix:
     first = weights @ time.first_factor(model.A, model.B, levels).reshape(n, 1, -1, m)
 
     def join(early: Matrix, late: Matrix, F: Sequence[Matrix], t: Matrix) -> Matrix:
-        later = advance(F[0], late.real) + 1j * advance(F[0], late.imag)
+        later = advance_complex(F[0], late)
         joined = early + later * xp.exp(s * t)[:, None]
         if not slopes:
             return joined

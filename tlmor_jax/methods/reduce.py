@@ -62,7 +62,7 @@ def reduce(
         raise ValueError("reduce needs an order, or a tol for the relative error, or both.")
     if dc_gain not in (True, False):
         raise ValueError(f"dc_gain must be True or False, but it is {dc_gain!r}.")
-    settings = Settings(as_positive("effort", effort), as_count("seed", seed, least=0))
+    settings = Settings(as_positive("effort", effort), as_count("seed", seed, least=0), criterion)
     limit = fom.order if order is None else as_order(order, fom.order)
     goal = None if tol is None else as_positive("tol", tol)
     asked = Request("reduce", fom, limit, horizon, criterion, checked_margin(stable or dc_gain, margin), goal)

@@ -9,6 +9,7 @@ from tlmor_jax.analysis.bounds.intervals import quick_bounds, tight_bound
 from tlmor_jax.driver.problem import Problem
 from tlmor_jax.driver.request import Outcome
 from tlmor_jax.driver.truncations import USUAL_GAIN, exact_model, ranks, truncated, truncation
+from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import EXACT_ERROR, POLISH, TIE
 from tlmor_jax.kernel.status import Status
@@ -40,22 +41,25 @@ FRUITLESS_ORDERS = 4
 
 
 class Settings(NamedTuple):
-    """How long to search, and the seed of the search's random choices."""
+    """How to search, and what to prove.
+
+    Attributes:
+        effort: How long to search.
+        seed: The seed of the search's random choices.
+        asked: The criterion that the user named. Lower bounds hold for all the models that it admits, also
+            where the problem admits fewer, as it does if the DC gain is kept.
+    """
 
     effort: float
     seed: int
-
-
-def _bounds(problem: Problem) -> np.ndarray:
-    """The relative errors that no model of order 0, 1, … gets below."""
-    return quick_bounds(problem.realisation, problem.criterion)
+    asked: Criterion
 
 
 def best_of_order(problem: Problem, order: int, settings: Settings) -> Outcome:
     """The best model of this order, with a bound on any other."""
     outcome, coarse = _best(problem, order, settings)
     close = 0 < coarse.left_out < NEGLIGIBLE * problem.error(outcome.rom)
-    bounds = _bounds(coarse if close else problem)
+    bounds = quick_bounds((coarse if close else problem).realisation, settings.asked)
     return outcome._replace(lower_bound=float(bounds[min(outcome.rom.order, len(bounds) - 1)]))
 
 
@@ -131,12 +135,15 @@ def _first_guess(problem: Problem, goal: float, limit: int) -> int:
 
 def least_order(problem: Problem, tol: float, limit: int, settings: Settings) -> Outcome:
     """The model of the least order, up to `limit`, found to meet `tol`, and whether that is proven."""
-    limit, bounds = min(limit, problem.proxy.realisation.model.order), _bounds(problem)
+    limit, bounds = (
+        min(limit, problem.proxy.realisation.model.order),
+        quick_bounds(problem.realisation, settings.asked),
+    )
     impossible = min(int((bounds[1:] > tol).sum()), limit - 1)
     outcome = _least_found(problem, tol, impossible, limit, settings)
     order = outcome.rom.order
     proven = outcome.status != Status.TOL_NOT_MET and (
-        order - 1 <= impossible or tight_bound(problem.realisation, order - 1, problem.criterion) > tol
+        order - 1 <= impossible or tight_bound(problem.realisation, order - 1, settings.asked) > tol
     )
     return outcome._replace(lower_bound=float(bounds[min(order, len(bounds) - 1)]), least_order=proven)
 

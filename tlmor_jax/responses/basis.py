@@ -1,11 +1,14 @@
 """The basis in which a dense model's response is computed, chosen by checking the outcome.
 
-Matrix products give the same digits whatever the units of the states, so the doubling is first run in the
-model's own basis. Its outcome tells how strongly each state is reached and seen, and the states are scaled,
-in powers of two, until the two are equal. That makes all later steps independent of the user's units.
+Matrix products give the same digits whatever the units and the order of the states. So the doubling is first
+run in the model's own basis, and no change of basis is made unless it is seen to help:
 
-Then the response is compared with direct solves (`mismatch`). If squaring has lost digits, as it does for a
-very non-normal matrix, a Schur form is tried and checked in turn. The better of the two is kept.
+1. The response is compared with one direct solve (`mismatch`), and the squarings are searched for
+   cancellation. A model of many states that passes both is left as it is.
+2. Otherwise the states are scaled, in powers of two, until the inputs reach each as strongly as the outputs
+   see it. That undoes the user's units. The response is then compared with solves beside its poles too.
+3. If it fails that, as for a very non-normal matrix, a Schur form of the scaled model is checked in the same
+   way, and the better of the two is kept.
 """
 
 import math
@@ -22,8 +25,21 @@ from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.accurate import accurate_product
 from tlmor_jax.linalg.properties import norm
 from tlmor_jax.linalg.solvers import power_of_two
-from tlmor_jax.responses.doubling import may_have_lost_digits, store_propagators, with_store
-from tlmor_jax.responses.mismatch import Reference, doubling_mismatch, reference_of, with_one_port
+from tlmor_jax.responses.doubling import cancellation, store_propagators, with_store
+from tlmor_jax.responses.mismatch import (
+    FEW_POLES,
+    Reference,
+    doubling_mismatch,
+    reference_of,
+    telling_poles,
+    with_one_port,
+)
+
+HARMLESS_CANCELLATION = 100.0
+"""Squarings that cancel by no more than this need no closer look than one direct solve."""
+
+SUSPECT_CANCELLATION = 2e3
+"""Past this, even a model that the package has made itself, and so in a good basis, is checked."""
 
 SKETCH_COLUMNS = 8
 """So many random combinations of a Gramian's columns give the size of each state to a small factor."""
@@ -63,53 +79,73 @@ def triangular(model: Dense) -> tuple[Dense, np.ndarray]:
     residual = accurate_product(
         np.hstack([A, B, U]), np.vstack([scipy.linalg.block_diag(U, np.eye(model.inputs)), -rough])
     )
-    return Dense(*np.hsplit(rough + U.T @ residual, [model.order]), accurate_product(C, U)), U
+    A, B = np.hsplit(rough + U.T @ residual, [model.order])
+    return Dense(A, B, accurate_product(C, U)), U
 
 
 def quick_propagators(model: Dense, time: TimeBase) -> Propagators:
     """The propagators of a model that the package has made itself. They are checked only on suspicion."""
-    propagators = store_propagators(equilibrated(model), time)
-    return checked_basis(model, time).propagators if may_have_lost_digits(propagators) else propagators
+    basis = _own_basis(model, time)
+    if cancellation(basis.propagators) > max(SUSPECT_CANCELLATION, 2 ** (basis.propagators.levels / 2)):
+        basis = _improved(basis, None, 0.0)
+    return basis.propagators
 
 
 def checked_basis(
     model: Dense, time: TimeBase, reference: Reference | None = None, tol: float = 0.0
 ) -> Basis:
-    """The well-scaled basis of `model`, or a Schur form if the doubling is more accurate in that.
+    """A basis of `model` in which the doubling is accurate, or as accurate as it gets, with its mismatch.
 
     Args:
         model: The model.
         time: A finite time base.
         reference: What to compare the response with. By default, solves with `model`.
-        tol: A mismatch that is good enough, so that no Schur form is tried.
+        tol: A mismatch that is good enough.
     """
-    with np.errstate(all="ignore"):
-        own = _scaled_and_checked(model, time, reference)
-        if own.mismatch <= max(tol, USUAL_MISMATCH):
-            return own
-        scaled = own.propagators.model
-        schur_form, U = triangular(scaled)
-        other = _scaled_and_checked(schur_form, time, reference or reference_of(scaled))
+    basis = _own_basis(model, time)
+    if model.order > FEW_POLES and cancellation(basis.propagators) <= HARMLESS_CANCELLATION:
+        with np.errstate(all="ignore"):
+            mismatch = doubling_mismatch(with_one_port(basis.propagators), reference)
+        if mismatch <= max(tol, USUAL_MISMATCH):
+            return basis._replace(mismatch=mismatch)
+    return _improved(basis, reference, tol)
+
+
+def _own_basis(model: Dense, time: TimeBase) -> Basis:
+    """The model's own states, scaled only so that the norm of A, and so the number of doublings, is small."""
+    units = _equilibrating_units(model.A)
+    return Basis(store_propagators(model.rescaled(units), time), np.diag(units), np.diag(1 / units))
+
+
+@np.errstate(all="ignore")
+def _improved(basis: Basis, reference: Reference | None, tol: float) -> Basis:
+    """`basis` well scaled, or if that leaves a mismatch above `tol` a Schur form of it that has less."""
+    own = _scaled_and_checked(basis, reference)
+    model, time = own.propagators.model, own.propagators.time
+    if own.mismatch <= max(tol, USUAL_MISMATCH):
+        return own
+    schur_form, U = triangular(model)
+    other = _scaled_and_checked(_own_basis(schur_form, time), reference or reference_of(model))
     if not other.mismatch < 2 * own.mismatch:  # about as large a one is the rounding of the solves
         return own
     return other._replace(V=own.V @ U @ other.V, V_inverse=other.V_inverse @ U.T @ own.V_inverse)
 
 
-def _scaled_and_checked(model: Dense, time: TimeBase, reference: Reference | None) -> Basis:
-    """`model` with well-scaled states, and its mismatch, which is inf if the doubling overflows."""
-    units = _equilibrating_units(model.A)
-    flow = store_propagators(model.rescaled(units), time)
-    Zp, Zq = (_sketch(side) for side in (with_one_port(flow), with_one_port(flow).transposed()))
+def _scaled_and_checked(basis: Basis, reference: Reference | None) -> Basis:
+    """`basis` with well-scaled states, and its mismatch, which is inf if the doubling overflows."""
+    single = with_one_port(basis.propagators)
+    Zp, Zq = _sketch(single), _sketch(single.transposed())
     if not (np.isfinite(Zp).all() and np.isfinite(Zq).all()):
-        return Basis(flow, np.diag(units), np.diag(1 / units), math.inf)
+        return basis._replace(mismatch=math.inf)
 
-    more = _balancing_units(flow.model, Zp, Zq)
-    flow, units = _rescaled(flow, more), units * more
-    single, Zp, Zq = with_one_port(flow), Zp / more[:, None], Zq * more[:, None]
-    mismatch = 0.0
-    if norm(single.C @ Zp) > CANCELLED * norm(abs(single.C) @ abs(Zp)):
-        mismatch = doubling_mismatch(single, Zp, Zq, reference)
-    return Basis(flow, np.diag(units), np.diag(1 / units), mismatch)
+    units = _balancing_units(basis.propagators.model, Zp, Zq)
+    flow, Zp, Zq = _rescaled(basis.propagators, units), Zp / units[:, None], Zq * units[:, None]
+    single, mismatch = with_one_port(flow), 0.0
+    if norm(single.C @ Zp) > CANCELLED * norm(
+        abs(single.C) @ abs(Zp)
+    ):  # a zero response has no relative error
+        mismatch = doubling_mismatch(single, reference, telling_poles(single, Zp, Zq))
+    return Basis(flow, basis.V * units, basis.V_inverse / units[:, None], mismatch)
 
 
 def _sketch(flow: Propagators) -> np.ndarray:

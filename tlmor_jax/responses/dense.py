@@ -165,7 +165,9 @@ class DenseResponse:
         return DenseResponse(self.propagators.transposed(), self.name, self.uncertainty)
 
     def error(self, other: Dense) -> float:
-        return self.until(long_enough(self.time, other).horizon).compare(other)[-1][0]
+        error, size = self.until(long_enough(self.time, other).horizon).compare(other)[-1]
+        vars(self).setdefault("norm", size)  # which spares `norm` a doubling of its own
+        return error
 
     def sample(self, times: np.ndarray) -> np.ndarray:
         return impulse_values(self.propagators, times)

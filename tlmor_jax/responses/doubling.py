@@ -8,9 +8,6 @@ from tlmor_jax.kernel.propagators import SPARE_LEVELS, Propagators
 from tlmor_jax.kernel.rounding import RANK_TOLERANCE, TINY
 from tlmor_jax.kernel.time_base import TimeBase
 
-MAX_CANCELLATION = 2e3
-"""A propagator whose square is this far below the square of its size loses digits in being squared."""
-
 
 class Store(dict[int, np.ndarray]):
     """The propagator exp(At) − I of level j at [j − 1]. Those that are missing are made on demand."""
@@ -46,12 +43,14 @@ def store_propagators(model: Dense, time: TimeBase) -> Propagators:
     return propagators
 
 
-def may_have_lost_digits(propagators: Propagators) -> bool:
-    """A quick test for cancellation in the squarings. States in uneven units can set it off for nothing."""
+def cancellation(propagators: Propagators) -> float:
+    """The most by which a propagator's square falls short of the square of its size, which costs digits.
+
+    It is a quick sign and no proof: states in uneven units make it large for nothing.
+    """
     sizes = np.array([max(F.max(), -F.min(), 1) for F in propagators.stored.values()])
     with np.errstate(all="ignore"):
-        cancellation = sizes[:-1] / sizes[1:] * sizes[:-1]
-    return bool((cancellation > max(MAX_CANCELLATION, 2 ** (propagators.levels / 2))).any())
+        return float(np.nan_to_num(sizes[:-1] / sizes[1:] * sizes[:-1], nan=np.inf).max(initial=1))
 
 
 def narrow(Z: np.ndarray) -> np.ndarray:

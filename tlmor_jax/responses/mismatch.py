@@ -7,7 +7,7 @@ By Parseval's theorem, a relative error in the transform where it is large is on
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
@@ -20,11 +20,10 @@ from tlmor_jax.kernel.balancing import balance, truncate
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense, largest
 from tlmor_jax.kernel.eigen import eig
-from tlmor_jax.kernel.exponential import advance, growth_rate
+from tlmor_jax.kernel.exponential import advance_complex, growth_rate
 from tlmor_jax.kernel.moments import moments
 from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.kernel.rounding import EPSILON, USUAL_MISMATCH
-from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.solvers import resolvent_of
 from tlmor_jax.models.descriptor.parts import polynomial_part
 from tlmor_jax.models.lti import LTI, is_descriptor
@@ -35,10 +34,10 @@ SLOWEST_POINT = 1.8471
 """The real part, in 1/T, of the point that weighs the whole horizon. No pole is likely to lie there."""
 
 FEW_POLES = 48
-"""A model of up to this order is checked beside each of its poles, as that costs next to nothing."""
+"""A model of up to this order is always checked beside each of its poles, as that costs next to nothing."""
 
 DOMINANT_POINTS = 2
-"""A larger one is checked beside so many poles that hold much of the response. Each costs a factorisation."""
+"""A larger one that is under suspicion is checked beside so many. Each costs a complex factorisation."""
 
 ROUGH_RANK = 1e-8
 """Those poles come from a rough balanced truncation, without the singular values this far below the first."""
@@ -149,27 +148,6 @@ def mismatch_uncertainty(mismatch: float, tolerated: float) -> Uncertainty:
     return Uncertainty(min(mismatch, 1.0), cause, tolerated) if mismatch > USUAL_MISMATCH else CERTAIN
 
 
-def _dominant_poles(model: Dense, Zp: np.ndarray, Zq: np.ndarray, time: TimeBase) -> np.ndarray:
-    """A few poles, on or above the real axis, near which the response of a model with one port is large."""
-    balanced = balance(model, Zp / largest(Zp), Zq / largest(Zq))
-    A, B, C = truncate(balanced, max(int((balanced.sigma > ROUGH_RANK * balanced.sigma[0]).sum()), 1))
-    poles, X = eig(A)
-    residues = abs(C @ X)[0] * abs(linalg.solve(X, B + 0j))[:, 0]
-    poles = poles[np.argsort(-residues / np.sqrt(abs(time.growth(poles)) + 1 / time.horizon))]
-    return poles[(poles.imag >= 0) & (abs(poles) <= 2 * growth_rate(model.A))][:DOMINANT_POINTS]
-
-
-def _beside(poles: Matrix, time: TimeBase) -> Matrix:
-    """The s at which to check a response: a slow real one, and one to the right of each of these poles.
-
-    Real points alone would miss an error in a resonance.
-    """
-    xp = namespace(poles)
-    exponents = xp.append(0, time.exponents(poles))
-    decay = xp.minimum(abs(exponents.real), 1 / time.dt if time.discrete else xp.inf)  # z = 0 has no finite s
-    return SLOWEST_POINT / time.horizon + decay + 1j * exponents.imag
-
-
 def _against_doubling(flow: Propagators, exponents: Matrix, X: Matrix, expected: Matrix) -> Matrix:
     """The relative mismatch between the `expected` transform and the doubling's, for a model with one port.
 
@@ -177,10 +155,10 @@ def _against_doubling(flow: Propagators, exponents: Matrix, X: Matrix, expected:
     exp(−sT) C exp(AT) x. The columns of X are the states x = (s − A)⁻¹B.
     """
     xp, time = namespace(X), flow.time
-    later = advance(flow.stored[0], advance(flow.stored[0], xp.hstack([X.real, X.imag])))
+    later = advance_complex(flow.stored[0], advance_complex(flow.stored[0], X + 0j))
     if time.discrete:
-        later = update_if(time.is_odd(0), partial(advance, time.dt * flow.A), later)
-    tail = xp.exp(-exponents * time.horizon) * (xp.array([1, 1j]) @ (flow.C @ later).reshape(2, -1))
+        later = update_if(time.is_odd(0), partial(advance_complex, time.dt * flow.A), later)
+    tail = xp.exp(-exponents * time.horizon) * (flow.C @ later)[0]
     integral = moments(flow, time.poles(-exponents))[0, :, 0, 0] * xp.exp(
         -exponents * (time.dt if time.discrete else 0)
     )
@@ -189,20 +167,38 @@ def _against_doubling(flow: Propagators, exponents: Matrix, X: Matrix, expected:
     return relative_mismatch(expected + (integral + tail - expected) / excess, expected, exponents.real)
 
 
-def doubling_mismatch(
-    flow: Propagators, Zp: np.ndarray, Zq: np.ndarray, reference: Reference | None
-) -> float:
-    """The relative error of the response that the doubling gives.
+def telling_poles(flow: Propagators, Zp: np.ndarray, Zq: np.ndarray) -> np.ndarray:
+    """The poles, on or above the real axis, beside which a model with one input and output is to be checked.
 
-    Args:
-        flow: The propagators of a well-scaled model with one input and one output.
-        Zp: A rough factor of its reachability Gramian.
-        Zq: A rough factor of its observability Gramian.
-        reference: What to compare with. By default, solves with the model itself.
+    A small model gets all of them. A larger one gets a few that hold much of its response, from a balanced
+    truncation by the rough factors Zp and Zq of its Gramians.
     """
     model, time = flow.model, flow.time
-    poles = eig(model.A)[0] if model.order <= FEW_POLES else _dominant_poles(model, Zp, Zq, time)
-    exponents = np.unique(_beside(poles[poles.imag >= 0], time))
+    if model.order <= FEW_POLES:
+        return (poles := eig(model.A)[0])[poles.imag >= 0]
+    balanced = balance(model, Zp / largest(Zp), Zq / largest(Zq))
+    A, B, C = truncate(balanced, max(int((balanced.sigma > ROUGH_RANK * balanced.sigma[0]).sum()), 1))
+    poles, X = eig(A)
+    residues = abs(C @ X)[0] * abs(linalg.solve(X, B + 0j))[:, 0]
+    poles = poles[np.argsort(-residues / np.sqrt(abs(time.growth(poles)) + 1 / time.horizon))]
+    return poles[(poles.imag >= 0) & (abs(poles) <= 2 * growth_rate(model.A))][:DOMINANT_POINTS]
+
+
+def doubling_mismatch(
+    flow: Propagators, reference: Reference | None, poles: Sequence[complex] | np.ndarray = ()
+) -> float:
+    """The relative error of the response that the doubling gives, from its transform at a few points.
+
+    Args:
+        flow: The propagators of a model with one input and one output.
+        reference: What to compare with. By default, solves with the model itself.
+        poles: One point is slow and real. That could miss an error in a resonance, so there is another to the
+            right of each of these poles.
+    """
+    model, time = flow.model, flow.time
+    exponents = np.append(0, time.exponents(np.asarray(poles, complex)))
+    decay = np.minimum(abs(exponents.real), 1 / time.dt if time.discrete else np.inf)  # z = 0 has no finite s
+    exponents = np.unique(SLOWEST_POINT / time.horizon + decay + 1j * exponents.imag)
     X = _states_at(model, points := time.poles(exponents))
     expected = (model.C @ X)[0]
     if reference is not None:  # take the value closest to the model's own that the reference allows
@@ -212,17 +208,13 @@ def doubling_mismatch(
     return float(_against_doubling(flow, exponents, X, expected))
 
 
-def traced_mismatch(flow: Propagators, factor: jax.Array, rom: Dense) -> jax.Array:
-    """The relative error of a traced model's response, beside the least damped pole of its reduced model.
+def traced_mismatch(flow: Propagators, factor: jax.Array) -> jax.Array:
+    """The relative error of a traced model's response, from its transform at the slow real point.
 
-    The solves are in units in which each row of the Gramian's `factor` has size one, whatever the user's are.
+    The solve is in units in which each row of the Gramian's `factor` has size one, whatever the user's are.
     """
-    single, time, poles = with_one_port(flow), flow.time, eig(rom.A)[0]
-    exponents = _beside(poles[abs(time.growth(poles)).argmin()], time)
-    units = jax.vmap(largest)(factor)
-    A, B, _ = single.model.rescaled(units)
-    X = jax.vmap(lambda point: linalg.solve(point * jnp.eye(len(A)) - A, B)[:, 0] * units)(
-        time.poles(exponents)
-    ).T
-    mismatch = _against_doubling(single, exponents, X, (single.C @ X)[0])
+    single, units = with_one_port(flow), jax.vmap(largest)(factor)
+    (A, B, _), exponent = single.model.rescaled(units), SLOWEST_POINT / flow.time.horizon
+    X = linalg.solve(flow.time.poles(exponent) * jnp.eye(len(A)) - A, B) * units[:, None]
+    mismatch = _against_doubling(single, jnp.array([exponent]), X, (single.C @ X)[0])
     return jnp.where(mismatch > USUAL_MISMATCH, jnp.minimum(mismatch, 1), 0)
