@@ -57,3 +57,15 @@ def test_the_kernel_imports_no_scipy_even_through_other_modules():
         reached |= more
     assert "jax.numpy" in reached
     assert not any(name.startswith("scipy") for name in reached)
+
+
+def test_only_the_way_in_knows_the_kinds_of_response():
+    """Whatever else uses a response does so through the interface, or through its dense realisation."""
+    kinds = {"ModalResponse", "CompressedResponse", "KrylovSpace"}
+    knowing = {module for module, names in MODULES.items() if kinds & {n.rpartition(".")[2] for n in names}}
+    assert {module.split(".")[1] for module in knowing} == {"responses", "compression"}
+
+
+def test_the_methods_folder_holds_the_public_methods_alone():
+    public = {getattr(tl, name).__module__ for name in ("reduce", "minimize", "tl_irka", "irka", "tl_bt")}
+    assert {module for module in MODULES if ".methods." in module} == public

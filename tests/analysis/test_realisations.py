@@ -22,6 +22,7 @@ import tlmor_jax as tl
 from tests.oracles import markov, random_model, relative_error
 from tlmor_jax.compression.krylov.pencil import Pencil
 from tlmor_jax.models.dense_form import dense_form
+from tlmor_jax.plot.transfer import frequency_response
 
 pytestmark = pytest.mark.filterwarnings("ignore::scipy.signal.BadCoefficients")
 
@@ -235,6 +236,12 @@ def test_the_methods_find_the_same_model_in_any_units(seed, decades, speed):
     assert_near(tl.tl_bt(fom, 4, 1 / rate).relative_error, relative_error(model, start.rom, 1), 1e-8)
     best = tl.minimize(fom, in_other_units(start.rom, seed, decades, rate), 1 / rate)
     assert_near(best.relative_error, relative_error(model, tl.minimize(model, start.rom, 1).rom, 1), 1e-8)
+
+
+def test_the_bode_plot_of_a_rod_in_other_units():
+    (model, poles, residues), frequencies = rod(120, False), np.geomspace(0.1, 100, 20)
+    values = frequency_response(in_other_units(model, 0, 15), frequencies)
+    assert_near(values, (1 / (1j * frequencies[:, None] - poles)) @ residues, 1e-7)
 
 
 def test_a_long_cascade_has_died_out_only_when_its_last_state_has(x64):

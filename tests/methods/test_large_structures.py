@@ -37,3 +37,12 @@ def test_an_error_that_cannot_be_trusted_has_not_converged(monkeypatch):
     with pytest.warns(tl.ConvergenceWarning, match="could not be compressed closely enough"):
         result = tl.tl_bt(tl.examples.heat_2d(25), 2, 1)
     assert (result.status, result.converged, result.trusted) == (tl.Status.COMPRESSION_FAILED, False, False)
+
+
+def test_a_step_on_many_modes_counts_the_error_of_their_gain(monkeypatch):
+    """An error in the gain hardly shows in an impulse response, and offsets a whole step response."""
+    A = scipy.sparse.block_diag([[[-0.1, w], [-w, -0.1]] for w in np.linspace(100, 2e4, 600)], format="csc")
+    fom = tl.LTI(A, np.tile([1.0, 0], 600), np.tile([0, 1.0], 600))
+    monkeypatch.setattr("tlmor_jax.compression.modal.modal_form._accuracy", lambda *_: (1e-12, 0.01))
+    with pytest.warns(tl.ConvergenceWarning, match="their sum is inexact"):
+        tl.h2_error(fom, tl.LTI(-1, 1, 0, -0.17), 1, match="step")

@@ -46,12 +46,12 @@ class Propagators(NamedTuple):
 
 def propagators(model: Dense, time: TimeBase) -> Propagators:
     """The propagators of a model that is used once, so that they are not stored."""
-    return Propagators(*model, time, time.levels(model[0]))
+    return Propagators(*model, time, time.levels(model.A))
 
 
 def stored(model: Dense, time: TimeBase) -> Propagators:
     """The propagators of a traced model, computed once for all the steps of a method."""
-    A, levels = model[0], time.levels(model[0])
+    A, levels = model.A, time.levels(model.A)
     spare = 0 if time.discrete else SPARE_LEVELS
     depth = batch_max(jnp.where(levels <= STORED_LEVELS, jnp.minimum(levels + spare, STORED_LEVELS), 1))
 

@@ -42,7 +42,7 @@ MAX_EXPONENT = 1200.0
 def sampled(
     fom: LTI, shown: list[Entry], horizon: float, criterion: Criterion, until: float | None = None
 ) -> Curves:
-    """Sample all models. A large one is compressed closely enough for the least error among them."""
+    """The curves of all models. A large one is compressed closely enough for their least error."""
     for entry in shown:
         require_same_kind(fom, entry.rom, "roms")
     unit, discrete = fom.dt or 1.0, fom.dt is not None

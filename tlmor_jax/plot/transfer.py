@@ -13,6 +13,7 @@ from tlmor_jax.linalg.solvers import Resolvent
 from tlmor_jax.models.dense_form import without_mass
 from tlmor_jax.models.lti import LTI, is_descriptor, is_sparse
 from tlmor_jax.responses.basis import equilibrated
+from tlmor_jax.responses.mismatch import TOLERATED_MISMATCH
 from tlmor_jax.runtime.progress import Progress
 
 FREQUENCIES, MIN_FREQUENCIES = 500, 8
@@ -23,6 +24,9 @@ FACTOR_BYTES = 2e8
 
 SCHUR_ORDER = 100
 """Past this order, one Schur form of a dense model is cheaper than a factorisation for each frequency."""
+
+CHECKED_FREQUENCIES = 5
+"""The values from a Schur form are compared with direct solves at so many frequencies."""
 
 BEYOND_POLES = 10.0
 """The frequencies reach this far past the slowest and the fastest reduced pole."""
@@ -51,10 +55,7 @@ def frequency_response(system: LTI, frequencies: np.ndarray) -> np.ndarray:
     """G(iω), or G(exp(iω dt)), as frequency × output × input. It is NaN on a pole."""
     points = _points(system, frequencies)
     with np.errstate(all="ignore"):
-        if _takes_schur(system):
-            values = _by_schur(without_mass(system.A, system.B, system.C, system.E), points)
-        else:
-            values = _by_factors(system, points)
+        values = _by_checked_schur(system, points) if _takes_schur(system) else _by_factors(system, points)
     return np.where(np.isfinite(values), values + system.D, np.nan)
 
 
@@ -80,10 +81,18 @@ def _by_factors(system: LTI, points: np.ndarray) -> np.ndarray:
     with Progress() as progress:
         for index, point in enumerate(points):
             progress.stage, progress.fraction = "frequency response", index / len(points)
-            if factors := resolvent.exactly_at(point):
-                values[index] = system.C @ factors.solve(system.B + 0j)
-            del factors  # or two are held at once
+            if resolvent.exactly_at(point):
+                values[index] = system.C @ resolvent.solve(point, system.B + 0j)
     return values
+
+
+def _by_checked_schur(system: LTI, points: np.ndarray) -> np.ndarray:
+    """The values from one Schur form, if a few direct solves bear them out, and else from solves."""
+    values = _by_schur(without_mass(system.A, system.B, system.C, system.E), points)
+    checked = np.linspace(0, len(points) - 1, CHECKED_FREQUENCIES).astype(int)
+    direct = _by_factors(system, points[checked])
+    agree = abs(values[checked] - direct).max() <= TOLERATED_MISMATCH * abs(direct).max()
+    return values if agree else _by_factors(system, points)
 
 
 def _by_schur(model: Dense, points: np.ndarray) -> np.ndarray:

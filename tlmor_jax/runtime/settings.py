@@ -6,13 +6,11 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
-
-T = TypeVar("T")
 
 WITHOUT_FLOAT64 = frozenset({"metal", "mps", "tpu"})
 """The platforms that refuse float64, or only emulate a part of it."""

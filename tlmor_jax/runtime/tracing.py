@@ -1,15 +1,13 @@
 """What the public functions need under JAX's transformations: calls to the host, and derivatives by rule."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
-from tlmor_jax.kernel.arrays import frozen
+from tlmor_jax.kernel.arrays import T, frozen
 from tlmor_jax.runtime.settings import jax_settings, numerics
-
-T = TypeVar("T")
 
 
 def on_host(function: Callable[..., T], like: T, *arguments: Any) -> T:

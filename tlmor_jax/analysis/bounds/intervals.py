@@ -77,9 +77,7 @@ def _quick(response: DenseResponse, criterion: Criterion) -> tuple[list[Interval
     W, V = Zq @ U[:, :rank], Zp @ Vt[:rank].T
     reached, observed = _intervals(response, W), _intervals(response.dual, V)
     uncertainty = SAFETY * response.uncertainty.size + _rounding(response, reached[0], observed[0])
-    further = criterion.integrations * min(
-        response.inputs, response.outputs
-    )  # the states that a constant takes
+    further = criterion.integrations * min(response.inputs, response.outputs)  # the states of a constant
     return reached, np.pad(_tails(reached, observed, response, W), (0, further))[further:], uncertainty
 
 

@@ -32,11 +32,9 @@ def generator(block: Blocks, time: TimeBase, criterion: Criterion = IMPULSE) -> 
     link = jnp.where(block.split, _I, jnp.array([[0.0, 1], [0, 0]]))
     start = jnp.where(block.split, block.live, jnp.array([1.0, 0])) * jnp.exp(-growth(block, time))
     G, f = jnp.kron(jnp.eye(3), core) + jnp.kron(jnp.eye(3, k=-1), link), jnp.pad(start, (0, 4))
-    return (
-        (jnp.pad(jnp.column_stack([G, f]), ((0, 1), (0, 0))), jnp.eye(7)[6])
-        if criterion.integrations
-        else (G, f)
-    )
+    if criterion.integrations:
+        return jnp.pad(jnp.column_stack([G, f]), ((0, 1), (0, 0))), jnp.eye(7)[6]
+    return G, f
 
 
 def sampled(block: Blocks, t: jax.Array, time: TimeBase, criterion: Criterion) -> jax.Array:
