@@ -50,3 +50,10 @@ def test_every_public_name_is_documented(name):
     assert re.search(rf"`{name}\b", PAGES[ROOT / "docs" / "api.md"])
     public = getattr(tl, name)
     assert not inspect.isfunction(public) or ">>>" in public.__doc__
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "mathematics.md"])
+def test_the_source_files_that_a_page_names_exist(page):
+    files = [path.as_posix() for folder in ("tlmor_jax", "tests") for path in (ROOT / folder).rglob("*.py")]
+    named = re.findall(r"`([\w/]+\.py)`", PAGES[ROOT / "docs" / page])
+    assert named and [name for name in named if not any(file.endswith(f"/{name}") for file in files)] == []

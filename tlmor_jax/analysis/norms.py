@@ -116,7 +116,8 @@ def gramians(fom: Any, rom: Any, horizon: Matrix) -> Gramians:
 def h2_norm(system: Any, horizon: Matrix) -> Matrix:
     """The time-limited H2 norm, (∫₀ᵀ ‖C exp(At) B‖² dt)^½, with the Frobenius norm inside.
 
-    D is left out, as its impulse has no finite norm. It can be traced as `cost` can.
+    D is left out, as its impulse has no finite norm. It can be traced as `cost` can. If it is not traced, the
+    response is compared with direct solves, and a `ConvergenceWarning` says if they disagree.
 
     Args:
         system: The model.

@@ -22,7 +22,7 @@ from tlmor_jax.models.lti import LTI, is_descriptor, is_sparse
 from tlmor_jax.models.transfer import low_pass_filtered
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.interface import ResponseOverflow
-from tlmor_jax.responses.mismatch import Reference, given_reference
+from tlmor_jax.responses.references import Reference, given_reference
 from tlmor_jax.responses.uncertainty import CERTAIN, SHARE, Uncertainty
 
 SMALL_ORDER = 512

@@ -1,7 +1,7 @@
 """The limits that float64 sets: what counts as zero, as equal, or as out of range.
 
-Each follows from rounding, and changing one risks a wrong answer. The constants at the head of every other
-module are for tuning: they trade time or memory against the quality of a result, which is measured afresh.
+Each follows from rounding, and changing one risks a wrong answer. A constant at the head of another module is
+a choice: it limits a size, sets when to warn, or trades time against the quality of a result.
 """
 
 import numpy as np
@@ -39,7 +39,7 @@ STABILITY_GUARD = 1e-6
 """Stable poles keep this far, in 1/T, inside their bound: rounding moves a double pole by 1e-8."""
 
 CONJUGATE = 1e-9
-"""Computed poles this close, relative to the largest, are a conjugate pair, or one real pole."""
+"""Computed poles of a reduced model this close, relative to the largest, are a conjugate pair or real."""
 
 CONJUGATE_TOLERANCE = 1e-12
 """Computed roots of a real polynomial miss being real, or conjugate, by less than this fraction."""
@@ -57,13 +57,13 @@ SYMMETRY = 64 * EPSILON
 """Sums taken in another order, as when finite elements are assembled, differ by this much."""
 
 BACKWARD_ERROR = 1e-11
-"""Diagonal pivots are kept if a trial solve is this good. Each new shift corrects what the last one left."""
+"""A sparse LU keeps diagonal pivots if a trial solve is this good. Each Krylov shift corrects the last."""
 
 SOLVE_NOISE = 1e3 * EPSILON
 """An output of a solve this far below the terms that it sums is only the rounding of the LU factors."""
 
 RANK_TOLERANCE = 2e-15
-"""With each state scaled to norm one, directions of a factor below this are rounding."""
+"""With each state scaled to norm one, directions of a Gramian's factor below this are rounding."""
 
 LEAST_SCALE = 1e-100
 """States that are reached or seen this much less than others count as that, lest the scales overflow."""
@@ -87,7 +87,7 @@ BREAKDOWN = 1e-8
 """A cost that is negative by this share of its terms is no rounding error: the doubling has broken down."""
 
 ROUNDING_CUTS = 1e-12, 1e-13, 1e-14, 1e-15
-"""Singular values below one of these, relative to the largest, may be rounding. The model decides which."""
+"""Hankel singular values below one of these shares of the largest may be rounding. Each is tried."""
 
 SAME_FEEDTHROUGH = 1e-13
 """Two D that differ by less than this, relative to their size, differ by rounding."""
@@ -102,7 +102,7 @@ FFT_ROUNDING = 64 * EPSILON
 """The rounding error of a convolution by FFT, relative to the norms of its factors, with room to spare."""
 
 UNREACHED = 1e-13
-"""A combination of reduced states whose response is this far below theirs is rounding, and is not used."""
+"""In `lift`, a combination of reduced states whose response is this far below theirs is rounding."""
 
 
 # A singular E
@@ -111,7 +111,7 @@ ZERO_FACTOR = 300.0
 """A quantity within this factor of its estimated rounding error is zero."""
 
 NONZERO_FACTOR = 1e4
-"""One that is this far above it is not. Between the two, the split is in doubt."""
+"""A quantity this far above its rounding error is not zero. Between the two, the split is in doubt."""
 
 ELIMINATED = 1e-12
 """An entry that elimination shrinks by this much is zero, and needs no states."""
@@ -126,10 +126,10 @@ DEPENDENT = 50 * EPSILON
 """A vector that orthogonalisation shrinks by this much lay in the space already."""
 
 NOISE_BOUND = 1e5 * EPSILON
-"""Rounding is measured only for errors below this times the stiffness. Far smaller noise is the rule."""
+"""A Krylov projection's rounding is measured only for errors below this times the stiffness."""
 
 AT_ROUNDING = 30.0
-"""A residual within this factor of its own rounding error cannot be relied on to fall further."""
+"""A Krylov residual within this factor of its own rounding error cannot be relied on to fall further."""
 
 UNDAMPED = 1e-11
 """A computed pole with a damping ratio below this may lie on the imaginary axis."""
@@ -138,10 +138,10 @@ UNEQUAL_ROWS = 1e-12
 """Rows that should be equal differ by less than this share of their size, after assembly and scaling."""
 
 ROOT_NOISE = 1e-13
-"""A step of this share of a root is rounding. A repeated root, which converges slowly, stops there."""
+"""In the search for a damped structure's poles, a step of this share of a root is rounding."""
 
 REAL_ROOT = 1e-10
-"""A root that lies this share of its size from the real axis is real."""
+"""A computed pole that lies this share of its size from the real axis is real."""
 
 MAX_CONDITION = 1e3
 """The terms of a pole that is more sensitive than this cancel, and their squares lose six digits."""
@@ -156,7 +156,7 @@ MAX_LOG_GROWTH = 300.0
 # Iterations and descents
 
 WILD = 300.0
-"""A mode that grows by more than exp(WILD) is about to overflow its Gramian, and is mirrored."""
+"""In TL-IRKA, a mode that grows by more than exp(WILD) would overflow its Gramian, and is mirrored."""
 
 POLE_NOISE = 1e-5
 """Poles that have settled to this, and then no further, are being moved by rounding."""
@@ -171,7 +171,7 @@ RIDGE = 1e-12
 """The cost counts this share of each mode as error, so that no fit rests on modes that cancel to rounding."""
 
 RESOLVED = 1e-12
-"""The relative error of the rule on a squared response: as close to rounding as a test can ask."""
+"""The relative error of a quadrature rule on a squared response: as close to rounding as a test can ask."""
 
 SINGULAR_HESSIAN = 1e-13
 """A Hessian with a unit diagonal and an eigenvalue below this is singular."""

@@ -26,14 +26,8 @@ from tlmor_jax.linalg.accurate import accurate_product
 from tlmor_jax.linalg.properties import norm
 from tlmor_jax.linalg.solvers import power_of_two
 from tlmor_jax.responses.doubling import cancellation, store_propagators, with_store
-from tlmor_jax.responses.mismatch import (
-    FEW_POLES,
-    Reference,
-    doubling_mismatch,
-    reference_of,
-    telling_poles,
-    with_one_port,
-)
+from tlmor_jax.responses.mismatch import FEW_POLES, doubling_mismatch, telling_poles
+from tlmor_jax.responses.references import Reference, reference_of, with_one_port
 
 HARMLESS_CANCELLATION = 100.0
 """Squarings that cancel by no more than this need no closer look than one direct solve."""

@@ -19,12 +19,8 @@ from tlmor_jax.linalg.scaling import eigenvalues
 from tlmor_jax.responses.basis import checked_basis, quick_propagators
 from tlmor_jax.responses.doubling import narrow, store_propagators, with_store
 from tlmor_jax.responses.interface import PART_ORDER, PART_TOLERANCE, Coarse, ResponseOverflow, relative_error
-from tlmor_jax.responses.mismatch import (
-    TOLERATED_MISMATCH,
-    TOLERATED_SENSITIVITY,
-    Reference,
-    mismatch_uncertainty,
-)
+from tlmor_jax.responses.mismatch import TOLERATED_MISMATCH, TOLERATED_SENSITIVITY, mismatch_uncertainty
+from tlmor_jax.responses.references import Reference
 from tlmor_jax.responses.sampling import forced_values, impulse_values
 from tlmor_jax.responses.stability import finite, long_enough
 from tlmor_jax.responses.uncertainty import CERTAIN, Uncertainty

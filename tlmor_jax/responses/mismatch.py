@@ -5,9 +5,8 @@ of basis and no matrix exponential, and so shares no fault with the way in which
 By Parseval's theorem, a relative error in the transform where it is large is one in the response.
 """
 
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -17,17 +16,13 @@ import numpy as np
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.arrays import Matrix, namespace, update_if
 from tlmor_jax.kernel.balancing import balance, truncate
-from tlmor_jax.kernel.criterion import Criterion
-from tlmor_jax.kernel.dense import Dense, largest
+from tlmor_jax.kernel.dense import largest
 from tlmor_jax.kernel.eigen import eig
 from tlmor_jax.kernel.exponential import advance_complex, growth_rate
 from tlmor_jax.kernel.moments import moments
 from tlmor_jax.kernel.propagators import Propagators
-from tlmor_jax.kernel.rounding import EPSILON, USUAL_MISMATCH
-from tlmor_jax.linalg.solvers import resolvent_of
-from tlmor_jax.models.descriptor.parts import polynomial_part
-from tlmor_jax.models.lti import LTI, is_descriptor
-from tlmor_jax.models.transfer import polynomial_at, sparse_pencil
+from tlmor_jax.kernel.rounding import USUAL_MISMATCH
+from tlmor_jax.responses.references import Reference, states_at, with_one_port
 from tlmor_jax.responses.uncertainty import CERTAIN, Uncertainty
 
 SLOWEST_POINT = 1.8471
@@ -37,10 +32,10 @@ FEW_POLES = 48
 """A model of up to this order is always checked beside each of its poles, as that costs next to nothing."""
 
 DOMINANT_POINTS = 2
-"""A larger one that is under suspicion is checked beside so many. Each costs a complex factorisation."""
+"""A larger model that is under suspicion is checked beside so many poles. Each costs a factorisation."""
 
 ROUGH_RANK = 1e-8
-"""Those poles come from a rough balanced truncation, without the singular values this far below the first."""
+"""Dominant poles come from a rough truncation, without the singular values this far below the first."""
 
 SAFETY_FACTOR = math.e
 """The transform weighs early times more than late ones, so a mismatch counts this many times."""
@@ -50,80 +45,6 @@ TOLERATED_MISMATCH = 1e-7
 
 TOLERATED_SENSITIVITY = 1e-5
 """The limit is higher if no entry of the model was rounded on the way. The solves then cause the mismatch."""
-
-Reference = Callable[[complex], tuple[complex, float]]
-"""From a point to the Laplace transform that a response ought to have there, with its ports combined by
-`one_port`, and the distance within which no other value can be told from that."""
-
-
-@functools.cache
-def port_weights(count: int) -> np.ndarray:
-    """Fixed random weights near ±1, by which so many inputs or outputs are combined into one."""
-    rng = np.random.default_rng(count)
-    return rng.choice([-1, 1], count) * rng.uniform(0.5, 1.5, count) if count > 1 else np.ones(1)
-
-
-def one_port(model: Dense) -> Dense:
-    """`model` with its inputs combined into one, and its outputs too."""
-    A, B, C = model
-    return Dense(A, B @ port_weights(model.inputs)[:, None], port_weights(model.outputs)[None, ::-1] @ C)
-
-
-def with_one_port(flow: Propagators) -> Propagators:
-    """The propagators of the model that `one_port` makes."""
-    _, b, c = one_port(flow.model)
-    return flow._replace(B=b, C=c)
-
-
-def combined(M: np.ndarray) -> complex:
-    """A matrix of outputs × inputs as the one number that `one_port` makes of it."""
-    return port_weights(len(M))[::-1] @ M @ port_weights(M.shape[1])
-
-
-def _states_at(model: Dense, points: np.ndarray) -> np.ndarray:
-    """(s − A)⁻¹B of a model with one input, in a column for each s of `points`. It is NaN at a pole."""
-
-    def state(point: complex) -> np.ndarray:
-        point = point if point.imag else point.real
-        M = (-model.A).astype(type(point), copy=False)
-        M.flat[:: model.order + 1] += point
-        return linalg.solve(M, model.B)
-
-    return np.hstack([state(point) for point in points]).astype(complex)
-
-
-def transfer_values(model: Dense, points: np.ndarray) -> np.ndarray:
-    """C (s − A)⁻¹B of a dense model at each s of `points`, with its ports combined."""
-    single = one_port(model)
-    return (single.C @ _states_at(single, points))[0]
-
-
-def reference_of(model: Dense) -> Reference:
-    """The transform of a dense model's impulse response."""
-    return lambda point: (transfer_values(model, np.array([point])).item(), 0.0)
-
-
-def given_reference(system: LTI, criterion: Criterion) -> Reference:
-    """The transform of the response of `system` that `criterion` names, from A, B, C and E as they are.
-
-    With a singular E, the rounding of a solve grows with a power of s, and can hide the strictly proper part.
-    That says nothing against the response, so it is allowed for.
-    """
-    (A, E), D = sparse_pencil(system), combined(polynomial_part(system)[0])
-    resolvent, (_, b, c) = (
-        resolvent_of(A, E),
-        one_port(Dense(None, np.asarray(system.B), np.asarray(system.C))),
-    )
-
-    def reference(point: complex) -> tuple[complex, float]:
-        x, rounding = resolvent.solve(point, b), 0.0
-        if is_descriptor(system):
-            y = resolvent.at(point).solve(c.T.astype(x.dtype), True)
-            rounding = EPSILON * (abs(y.T) @ (abs(A) @ abs(x) + abs(point * E) @ abs(x))).item()
-        transfer = (c @ x).item() - combined(polynomial_at(system, point))
-        return criterion.laplace(transfer, D, point), abs(criterion.laplace(rounding, 0, point))
-
-    return reference
 
 
 def relative_mismatch(found: Matrix, expected: Matrix, rates: Matrix, norm: float = 0.0) -> Matrix:
@@ -159,9 +80,8 @@ def _against_doubling(flow: Propagators, exponents: Matrix, X: Matrix, expected:
     if time.discrete:
         later = update_if(time.is_odd(0), partial(advance_complex, time.dt * flow.A), later)
     tail = xp.exp(-exponents * time.horizon) * (flow.C @ later)[0]
-    integral = moments(flow, time.poles(-exponents))[0, :, 0, 0] * xp.exp(
-        -exponents * (time.dt if time.discrete else 0)
-    )
+    delay = time.dt if time.discrete else 0  # C B is the output one sample after the impulse
+    integral = moments(flow, time.poles(-exponents))[0, :, 0, 0] * xp.exp(-exponents * delay)
     # Where the response grows faster than exp(st) the two cancel, and their error is relative to their size.
     excess = xp.fmax(abs(integral) / abs(expected).max(), 1)
     return relative_mismatch(expected + (integral + tail - expected) / excess, expected, exponents.real)
@@ -199,7 +119,7 @@ def doubling_mismatch(
     exponents = np.append(0, time.exponents(np.asarray(poles, complex)))
     decay = np.minimum(abs(exponents.real), 1 / time.dt if time.discrete else np.inf)  # z = 0 has no finite s
     exponents = np.unique(SLOWEST_POINT / time.horizon + decay + 1j * exponents.imag)
-    X = _states_at(model, points := time.poles(exponents))
+    X = states_at(model, points := time.poles(exponents))
     expected = (model.C @ X)[0]
     if reference is not None:  # take the value closest to the model's own that the reference allows
         values, rounding = np.array([reference(point) for point in points]).T

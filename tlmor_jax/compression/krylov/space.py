@@ -41,7 +41,8 @@ from tlmor_jax.linalg.properties import norm
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.transfer import polynomial_at
 from tlmor_jax.responses.dense import DenseResponse
-from tlmor_jax.responses.mismatch import combined, one_port, relative_mismatch, transfer_values
+from tlmor_jax.responses.mismatch import relative_mismatch
+from tlmor_jax.responses.references import combined, one_port, transfer_values
 from tlmor_jax.responses.stability import finite
 
 PROGRESS = 4.0
