@@ -23,7 +23,7 @@ from tlmor_jax.optimize.irka import (
     random_start,
     traced_fixed_point,
 )
-from tlmor_jax.optimize.realisations import well_scaled
+from tlmor_jax.responses.basis import well_scaled
 from tlmor_jax.runtime.arguments import as_count, as_order, as_positive, as_traceable_horizon
 from tlmor_jax.runtime.settings import numerics
 

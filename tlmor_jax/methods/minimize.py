@@ -13,7 +13,7 @@ from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.optimize import gradient_descent, local
 from tlmor_jax.optimize.newton.sensitivity import moved_minimum
-from tlmor_jax.optimize.realisations import well_scaled
+from tlmor_jax.responses.basis import well_scaled
 from tlmor_jax.runtime.arguments import as_count, as_traceable_horizon
 
 DESCENT_STEPS = 2000

@@ -8,7 +8,6 @@ import scipy.linalg
 from tlmor_jax.kernel.balancing import truncate
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.responses.basis import checked_basis
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.interface import ResponseOverflow
 
@@ -26,11 +25,6 @@ def _if_faithful(
     except (ResponseOverflow, FloatingPointError, ValueError):
         return rom
     return candidate if same else rom
-
-
-def well_scaled(rom: Dense, time: TimeBase) -> Dense:
-    """A user's starting model in a basis that does not depend on the units that its states were given in."""
-    return checked_basis(rom, time).propagators.model if rom.is_finite() else rom
 
 
 def balanced_form(rom: Dense, time: TimeBase) -> Dense:

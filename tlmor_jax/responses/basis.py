@@ -3,10 +3,10 @@
 Matrix products give the same digits whatever the units and the order of the states. So the doubling is first
 run in the model's own basis, and no change of basis is made unless it is seen to help:
 
-1. The response is compared with one direct solve (`mismatch`), and the squarings are searched for
-   cancellation. A model of many states that passes both is left as it is.
+1. The response is compared with direct solves (`mismatch`), and the squarings are searched for cancellation.
+   A model that passes both is left as it is.
 2. Otherwise the states are scaled, in powers of two, until the inputs reach each as strongly as the outputs
-   see it. That undoes the user's units. The response is then compared with solves beside its poles too.
+   see it. That undoes the user's units. The response is compared again, more closely if the model is large.
 3. If it fails that, as for a very non-normal matrix, a Schur form of the scaled model is checked in the same
    way, and the better of the two is kept.
 """
@@ -26,11 +26,11 @@ from tlmor_jax.linalg.accurate import accurate_product
 from tlmor_jax.linalg.properties import norm
 from tlmor_jax.linalg.solvers import power_of_two
 from tlmor_jax.responses.doubling import cancellation, store_propagators, with_store
-from tlmor_jax.responses.mismatch import FEW_POLES, doubling_mismatch, telling_poles
+from tlmor_jax.responses.mismatch import doubling_mismatch
 from tlmor_jax.responses.references import Reference, reference_of, with_one_port
 
 HARMLESS_CANCELLATION = 100.0
-"""Squarings that cancel by no more than this need no closer look than one direct solve."""
+"""Squarings that cancel by no more than this need no closer look than the first comparison."""
 
 SUSPECT_CANCELLATION = 2e3
 """Past this, even a model that the package has made itself, and so in a good basis, is checked."""
@@ -54,6 +54,12 @@ class Basis(NamedTuple):
 
 def _equilibrating_units(A: np.ndarray) -> np.ndarray:
     return scipy.linalg.lapack.dgebal(A, scale=1, permute=0)[3]
+
+
+def _with_even_ports(model: Dense, units: np.ndarray) -> np.ndarray:
+    """`units` times the one factor that gives B and C the same size, which keeps both Gramians in range."""
+    into, out = largest(model.B / units[:, None]), largest(model.C * units)
+    return units * power_of_two(into**0.5 / out**0.5)
 
 
 def equilibrated(model: Dense) -> Dense:
@@ -97,7 +103,7 @@ def checked_basis(
         tol: A mismatch that is good enough.
     """
     basis = _own_basis(model, time)
-    if model.order > FEW_POLES and cancellation(basis.propagators) <= HARMLESS_CANCELLATION:
+    if cancellation(basis.propagators) <= HARMLESS_CANCELLATION:
         with np.errstate(all="ignore"):
             mismatch = doubling_mismatch(with_one_port(basis.propagators), reference)
         if mismatch <= max(tol, USUAL_MISMATCH):
@@ -105,9 +111,14 @@ def checked_basis(
     return _improved(basis, reference, tol)
 
 
+def well_scaled(model: Dense, time: TimeBase) -> Dense:
+    """`model` in a basis that does not depend on the units that its states were given in."""
+    return _improved(_own_basis(model, time), None, 0.0).propagators.model if model.is_finite() else model
+
+
 def _own_basis(model: Dense, time: TimeBase) -> Basis:
     """The model's own states, scaled only so that the norm of A, and so the number of doublings, is small."""
-    units = _equilibrating_units(model.A)
+    units = _with_even_ports(model, _equilibrating_units(model.A))
     return Basis(store_propagators(model.rescaled(units), time), np.diag(units), np.diag(1 / units))
 
 
@@ -138,7 +149,7 @@ def _scaled_and_checked(basis: Basis, reference: Reference | None) -> Basis:
     if norm(single.C @ Zp) > CANCELLED * norm(
         abs(single.C) @ abs(Zp)
     ):  # a zero response has no relative error
-        mismatch = doubling_mismatch(single, reference, telling_poles(single, Zp, Zq))
+        mismatch = doubling_mismatch(single, reference, (Zp, Zq))
     return Basis(flow, basis.V * units, basis.V_inverse / units[:, None], mismatch)
 
 
@@ -159,8 +170,8 @@ def _balancing_units(model: Dense, Zp: np.ndarray, Zq: np.ndarray) -> np.ndarray
     reached, seen = (np.maximum(abs(Z).max(axis=1), LEAST_SCALE) for Z in (Zp, Zq))
     units = power_of_two(np.sqrt(reached / seen))
     units *= _equilibrating_units(model.rescaled(units).A)  # a state that only rounding reaches inflates A
-    into, out = largest(model.B / units[:, None]), largest(model.C * units)
-    return units * power_of_two(into**0.5 / out**0.5)
+    units = _with_even_ports(model, units)
+    return units if model.rescaled(units).is_finite() else np.ones(model.order)
 
 
 def _rescaled(flow: Propagators, units: np.ndarray) -> Propagators:

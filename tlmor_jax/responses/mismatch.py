@@ -6,7 +6,6 @@ By Parseval's theorem, a relative error in the transform where it is large is on
 """
 
 import math
-from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -16,12 +15,14 @@ import numpy as np
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.arrays import Matrix, namespace, update_if
 from tlmor_jax.kernel.balancing import balance, truncate
-from tlmor_jax.kernel.dense import largest
+from tlmor_jax.kernel.dense import Dense, largest
 from tlmor_jax.kernel.eigen import eig
 from tlmor_jax.kernel.exponential import advance_complex, growth_rate
 from tlmor_jax.kernel.moments import moments
 from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.kernel.rounding import USUAL_MISMATCH
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.linalg.solvers import power_of_two
 from tlmor_jax.responses.references import Reference, states_at, with_one_port
 from tlmor_jax.responses.uncertainty import CERTAIN, Uncertainty
 
@@ -87,16 +88,17 @@ def _against_doubling(flow: Propagators, exponents: Matrix, X: Matrix, expected:
     return relative_mismatch(expected + (integral + tail - expected) / excess, expected, exponents.real)
 
 
-def telling_poles(flow: Propagators, Zp: np.ndarray, Zq: np.ndarray) -> np.ndarray:
-    """The poles, on or above the real axis, beside which a model with one input and output is to be checked.
+def _telling_poles(model: Dense, time: TimeBase, factors: tuple[np.ndarray, ...]) -> np.ndarray:
+    """The poles, on or above the real axis, beside which a model with one input and output is checked.
 
     A small model gets all of them. A larger one gets a few that hold much of its response, from a balanced
-    truncation by the rough factors Zp and Zq of its Gramians.
+    truncation by rough `factors` of its two Gramians, or none without those.
     """
-    model, time = flow.model, flow.time
     if model.order <= FEW_POLES:
         return (poles := eig(model.A)[0])[poles.imag >= 0]
-    balanced = balance(model, Zp / largest(Zp), Zq / largest(Zq))
+    if not factors:
+        return np.zeros(0, complex)
+    balanced = balance(model, *(Z / largest(Z) for Z in factors))
     A, B, C = truncate(balanced, max(int((balanced.sigma > ROUGH_RANK * balanced.sigma[0]).sum()), 1))
     poles, X = eig(A)
     residues = abs(C @ X)[0] * abs(linalg.solve(X, B + 0j))[:, 0]
@@ -105,19 +107,21 @@ def telling_poles(flow: Propagators, Zp: np.ndarray, Zq: np.ndarray) -> np.ndarr
 
 
 def doubling_mismatch(
-    flow: Propagators, reference: Reference | None, poles: Sequence[complex] | np.ndarray = ()
+    flow: Propagators, reference: Reference | None, factors: tuple[np.ndarray, ...] = ()
 ) -> float:
     """The relative error of the response that the doubling gives, from its transform at a few points.
+
+    One point is slow and real. That could miss an error in a resonance, so others lie to the right of poles.
 
     Args:
         flow: The propagators of a model with one input and one output.
         reference: What to compare with. By default, solves with the model itself.
-        poles: One point is slow and real. That could miss an error in a resonance, so there is another to the
-            right of each of these poles.
+        factors: Rough factors of its Gramians P and Q, by which a large model's dominant poles are found.
     """
     model, time = flow.model, flow.time
-    exponents = np.append(0, time.exponents(np.asarray(poles, complex)))
-    decay = np.minimum(abs(exponents.real), 1 / time.dt if time.discrete else np.inf)  # z = 0 has no finite s
+    exponents = np.append(0, time.exponents(_telling_poles(model, time, factors)))
+    decay = power_of_two(abs(exponents.real)) * (exponents.real != 0)  # so one point serves a whole octave
+    decay = np.minimum(decay, 1 / time.dt if time.discrete else np.inf)  # z = 0 has no finite s
     exponents = np.unique(SLOWEST_POINT / time.horizon + decay + 1j * exponents.imag)
     X = states_at(model, points := time.poles(exponents))
     expected = (model.C @ X)[0]
