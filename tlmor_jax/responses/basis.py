@@ -127,7 +127,7 @@ def _improved(basis: Basis, reference: Reference | None, tol: float) -> Basis:
     """`basis` well scaled, or if that leaves a mismatch above `tol` a Schur form of it that has less."""
     own = _scaled_and_checked(basis, reference)
     model, time = own.propagators.model, own.propagators.time
-    if own.mismatch <= max(tol, USUAL_MISMATCH):
+    if own.mismatch <= max(tol, USUAL_MISMATCH) or not model.is_finite():
         return own
     schur_form, U = triangular(model)
     other = _scaled_and_checked(_own_basis(schur_form, time), reference or reference_of(model))
