@@ -44,7 +44,10 @@ def test_a_seed_repeats_and_effort_counts(heat):
     first, again, other = (tl.reduce(heat, 5, horizon=1, seed=seed, effort=0.2) for seed in (1, 1, 2))
     np.testing.assert_array_equal(first.rom.A, again.rom.A)
     assert first.steps == again.steps != other.steps
-    short, long = (tl.reduce(heat, 5, horizon=1, seed=1, effort=effort).steps for effort in (0.5, 1.5))
+    short, long = (  # rounding decides how long any one search takes
+        sum(tl.reduce(heat, 5, horizon=1, seed=seed, effort=effort).steps for seed in range(8))
+        for effort in (0.5, 1.5)
+    )
     assert long > 2 * short
 
 
