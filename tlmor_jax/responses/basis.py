@@ -146,9 +146,8 @@ def _scaled_and_checked(basis: Basis, reference: Reference | None) -> Basis:
     units = _balancing_units(basis.propagators.model, Zp, Zq)
     flow, Zp, Zq = _rescaled(basis.propagators, units), Zp / units[:, None], Zq * units[:, None]
     single, mismatch = with_one_port(flow), 0.0
-    if norm(single.C @ Zp) > CANCELLED * norm(
-        abs(single.C) @ abs(Zp)
-    ):  # a zero response has no relative error
+    is_zero = norm(single.C @ Zp) <= CANCELLED * norm(abs(single.C) @ abs(Zp))
+    if not is_zero:  # which would have no relative error
         mismatch = doubling_mismatch(single, reference, (Zp, Zq))
     return Basis(flow, basis.V * units, basis.V_inverse / units[:, None], mismatch)
 
