@@ -17,7 +17,7 @@ from tlmor_jax.analysis.comparison import (
 from tlmor_jax.compression.response_of import close_response
 from tlmor_jax.compression.traceable import own_states, traceable_model, traceable_time
 from tlmor_jax.kernel import gramians as kernel
-from tlmor_jax.kernel.arrays import Matrix, frozen
+from tlmor_jax.kernel.arrays import Matrix, frozen, varying_alike
 from tlmor_jax.kernel.criterion import IMPULSE, Criterion, as_criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.factors import error_and_norm
@@ -50,7 +50,7 @@ def _run_kernel(function: Callable[..., Any], models: list[Dense], time: TimeBas
     """`function(*models, time)`. Outside JAX's transformations its result is checked, and comes as NumPy."""
     time = jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), time)
     if is_traced(models, time):
-        return function(*models, time)
+        return function(*varying_alike((*models, time)))
     with jax.core.eval_context():
         result = jax.tree.map(lambda x: np.array(x)[()], function(*models, time))
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):

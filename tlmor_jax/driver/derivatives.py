@@ -18,7 +18,7 @@ from tlmor_jax.driver.pole_bounds import max_growth
 from tlmor_jax.driver.problem import DECAY_TIMES
 from tlmor_jax.driver.request import Request
 from tlmor_jax.driver.result import Result, raw, replaced
-from tlmor_jax.kernel.arrays import frozen
+from tlmor_jax.kernel.arrays import frozen, varying_alike
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.factors import distance
@@ -57,6 +57,7 @@ def _followed(
     criterion: Criterion,
 ) -> tuple[Dense, jax.Array, jax.Array, jax.Array]:
     """The reduced model, any D that is fitted, and its errors, as functions of `fom` and `time`."""
+    fom, time, found = varying_alike((fom, time, found))
     time = time.finite(fom.A, room=DECAY_TIMES)
     scaled_time, norm = frozen(time.in_horizons()), found.error / found.relative_error
     units = criterion.in_units(time.horizon, frozen(jnp.where(found.error > 0, norm / time.horizon**0.5, 1)))

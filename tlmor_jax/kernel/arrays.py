@@ -52,24 +52,67 @@ def batch_max(x: Matrix) -> Matrix:
     return x if namespace(x) is np else _batch_max(x)
 
 
+def varying_as(result: Callable[[], object]) -> Callable[[Any], Any]:
+    """Under `shard_map`, a cast that makes a tree vary between devices as `result()` does. Else the identity.
+
+    JAX gives a constant another type there than a value that each device has its own of, and both branches
+    of a condition, or the start and the end of a loop's step, must have one type.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lambda tree: tree
+    axes = frozenset().union(*(x.manual_axis_type.varying for x in jax.make_jaxpr(result)().out_avals))
+
+    def cast(x: Matrix) -> Matrix:
+        return jax.lax.pcast(x, tuple(sorted(axes - jax.typeof(x).manual_axis_type.varying)), to="varying")
+
+    return lambda tree: jax.tree.map(cast, tree)
+
+
+def varying_alike(tree: T) -> T:
+    """Under `shard_map`, `tree` with every leaf cast to vary between devices as any does. Else `tree`.
+
+    The derivative of such a cast is a sum over the devices. Within a branch that only some of them take, that
+    would wait for ever, so arguments are cast before any branch.
+    """
+    return varying_as(lambda: tree)(tree)
+
+
+def branch(condition: jax.Array, function: Callable[[T], T], x: T) -> T:
+    """`function(x)` if a traced `condition` holds, else `x`. Under `vmap` all cases must agree on it."""
+    cast = varying_as(lambda: (condition, function(x), x))
+    return jax.lax.cond(condition, lambda x: cast(function(x)), lambda x: x, cast(x))
+
+
 def update_if(condition: Matrix, function: Callable[[T], T], x: T) -> T:
     """`function(x)` if `condition` holds, else `x`. Only what is needed is computed."""
     if namespace(condition) is np:
         return function(x) if condition else x
-    return jax.lax.cond(batch_max(condition), lambda: select(condition, function(x), x), lambda: x)
+    return branch(batch_max(condition), lambda x: select(condition, function(x), x), x)
+
+
+def scan(function: Callable[[T, Any], tuple[T, Any]], state: T, items: Any, reverse: bool = False) -> Any:
+    """`jax.lax.scan`, in a form that also works under `shard_map`."""
+    cast = varying_as(lambda: (state, function(state, jax.tree.map(lambda x: x[0], items))[0]))
+
+    def step(state: T, item: Any) -> tuple[T, Any]:
+        state, output = function(state, item)
+        return cast(state), output
+
+    return jax.lax.scan(step, cast(state), items, reverse=reverse)
 
 
 def iterates(function: Callable[[Matrix], Matrix], start: Matrix, count: int) -> Matrix:
     """function(start), function(function(start)), …, stacked."""
     if namespace(start) is np:
         return np.array([start := function(start) for _ in range(count)])
-    return jax.lax.scan(lambda x, _: (function(x),) * 2, start, length=count)[1]
+    return scan(lambda x, _: (function(x),) * 2, start, np.arange(count))[1]
 
 
 def while_loop(going: Callable[[T], Matrix], function: Callable[[T], T], state: T) -> T:
     """Apply `function` while `going` holds."""
     if namespace(*jax.tree.leaves(state)) is jnp:
-        return jax.lax.while_loop(going, function, state)
+        cast = varying_as(lambda: (state, going(state), function(state)))
+        return jax.lax.while_loop(going, lambda state: cast(function(state)), cast(state))
     while going(state):
         state = function(state)
     return state

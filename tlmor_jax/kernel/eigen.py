@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.kernel import linalg
-from tlmor_jax.kernel.arrays import Matrix, namespace, select
+from tlmor_jax.kernel.arrays import Matrix, namespace, scan, select, while_loop
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import CONJUGATE, EPSILON, TINY
 from tlmor_jax.kernel.time_base import TimeBase
@@ -24,12 +24,12 @@ def _schur(A: jax.Array) -> tuple[jax.Array, jax.Array]:
     n = len(A)
     index, I = jnp.arange(n), jnp.eye(n, dtype=complex)
 
-    def reflect(k: jax.Array, state: Any) -> Any:  # towards Hessenberg form
+    def reflect(state: Any, k: jax.Array) -> Any:  # towards Hessenberg form
         T, U = state
         x = jnp.where(index > k, T[:, k], 0)
         v = x + I[k + 1] * jnp.linalg.norm(x) * jnp.where(x[k + 1].real < 0, -1, 1)
         H = I - 2 * jnp.outer(v, v) / jnp.maximum((v @ v).real, TINY)
-        return H @ T @ H, U @ H
+        return (H @ T @ H, U @ H), None
 
     def shift(state: Any) -> Any:  # rows past k have converged
         T, U, k, count = state
@@ -46,8 +46,8 @@ def _schur(A: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     if n == 1:
         return A + 0j, I
-    T, U = jax.lax.fori_loop(0, n - 2, reflect, (A + 0j, I))
-    T, U, k, _ = jax.lax.while_loop(lambda s: (s[2] > 0) & (s[3] < MAX_SHIFTS), shift, (T, U, n - 1, 0))
+    T, U = scan(reflect, (A + 0j, I), index[:-2])[0] if n > 2 else (A + 0j, I)
+    T, U, k, _ = while_loop(lambda s: (s[2] > 0) & (s[3] < MAX_SHIFTS), shift, (T, U, n - 1, 0))
     return jnp.where(k == 0, jnp.triu(T), jnp.nan), U
 
 
@@ -63,7 +63,7 @@ def eig(A: Matrix) -> tuple[Matrix, Matrix]:
         gaps = jnp.where(abs(poles - poles[i]) < least, least, poles - poles[i])
         return X.at[i].set(jnp.where(index > i, T[i] @ X / gaps, X[i])), None
 
-    X = U @ jax.lax.scan(substitute, jnp.eye(len(A), dtype=complex), index, reverse=True)[0]
+    X = U @ scan(substitute, jnp.eye(len(A), dtype=complex), index, reverse=True)[0]
     return poles, X / jnp.linalg.norm(X, axis=0)
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 
-from tlmor_jax.kernel.arrays import Matrix, frozen, namespace
+from tlmor_jax.kernel.arrays import Matrix, frozen, namespace, varying_alike
 
 
 def _looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -64,10 +64,11 @@ def solve(M: Matrix, B: Matrix) -> Matrix:
             return np.linalg.solve(M, B)
         except np.linalg.LinAlgError:
             return np.full_like(B, np.nan)
-    constant = frozen(jnp.asarray(M))
+    M, B = varying_alike((jnp.asarray(M), jnp.asarray(B, jnp.result_type(M, B))))
+    constant = frozen(M)
     return jax.lax.custom_linear_solve(
         lambda X: M @ X,
-        jnp.asarray(B, jnp.result_type(M, B)),
+        B,
         solve=lambda _, R: _inverse_times(constant, R),
         transpose_solve=lambda _, R: _inverse_times(constant.T, R),
     )

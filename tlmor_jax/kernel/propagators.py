@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tlmor_jax.kernel.arrays import Matrix, T, batch_max, namespace, update_if
+from tlmor_jax.kernel.arrays import Matrix, T, batch_max, branch, namespace, scan, update_if
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import MAX_LEVELS, TimeBase
 
@@ -59,7 +59,7 @@ def stored(model: Dense, time: TimeBase) -> Propagators:
         return update_if(j <= depth, lambda F: time.next_propagator(A, F, j), F), F
 
     start = time.deepest_propagator(A, depth)
-    stack = jax.lax.scan(level, start, jnp.arange(1, STORED_LEVELS + 1), reverse=True)[1]
+    stack = scan(level, start, jnp.arange(1, STORED_LEVELS + 1), reverse=True)[1]
     return Propagators(*model, time, levels, depth, stack)
 
 
@@ -108,10 +108,10 @@ def integrate(models: Sequence[Propagators], levels: Matrix, first: T, join: Joi
 
     @jax.checkpoint  # or reverse mode would keep a copy of every stored propagator
     def level_if_used(state: Any, j: jax.Array) -> tuple[Any, None]:
-        return jax.lax.cond(j <= levels, level, lambda _, same: same, j, state), None
+        return branch(j <= levels, functools.partial(level, j), state), None
 
     # Reverse mode needs a loop of fixed length.
-    state = jax.lax.scan(level_if_used, state, jnp.arange(MAX_LEVELS, 0, -1))[0]
+    state = scan(level_if_used, state, jnp.arange(MAX_LEVELS, 0, -1))[0]
     reached = jnp.array([model.levels <= levels for model in models]).all()
     return jax.tree.map(lambda X: jnp.where(reached, X, jnp.nan), state[:2])
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from tlmor_jax.driver.problem import Problem, TracedProblem
 from tlmor_jax.driver.request import Outcome
-from tlmor_jax.kernel.arrays import Matrix, select
+from tlmor_jax.kernel.arrays import Matrix, select, while_loop
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.gramians import gramians, trace_formula
@@ -97,7 +97,7 @@ def _loop(
         return state, steps + 1, errors.at[steps].set(abs(cost) ** 0.5)
 
     limit, carry = jnp.minimum(max_steps, room), (start, jnp.zeros((), int), jnp.full(room, jnp.nan))
-    return jax.lax.while_loop(lambda carry: carry[0].going & (carry[1] < limit), advance, carry)
+    return while_loop(lambda carry: carry[0].going & (carry[1] < limit), advance, carry)
 
 
 @functools.lru_cache(maxsize=16)

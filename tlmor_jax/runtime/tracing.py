@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from tlmor_jax.kernel.arrays import T, frozen
+from tlmor_jax.kernel.arrays import T, frozen, varying_as
 from tlmor_jax.runtime.settings import jax_settings, numerics
 
 
@@ -35,7 +35,7 @@ def on_host(function: Callable[..., T], like: T, *arguments: Any) -> T:
 
     data = (leaf[..., None].view(np.uint8) for leaf in leaves)
     found = jax.pure_callback(call, jax.tree.map(to_bytes, like, like), *data, vmap_method="sequential")
-    return jax.tree.map(from_bytes, like, found)
+    return varying_as(lambda: leaves)(jax.tree.map(from_bytes, like, found))
 
 
 @jax.custom_jvp

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tlmor_jax.kernel.arrays import Matrix, frozen, update_if
+from tlmor_jax.kernel.arrays import Matrix, frozen, scan, update_if, varying_alike
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense, with_ramp
 from tlmor_jax.kernel.exponential import advance, first_states, growth_rate
@@ -51,7 +51,7 @@ def _propagate(flow: Propagators, X: jax.Array, times: jax.Array) -> jax.Array:
         needed = (j <= levels) & digits.any()
         return update_if(needed, lambda X: jnp.where(digits, advance(F, X), X), states), None
 
-    return jax.lax.scan(level, states, (jnp.arange(1, len(flow.stored) + 1), flow.stored), reverse=True)[0]
+    return scan(level, states, (jnp.arange(1, len(flow.stored) + 1), flow.stored), reverse=True)[0]
 
 
 def _if_reached(flow: Propagators) -> jax.Array:
@@ -62,9 +62,10 @@ def _if_reached(flow: Propagators) -> jax.Array:
 @functools.partial(jax.jit, static_argnames="discrete")
 def _impulse_values(model: Dense, times: jax.Array, discrete: bool) -> jax.Array:
     """C exp(At) B at increasing times, which in discrete time count the samples."""
-    A, B, C = model
     if model.is_wide:
         return _impulse_values(model.transposed(), times, discrete).mT
+    model, times = varying_alike((model, times))
+    A, B, C = model
     last = jnp.where(times[-1] > 0, times[-1], 1.0 if discrete else 1 / (1 + growth_rate(A)))
     flow = stored(model, TimeBase.binary(last, discrete))
     return jnp.einsum("pn,ntm->tpm", C, _propagate(flow, B, times)) * _if_reached(flow)
@@ -73,6 +74,7 @@ def _impulse_values(model: Dense, times: jax.Array, discrete: bool) -> jax.Array
 @functools.partial(jax.jit, static_argnames="discrete")
 def _forced_values(model: Dense, gaps: jax.Array, drives: jax.Array, discrete: bool) -> jax.Array:
     """C x at the end of each interval, for a model `with_ramp`. One gap stands for all."""
+    model, gaps, drives = varying_alike((model, gaps, drives))
     A, _, C = model
     flow, n = stored(model, TimeBase.binary(gaps, discrete)), len(A) - drives.shape[1]
     shared = _propagate(flow, jnp.eye(len(A)), gaps)[:, 0] if len(gaps) == 1 else None
@@ -84,5 +86,5 @@ def _forced_values(model: Dense, gaps: jax.Array, drives: jax.Array, discrete: b
         x = _propagate(flow, x[:, None], gap[None])[:, 0, 0] if shared is None else shared @ x
         return x[:n], C @ x
 
-    y = jax.lax.scan(interval, jnp.zeros(n), (jnp.broadcast_to(gaps, len(drives)), drives))[1]
+    y = scan(interval, jnp.zeros(n), (jnp.broadcast_to(gaps, len(drives)), drives))[1]
     return y * _if_reached(flow)
