@@ -10,7 +10,6 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-import threadpoolctl
 
 import tlmor_jax as tl
 from tests.analysis.families import FOM, ROM
@@ -19,35 +18,6 @@ from tests.settings import process_settings
 from tlmor_jax.runtime import progress
 from tlmor_jax.runtime import settings as runtime
 from tlmor_jax.runtime.programs import compiled
-
-
-def blas_threads():
-    return {pool["num_threads"] for pool in runtime._one_blas_thread._pools.select(user_api="blas").info()}
-
-
-def test_calls_that_overlap_give_blas_its_threads_back():
-    entered, leave = threading.Event(), threading.Event()
-
-    def other_call():
-        with runtime.numerics():
-            entered.set()
-            leave.wait(60)
-
-    other = threading.Thread(target=other_call)
-    pools = threadpoolctl.threadpool_limits(2, "blas")
-    try:
-        before = blas_threads()
-        with runtime.numerics():
-            other.start()
-            entered.wait(60)
-        meanwhile = blas_threads()
-        leave.set()
-        other.join()
-        assert (meanwhile, blas_threads()) == ({1}, before)
-    finally:
-        with pools:
-            pass
-
 
 FORKS = """
 import multiprocessing
@@ -90,6 +60,9 @@ def strict():
         "jax_numpy_rank_promotion": "raise",
         "jax_numpy_dtype_promotion": "strict",
         "jax_debug_nans": True,
+        "jax_default_matmul_precision": "F32_F32_F32",
+        "jax_disable_jit": True,
+        "jax_transfer_guard": "disallow",
     }
     with process_settings(wanted):
         yield
@@ -98,8 +71,15 @@ def strict():
 
 def test_the_users_strict_modes_do_not_reach_an_ordinary_call(strict, heat):
     assert np.isnan(compiled(lambda a, k: jax.numpy.sqrt(a - k))(np.eye(2), np.array([2, 3]))).all()
-    assert tl.cost(FOM, ROM, 1.0) == pytest.approx(tl.h2_error(FOM, ROM, 1.0) ** 2)
+    assert tl.cost(FOM, ROM, 1.0) == pytest.approx(tl.h2_error(FOM, ROM, 1.0) ** 2, rel=1e-12)
     assert relative_error(heat, tl.reduce(heat, 5, horizon=1, effort=0.1).rom, 1) < 2.31e-4
+
+
+def test_the_users_matmul_precision_reaches_no_derivative(x64):
+    gradient = jax.jit(jax.grad(lambda rom: tl.cost(FOM, rom, 1.0)))
+    with jax.default_matmul_precision("F32_F32_F32"):
+        assert "F32" not in str(gradient.trace(ROM).jaxpr)
+        np.testing.assert_allclose(gradient(ROM).A, tl.wilson_gradients(FOM, ROM, 1.0).A, rtol=1e-11)
 
 
 class Log(io.StringIO):

@@ -35,6 +35,9 @@ def test_the_usual_folder_and_turning_it_off(tmp_path, monkeypatch):
     monkeypatch.delenv("TLMOR_CACHE")
     as_a_new_process_would()
     assert len(list(tmp_path.glob("tlmor_jax/square-*.program"))) == 1
+    for word in "on", "ON", "1", "true", "yes", "":
+        monkeypatch.setenv("TLMOR_CACHE", word)
+        assert disk.folder() == tmp_path / "tlmor_jax"
 
 
 DAMAGE = {
@@ -61,7 +64,9 @@ def test_a_damaged_file_is_replaced(cache, compiles, damage):
 def test_a_folder_that_is_not_the_users_alone_is_not_used(cache, compiles, monkeypatch):
     as_a_new_process_would()
     cache.chmod(0o770)
-    as_a_new_process_would()
+    with pytest.warns(UserWarning, match="other users can write to .*programs.*chmod go-w") as caught:
+        as_a_new_process_would()
+    assert len(caught) == 1
     cache.chmod(0o700)
     monkeypatch.setattr(os, "geteuid", lambda: cache.stat().st_uid + 1)
     as_a_new_process_would()
@@ -79,7 +84,8 @@ def test_a_read_only_folder_is_read_and_one_that_cannot_be_made_is_done_without(
     assert compiled(jax.numpy.square)(3.0) == 9
     (file,) = cache.iterdir()
     monkeypatch.setenv("TLMOR_CACHE", str(file / "folder"))
-    as_a_new_process_would()
+    with pytest.warns(UserWarning, match="TLMOR_CACHE names cannot be made"):
+        as_a_new_process_would()
     assert len(compiles) == 3
 
 
@@ -125,17 +131,24 @@ def test_a_file_that_is_being_replaced_is_always_whole():
         assert all(len(found) == 10**5 and len(set(found)) == 1 for found in pool.map(rewrite, range(40)))
 
 
-def test_a_program_that_is_in_jaxs_own_cache_too_is_stored_whole(cache, tmp_path):
+def test_a_program_that_is_in_jaxs_own_cache_too_is_stored_whole_and_adds_nothing_there(
+    cache, tmp_path, monkeypatch
+):
+    def call():
+        function._builds.clear()
+        assert compiled(jax.numpy.sinh)(np.zeros(2)).tolist() == [0, 0]
+        return sorted(tmp_path.glob("jit_*"))
+
     wanted = {"jax_compilation_cache_dir": str(tmp_path), "jax_persistent_cache_min_compile_time_secs": 0}
     with process_settings(wanted):
         compilation_cache.reset_cache()
-        for stage in "compile", "compile again", "load":
-            function._builds.clear()
-            assert compiled(jax.numpy.sinh)(np.zeros(2)).tolist() == [0, 0]
-            if stage == "compile":
-                next(cache.iterdir()).unlink()
+        with monkeypatch.context() as patch:
+            patch.setenv("TLMOR_CACHE", "off")
+            entries = call()
+        assert any("sinh" in path.name for path in entries) and call() == entries
+        next(cache.iterdir()).unlink()
+        assert call() == call() == entries  # it is compiled again, and then loaded
     compilation_cache.reset_cache()
-    assert list(tmp_path.glob("jit_sinh*"))
 
 
 SOLVE = """

@@ -4,7 +4,6 @@ import inspect
 import math
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -25,7 +24,7 @@ from tlmor_jax.models.lti import LTI
 from tlmor_jax.runtime.arguments import as_horizon, as_order
 from tlmor_jax.runtime.progress import Progress
 from tlmor_jax.runtime.settings import device, is_traced, numerics
-from tlmor_jax.runtime.threads import cores, cores_are_taken
+from tlmor_jax.runtime.threads import cores, cores_are_taken, on_threads
 
 METHODS = reduce, minimize, tl_irka, irka, tl_bt
 
@@ -132,14 +131,12 @@ def _solve_all(method: Callable[..., Result], cases: dict[int, Case]) -> list[Re
             free.append(own)
 
     results: list[Result] = []
-    with numerics(), Progress() as progress, ThreadPoolExecutor(threads) as pool:
+    with numerics(), Progress() as progress:
         small, progress.stage = _shared_models(method, list(cases.values())), f"{len(cases)} cases"
-        try:
-            for result in pool.map(run, cases):
+        with on_threads(run, cases, threads, stop=cancelled.set) as found:
+            for result in found:
                 results.append(result)
                 progress.fraction = len(results) / len(cases)
-        finally:
-            cancelled.set()
     return results
 
 

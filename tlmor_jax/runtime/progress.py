@@ -8,6 +8,7 @@ import time
 from typing import Self
 
 from tlmor_jax.runtime.settings import is_turned_off
+from tlmor_jax.runtime.tasks import join, start_thread
 
 DELAY, REFRESH = 1.5, 0.25
 """Seconds before the bar appears, and between redraws."""
@@ -28,17 +29,17 @@ class Progress:
         self.stage, self.fraction = "preparing", 0.0
         self.error: float | None = None
         self._done = threading.Event()
-        self._thread = threading.Thread(target=self._show, daemon=True)
+        self._thread: threading.Thread | None = None
 
     def __enter__(self) -> Self:
         if sys.stderr is not None and not is_turned_off("TLMOR_PROGRESS"):
-            self._thread.start()
+            self._thread = start_thread(self._show, stop=self._done.set)
         return self
 
     def __exit__(self, *_: object) -> None:
         self._done.set()
-        if self._thread.is_alive():
-            self._thread.join()
+        if self._thread:
+            join(self._thread)
 
     def _show(self) -> None:
         with contextlib.suppress(OSError, ValueError):  # a closed stream is no reason to disturb the work

@@ -2,15 +2,14 @@
 
 import functools
 import os
-import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import jax
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
-from threadpoolctl import ThreadpoolController
+
+from tlmor_jax.runtime import blas
 
 WITHOUT_FLOAT64 = frozenset({"metal", "mps", "tpu"})
 """The platforms that refuse float64, or only emulate a part of it."""
@@ -18,7 +17,12 @@ WITHOUT_FLOAT64 = frozenset({"metal", "mps", "tpu"})
 
 def is_turned_off(variable: str) -> bool:
     """Whether this environment variable says so."""
-    return os.environ.get(variable, "").lower() in ("off", "0", "false", "no")
+    return os.environ.get(variable, "").strip().lower() in ("off", "0", "false", "no")
+
+
+def is_turned_on(variable: str) -> bool:
+    """Whether this environment variable says so, and no more than that."""
+    return os.environ.get(variable, "").strip().lower() in ("on", "1", "true", "yes")
 
 
 def is_traced(*trees: object) -> bool:
@@ -33,40 +37,6 @@ def require_x64() -> None:
             "JAX has rounded the inputs of this jit, grad or vmap to float32, and model reduction needs "
             'float64. Put jax.config.update("jax_enable_x64", True) at the top of your program.'
         )
-
-
-class _OneBlasThread:
-    """BLAS's threads are the process's: the first call to begin takes them, the last to end returns them.
-
-    While a thread is inside one of threadpoolctl's `with` blocks, no other may set a limit. So each block
-    here ends at once.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._calls = threading.Lock(), 0
-        self._limit: Any = None
-
-    @functools.cached_property
-    def _pools(self) -> ThreadpoolController:
-        return ThreadpoolController()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._calls:
-                self._limit = self._pools.limit(limits=1, user_api="blas")
-                with self._pools.limit(limits=1, user_api="blas"):
-                    pass  # goes back to one thread, and lets go
-            self._calls += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._calls -= 1
-            if not self._calls:
-                with self._limit:
-                    pass  # goes back to the user's threads, and lets go
-
-
-_one_blas_thread = _OneBlasThread()
 
 
 @functools.cache
@@ -98,9 +68,16 @@ def device() -> Any:
 
 @contextmanager
 def jax_settings() -> Iterator[None]:
-    """This thread's settings for the kernel, which broadcasts, mixes types and tests for NaN itself."""
+    """This thread's settings for the kernel, whatever the user's are.
+
+    The kernel needs all the digits of float64. It broadcasts, mixes types, tests for NaN itself, takes
+    arrays from the host, and has loops that must be compiled.
+    """
     with (
         jax.enable_x64(True),
+        jax.default_matmul_precision("highest"),  # not None, which a derivative would look up again
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),
@@ -113,13 +90,10 @@ def jax_settings() -> Iterator[None]:
 def numerics(*arguments: object) -> Iterator[None]:
     """Compute in float64, on a device that has it, with BLAS on one thread. Calls may nest and overlap.
 
-    NumPy, SciPy and XLA each keep a pool of threads that spin while idle. On matrices of a few hundred
-    rows they starve each other, which costs up to a factor of ten.
-
     Raises:
         ValueError: If any of the user's `arguments` is traced, and JAX has rounded it to float32.
     """
     if is_traced(arguments):
         require_x64()
-    with jax.default_device(device()), jax_settings(), _one_blas_thread:
+    with jax.default_device(device()), jax_settings(), blas.process_limit, blas.thread_limit():
         yield

@@ -4,14 +4,17 @@ import os
 import queue
 import threading
 import weakref
-from collections.abc import Callable, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
+from functools import partial
 from typing import Generic, TypeVar
 
 import jax
 
+from tlmor_jax.runtime import blas
 from tlmor_jax.runtime.settings import device, jax_settings
+from tlmor_jax.runtime.tasks import Task, join, start_thread
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -29,29 +32,62 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _as_helper(work: Callable[[], Value]) -> Callable[[], Value]:
+    """`work` for another thread, which does it with this one's device, settings and context variables."""
+    target, context = device(), copy_context()
+
+    def helping() -> Value:
+        with jax.default_device(target), jax_settings(), blas.thread_limit():
+            return context.run(work)
+
+    return helping
+
+
+def _share(tasks: Sequence[Task[Value]], threads: int) -> list[threading.Thread]:
+    """Start so many threads, each of which runs the first task that has not been begun, and so on."""
+    return [start_thread(lambda: [task.run() for task in tasks]) for _ in range(threads)]
+
+
 def in_parallel(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
     """`function` of each item, on as many cores as are free. The result does not depend on their number.
 
-    The calling thread takes the first item, and then any that no other thread has begun. The other threads
-    run with its device and its settings.
+    The calling thread takes the first item, and then any that no other thread has begun.
     """
     items = list(items)
     helpers = 0 if cores_are_taken.get() else min(cores(), MAX_THREADS, len(items)) - 1
     if helpers < 1:
         return [function(item) for item in items]
-    target, pool = device(), ThreadPoolExecutor(helpers)
-
-    def in_helper(item: Item) -> Value:
-        with jax.default_device(target), jax_settings():
-            return function(item)
-
+    tasks = [Task(_as_helper(partial(function, item))) for item in items[1:]]
     try:
-        futures = {k: pool.submit(copy_context().run, in_helper, items[k]) for k in range(1, len(items))}
-        own = {0: function(items[0])}
-        own |= {k: function(items[k]) for k in reversed(futures) if futures[k].cancel()}
-        return [own[k] if k in own else futures[k].result() for k in range(len(items))]
+        _share(tasks, helpers)
+        first = function(items[0])
+        for task in reversed(tasks):
+            if task.run():
+                task.result()  # so that an error or Ctrl-C waits for nothing
+        return [first, *(task.result() for task in tasks)]
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)  # so that an error or Ctrl-C waits for nothing
+        for task in tasks:
+            task.cancel()
+
+
+@contextmanager
+def on_threads(
+    function: Callable[[Item], Value], items: Iterable[Item], threads: int, stop: Callable[[], object]
+) -> Iterator[Iterator[Value]]:
+    """`function` of each item, in order and as they come, from so many other threads.
+
+    On leaving, no further item is begun, `stop` is called to cut short those under way, and they are awaited.
+    """
+    tasks, started = [Task(_as_helper(partial(function, item))) for item in items], []
+    try:
+        started += _share(tasks, threads)
+        yield (task.result() for task in tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
+        stop()
+        for thread in started:
+            join(thread)
 
 
 class Background(Generic[Value]):
@@ -61,21 +97,19 @@ class Background(Generic[Value]):
     """
 
     def __init__(self, make: Callable[[], Value]) -> None:
-        self._made: Future[list[Value]] = Future()
-        gone: queue.SimpleQueue[None] = queue.SimpleQueue()
-        weakref.finalize(self, gone.put, None)
-        threading.Thread(target=self._hold, args=(make, self._made, gone), daemon=True).start()
+        held: list[Value] = []
+        task, is_gone = Task(_as_helper(lambda: held.append(make()))), queue.SimpleQueue[bool]()
+        self._task, self._held = task, held
 
-    @staticmethod
-    def _hold(make: Callable[[], Value], made: Future[list[Value]], gone: queue.SimpleQueue[None]) -> None:
-        try:
-            made.set_result(held := [make()])
-        except Exception as error:
-            made.set_exception(error)
-        else:
-            gone.get()
-            held.clear()
+        def hold() -> None:
+            task.run()
+            if is_gone.get():
+                held.clear()
+
+        weakref.finalize(self, is_gone.put, True).atexit = False
+        start_thread(hold, stop=partial(is_gone.put, False))
 
     def result(self) -> Value:
         """The value, once it is there. Keep this object in place of it."""
-        return self._made.result()[0]
+        self._task.result()
+        return self._held[0]

@@ -5,6 +5,7 @@ folder with no lock.
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import stat
@@ -13,7 +14,8 @@ import tempfile
 import zlib
 from pathlib import Path
 
-from tlmor_jax.runtime.settings import is_turned_off
+from tlmor_jax.runtime import warn
+from tlmor_jax.runtime.settings import is_turned_off, is_turned_on
 
 MAX_BYTES = 256 * 2**20
 """The size of the folder: about a thousand programs. Those that have gone unused longest make way."""
@@ -30,16 +32,33 @@ def _is_private(status: os.stat_result) -> bool:
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
+@functools.cache
+def _say_once(problem: str) -> None:
+    warn(f"Compiled programs are not kept, so each process compiles them again: {problem}", UserWarning)
+
+
 def folder() -> Path | None:
-    """The cache's folder, made if need be. None if it is turned off, cannot be made or is not private."""
+    """The cache's folder, made if need be. None if it is turned off, cannot be made or is not private.
+
+    A warning says so if it is not private, or if the user has named it and it cannot be made.
+    """
     if is_turned_off("TLMOR_CACHE"):
         return None
-    with contextlib.suppress(OSError, RuntimeError):  # the second if there is no home
-        chosen, caches = os.environ.get("TLMOR_CACHE"), os.environ.get("XDG_CACHE_HOME")
+    chosen = "" if is_turned_on("TLMOR_CACHE") else os.environ.get("TLMOR_CACHE", "").strip()
+    try:
+        caches = os.environ.get("XDG_CACHE_HOME")
         path = Path(chosen).expanduser() if chosen else Path(caches or Path.home() / ".cache", "tlmor_jax")
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         if _is_private(path.stat()):
             return path
+    except (OSError, RuntimeError) as error:  # the second if there is no home
+        if chosen:
+            _say_once(f"the folder that TLMOR_CACHE names cannot be made ({error}).")
+        return None
+    _say_once(
+        f"other users can write to {path}, and a program is code. Run chmod go-w on that folder, or set "
+        "TLMOR_CACHE to a folder of your own, or to off."
+    )
     return None
 
 

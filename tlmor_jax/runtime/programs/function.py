@@ -4,14 +4,12 @@
 outer `jit`, and is deaf to Ctrl-C while it compiles.
 """
 
-import atexit
 import contextlib
 import functools
 import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -20,6 +18,7 @@ import numpy as np
 from tlmor_jax.runtime.programs import program
 from tlmor_jax.runtime.programs.program import Program, Signature
 from tlmor_jax.runtime.settings import device, jax_settings
+from tlmor_jax.runtime.tasks import Task, start_thread
 
 T = TypeVar("T")
 
@@ -29,63 +28,46 @@ MAX_PROGRAMS = 128
 _spare_cores = threading.Semaphore(max(2, (os.cpu_count() or 1) // 2))
 """Programs that nobody waits for yet take turns. Two can overlap anywhere: one is traced, one compiled."""
 
-_exiting = threading.Event()
-
 
 class _Build:
-    """A program in the making. Of the threads that `run` it, the first does the work."""
+    """A program in the making. It is abandoned, between two stages, when the interpreter ends."""
 
     def __init__(self, signature: Signature) -> None:
-        self.signature, self.process = signature, os.getpid()
-        self.future: Future[Program] = Future()
-        self._claim = threading.Lock()
+        self._signature, self._abandoned = signature, threading.Event()
+        self.task = Task(self._obtain)
 
-    def run(self) -> None:
-        if not self._claim.acquire(blocking=False):
-            return
-        _running.add(self)
+    def _obtain(self) -> Program:
         try:
-            self.future.set_result(program.obtain(self.signature, _exiting))
-        except BaseException as error:
+            return program.obtain(self._signature, self._abandoned)
+        except BaseException:
             with _lock:
-                _builds.pop(self.signature, None)
-            self.future.set_exception(error)
-        finally:
-            _running.discard(self)
+                _builds.pop(self._signature, None)
+            raise
 
-    def run_in_turn(self) -> None:
-        with _spare_cores:
-            self.run()
+    def queue(self) -> None:
+        """Make the program when a core is spare."""
+
+        def in_turn() -> None:
+            with _spare_cores:
+                self.task.run()
+
+        start_thread(in_turn, stop=self._abandoned.set)
 
     def result(self) -> Program:
         """Wait for the program, which no longer waits for its turn."""
-        if not self.future.done():
-            _start(self.run)
-        return self.future.result()
+        if not self.task.is_done():
+            start_thread(self.task.run, stop=self._abandoned.set)
+        return self.task.result()
 
 
 _lock = threading.Lock()
 _builds: OrderedDict[Signature, _Build] = OrderedDict()
-_running: set[_Build] = set()
-
-
-def _start(work: Callable[[], None]) -> None:
-    threading.Thread(target=work, name="tlmor_jax compiler", daemon=True).start()
 
 
 def is_compiling() -> bool:
     """Whether a program is in the making, which an ordinary exit would wait for."""
-    return bool(_running)
-
-
-@atexit.register
-def _leave_xla() -> None:
-    """Begin nothing more, and wait for the stage under way: XLA crashes if the process ends around it."""
-    _exiting.set()
-    for build in _running.copy():
-        if build.process == os.getpid():
-            build.future.exception()
-    _exiting.clear()  # a later exit handler may still call the library
+    with _lock:
+        return not all(build.task.is_done() for build in _builds.values())
 
 
 def _build_for(signature: Signature) -> tuple[_Build, bool]:
@@ -162,7 +144,7 @@ class Compiled(Generic[T]):
         """Begin to load or compile the program for these arrays or `ShapeDtypeStruct`s. Do not wait."""
         build, new = _build_for(self._flatten(arguments, _target())[1])
         if new:
-            _start(build.run_in_turn)
+            build.queue()
 
 
 def compiled(function: Callable[..., T]) -> Compiled[T]:

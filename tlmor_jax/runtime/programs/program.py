@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
+import math
 import pickle
 import threading
 import uuid
 from collections.abc import Callable
 from concurrent.futures import CancelledError
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
@@ -58,6 +60,14 @@ def _stop_if(abandoned: threading.Event) -> None:
         raise CancelledError
 
 
+def _without_writing_to_jaxs_cache() -> AbstractContextManager[object]:
+    """No compilation on this thread takes long enough for JAX to keep it. JAX's public setting is global."""
+    with contextlib.suppress(AttributeError, KeyError, TypeError):  # so JAX promises no such context
+        config: Any = jax.config
+        return config._value_holders["jax_persistent_cache_min_compile_time_secs"](math.inf)
+    return contextlib.nullcontext()
+
+
 def _compile(signature: Signature, abandoned: threading.Event, to_store: bool) -> Program:
     structures = []
 
@@ -73,9 +83,9 @@ def _compile(signature: Signature, abandoned: threading.Event, to_store: bool) -
     _stop_if(abandoned)
     lowered = traced.lower()
     _stop_if(abandoned)
-    return Program(
-        lowered.compile(_cpu_options() if signature.device.platform == "cpu" else None), *structures
-    )
+    with _without_writing_to_jaxs_cache() if to_store else contextlib.nullcontext():
+        options = _cpu_options() if signature.device.platform == "cpu" else None
+        return Program(lowered.compile(options), *structures)
 
 
 def _to_bytes(program: Program) -> bytes:
@@ -96,7 +106,7 @@ def obtain(signature: Signature, abandoned: threading.Event) -> Program:
         CancelledError: between two stages, if `abandoned` is set.
     """
     _stop_if(abandoned)
-    with jax.default_device(signature.device), jax_settings(), jax.disable_jit(False):
+    with jax.default_device(signature.device), jax_settings():
         key = disk_key(*signature) if disk.folder() else None
         if key and (content := disk.read(key)):
             with contextlib.suppress(Exception):
