@@ -5,11 +5,12 @@ import math
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tlmor_jax as tl
-from tests.oracles import error_and_norm, markov, random_model, sampled, step_error
+from tests.oracles import error_and_norm, markov, random_model, sampled, step_error, summed_error
 
 FOM = random_model(np.random.default_rng(0), 12, inputs=2, outputs=3)
 
@@ -67,6 +68,26 @@ def test_a_free_response_counts_like_an_input():
     assert result.error == pytest.approx(error_and_norm(FOM, both, 1)[0], rel=1e-8)
 
 
+def test_a_discrete_free_response_is_covered_up_to_the_horizon():
+    fom, x0 = tl.LTI(np.eye(3, k=-1), [0, 0, 1], [0, 0, 1], dt=0.1), [1, 0, 0]
+    result = tl.reduce(fom, 3, horizon=0.2, x0=x0)
+    free = scipy.signal.dlsim(tl.to_tuple(result.rom), np.zeros(3), x0=result.x0)[1]
+    np.testing.assert_allclose(free.ravel(), [0, 0, 1], atol=1e-12)
+    assert (result.status, result.horizon) == (tl.Status.EXACT, 0.2)
+
+    V = tl.lift(fom, result.rom, 0.2, x0=(x0, result.x0))
+    np.testing.assert_allclose(V @ result.rom.A @ result.rom.A @ result.x0, [0, 0, 1], atol=1e-12)
+
+
+def test_the_error_with_a_discrete_free_response_sums_one_more_sample():
+    both = sampled(FOM, 0.05)
+    result = tl.reduce(
+        tl.LTI(both.A, both.B[:, 0], both.C, dt=0.05), 6, horizon=1, x0=both.B[:, 1], effort=0.2
+    )
+    rom = tl.LTI(result.rom.A, np.c_[result.rom.B, result.x0], result.rom.C, dt=0.05)
+    assert result.error == pytest.approx(summed_error(both, rom, 21), rel=1e-8)
+
+
 def test_the_reduced_state_fits_an_improper_model():
     E, A = (scipy.linalg.block_diag(*pair) for pair in ((np.eye(12), np.eye(2, k=1)), (FOM.A, np.eye(2))))
     fom = tl.LTI(A, np.r_[FOM.B[:, 0], 0, 1], np.c_[FOM.C, np.ones((3, 2))], E=E)
@@ -102,6 +123,7 @@ def test_parasitic_poles_are_pointed_out():
         (FOM, {"dc_gain": True}, 'Pass match="step"'),
         (FOM, {"match": "ramp"}, "match must be"),
         (FOM, {"match": "step", "horizon": math.inf}, "does not die out"),
+        (sampled(FOM, 2), {"x0": np.ones(12)}, "less than one step"),
         (FOM, {"x0": np.ones(5)}, "x0 must have 12 rows"),
     ],
 )

@@ -44,7 +44,7 @@ class Comparison(NamedTuple):
     def relative_error(self) -> float:
         """The error over the norm of the full model."""
         if self.full.is_zero:
-            raise ValueError("The response of fom is zero, so there is no relative error.")
+            raise ValueError("The response of fom is zero on this horizon, so there is no relative error.")
         return self.error / self.full.norm
 
     def full_realisation(self) -> DenseResponse:

@@ -25,6 +25,7 @@ from tlmor_jax.kernel.gramians import Gramians
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.lti import LTI
+from tlmor_jax.responses.horizons import checked_drift
 from tlmor_jax.responses.interface import warn_if_uncertain
 from tlmor_jax.responses.stability import finite
 from tlmor_jax.runtime.arguments import MAX_DENSE_ORDER, as_traceable_horizon
@@ -109,15 +110,20 @@ def gramians(fom: Any, rom: Any, horizon: Matrix) -> Gramians:
         for name, system in ("fom", fom), ("rom", rom):
             models.append(own_states(system, name, MAX_DENSE_ORDER, "its Gramians need"))
             if not is_traced(system, horizon):
-                finite(time, models[-1].A, name)  # which refuses an unstable model on an infinite horizon
+                checked_drift(models[-1].A, finite(time, models[-1].A, name), name)  # both may refuse it
         return _run_kernel(kernel.all_gramians, models, time, horizon)
 
 
 def h2_norm(system: Any, horizon: Matrix) -> Matrix:
     """The time-limited H2 norm, (∫₀ᵀ ‖C exp(At) B‖² dt)^½, with the Frobenius norm inside.
 
-    D is left out, as its impulse has no finite norm. It can be traced as `cost` can. If it is not traced, the
-    response is compared with direct solves, and a `ConvergenceWarning` says if they disagree.
+    In discrete time it is (Σ ‖C Aᵏ⁻¹B‖²)^½ over k = 1 … N. D is left out, as the methods keep it and it is no
+    part of their errors. In continuous time its impulse has no finite norm. In discrete time it is the sample
+    at k = 0, which python-control and pyMOR count: their norm is
+    `np.hypot(h2_norm(system, math.inf), np.linalg.norm(system.D))`.
+
+    It can be traced as `cost` can. If it is not traced, the response is compared with direct solves, and a
+    `ConvergenceWarning` says if they disagree.
 
     Args:
         system: The model.

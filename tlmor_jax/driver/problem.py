@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -14,11 +15,12 @@ from tlmor_jax.driver.pole_bounds import max_growth, meets_margin
 from tlmor_jax.driver.request import Outcome
 from tlmor_jax.kernel.criterion import IMPULSE, Criterion
 from tlmor_jax.kernel.dense import Dense, largest
-from tlmor_jax.kernel.exponential import growth_rate
-from tlmor_jax.kernel.factors import joint_factor, length
+from tlmor_jax.kernel.factors import joint_factor, response_norm
 from tlmor_jax.kernel.propagators import Propagators, stored
-from tlmor_jax.kernel.time_base import MAX_LEVELS, TimeBase
+from tlmor_jax.kernel.rounding import TINY
+from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.horizons import has_underflowed, require_few_levels
 from tlmor_jax.responses.interface import Response, ResponseOverflow, relative_error
 from tlmor_jax.runtime.progress import Progress
 
@@ -55,13 +57,8 @@ class Problem:
         if response.time.cut:
             response = response.until(DECAY_TIMES * response.time.horizon)
         realisation, horizon = response.realisation(states), response.time.horizon
-        for name, rate in {"‖A‖": float(growth_rate(realisation.model.A)), "margin": margin or 0}.items():
-            if not response.time.cut and rate * horizon > 2.0**MAX_LEVELS:
-                raise ValueError(
-                    f"{name} · horizon is {rate * horizon:.1e}, past the limit of 1e19. "
-                    "Choose a shorter horizon, or math.inf for a stable model."
-                )
-        realisation.factor_both_sides()  # before the norm computes one side alone
+        require_few_levels("margin", margin or 0, response.time)
+        realisation.require_measurable()
         criterion = criterion.in_units(horizon, response.norm / horizon**0.5 or 1.0)
         margin = None if margin is None else margin * horizon
         return cls(
@@ -116,6 +113,22 @@ class Problem:
         vars(coarse)["_filtered"] = self._filtered and self._filtered.coarse(tol)
         return coarse
 
+    def in_main_ports(self, count: int) -> tuple["Problem", Callable[[Dense], Dense]]:
+        """This problem in `count` combinations of the inputs and of the outputs, and the way back from it.
+
+        They are those that the first `count` balanced states use.
+        """
+        (A, B, C), balanced = self.realisation.model, self.proxy.realisation.balanced
+        U, V = np.linalg.qr(balanced.C[:, :count])[0], np.linalg.qr(balanced.B[:count].T)[0]
+        response = DenseResponse.of(Dense(A, B @ V, U.T @ C), self.time)
+        narrow = Problem.of(response, self.criterion.in_units(), self.margin, len(A), self.progress)
+
+        def widened(rom: Dense) -> Dense:
+            A, B, C = narrow.criterion.unscaled(rom)
+            return Dense(A, B @ V.T, U @ C)
+
+        return narrow, widened
+
     # Judging a reduced model
 
     @cached_property
@@ -161,7 +174,8 @@ class TracedProblem(NamedTuple):
     Attributes:
         full: The model whose impulse response is to be matched, with its propagators.
         factor: Z with P = Z Zᵀ.
-        criterion: How it is matched, and the units. Its gain is 0 if the response is zero.
+        criterion: How it is matched, and the units. Its gain is 0 if the response is zero, and NaN if
+            it cannot be computed.
     """
 
     full: Propagators
@@ -172,10 +186,12 @@ class TracedProblem(NamedTuple):
 @jax.jit
 def traced_problem(model: Dense, time: TimeBase, criterion: Criterion) -> TracedProblem:
     """The problem for a response model and its time base, both in the user's units."""
-    time = time.until(jnp.where(time.horizon > 0, time.horizon, jnp.nan)).finite(model.A, room=DECAY_TIMES)
+    time = time.finite(model.A, room=DECAY_TIMES)
     rough = criterion.in_units(time.horizon, largest(model.B) * largest(model.C))  # keeps the norm in range
     full = stored(rough.scaled_response(model), time.in_horizons())
     (Z,) = joint_factor(full)
-    norm = length(full.C @ Z)
+    norm = response_norm(full.C, Z)
     full = full._replace(C=full.C / jnp.where(norm > 0, norm, 1))
-    return TracedProblem(full, Z, criterion.in_units(time.horizon, norm * rough.gain))
+    gain = norm * rough.gain
+    is_lost = jnp.where(norm > 0, gain < TINY, has_underflowed(full.model, Z, time))
+    return TracedProblem(full, Z, criterion.in_units(time.horizon, jnp.where(is_lost, jnp.nan, gain)))

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-import scipy.sparse
+import jax.numpy as jnp
 
 from tlmor_jax.compression.response_of import response_of
 from tlmor_jax.compression.traceable import traceable_model, traceable_time
@@ -16,12 +16,11 @@ from tlmor_jax.kernel.arrays import Matrix, namespace
 from tlmor_jax.kernel.criterion import IMPULSE, STEP, Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.gramians import norm
-from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.linalg.scaling import has_zero_eigenvalue
+from tlmor_jax.kernel.time_base import TimeBase, through_last_sample
 from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.dense_form import dense_form, proper_model
 from tlmor_jax.models.lti import LTI, labels
-from tlmor_jax.models.transfer import low_pass_filtered
+from tlmor_jax.models.steady_state import transient
 from tlmor_jax.runtime.arguments import as_matrix
 from tlmor_jax.runtime.settings import is_traced, numerics
 
@@ -66,30 +65,17 @@ def _with_initial_states(request: Request, x0: Any) -> tuple[Request, Restore]:
     fom, m, X = request.fom, request.fom.inputs, as_states(x0, request.fom.order)
     E = as_matrix("E", fom.E) if fom.E is not None and is_traced(X) else fom.E
     columns = (X if E is None else E @ X).reshape(len(X), -1)
-    wider = LTI(fom.A, namespace(fom.B, columns).hstack([fom.B, columns]), fom.C, None, fom.E, dt=fom.dt)
+    D = None if fom._D is None else namespace(fom.D).pad(fom.D, ((0, 0), (0, columns.shape[1])))
+    wider = LTI(fom.A, namespace(fom.B, columns).hstack([fom.B, columns]), fom.C, D, fom.E, dt=fom.dt)
 
     def restore(result: Result) -> Result:
         rom = raw(result)["rom"]
-        D = fom._D if rom._D is None else fom.D + rom.D[:, :m]
-        narrower = LTI(rom.A, rom.B[:, :m], rom.C, D, **labels(fom))
-        return replaced(result, rom=narrower, x0=rom.B[:, m:].reshape(-1, *X.shape[1:]))
-
-    return request._replace(fom=wider), restore
-
-
-def _steady_state(fom: LTI) -> tuple[LTI, Matrix]:
-    """The model whose impulse response is G(0) less the step response, and G(0)."""
-    if is_traced(fom):
-        A, B, C = dense_form(fom)
-        F = linalg.solve(-A, B)
-        return proper_model(fom, Dense(A, F, C), None), C @ F + fom.D
-    E = scipy.sparse.eye_array(fom.order) if fom.E is None else fom.E
-    if has_zero_eigenvalue(fom.A if fom.dt is None else fom.A - E):
-        raise ValueError(
-            f"fom has a pole at {'s = 0' if fom.dt is None else 'z = 1'}, as an integrator or a free "
-            'structure has, and so no finite DC gain to keep. Use match="step" without dc_gain.'
+        narrower = LTI(rom.A, rom.B[:, :m], rom.C, None if rom._D is None else rom.D[:, :m], **labels(fom))
+        return replaced(
+            result, rom=narrower, x0=rom.B[:, m:].reshape(-1, *X.shape[1:]), horizon=request.horizon
         )
-    return low_pass_filtered(fom, 0.0)
+
+    return request._replace(fom=wider, horizon=through_last_sample(fom, request.horizon)), restore
 
 
 def _norm(system: LTI, horizon: Matrix, criterion: Criterion) -> Matrix:
@@ -104,9 +90,11 @@ def _transient(request: Request) -> tuple[Request, Restore]:
     """With the DC gain fixed, what is left of a step response is an impulse response."""
     fom, horizon = request.fom, request.horizon
     STEP.time_base(TimeBase.of(fom, horizon))  # which refuses an infinite horizon
-    transient, gain = _steady_state(fom)
-    longer, size = horizon + (fom.dt or 0), _norm(fom, horizon, STEP)
-    share = _norm(transient, longer, IMPULSE) / (size + (size == 0))
+    decay, gain = transient(fom)
+    longer, size = through_last_sample(fom, horizon), _norm(fom, horizon, STEP)
+    share = _norm(decay, longer, IMPULSE) / (size + (size == 0))
+    if is_traced(share):  # a plain call has raised by now
+        longer = jnp.where(jnp.isfinite(size + share), longer, jnp.nan)
 
     def restore(result: Result) -> Result:
         fields = raw(result)
@@ -118,4 +106,4 @@ def _transient(request: Request) -> tuple[Request, Restore]:
         return replaced(result, rom=rom, horizon=horizon, match="step", lower_bound=bound, **relative)
 
     tol = request.tol and request.tol / (share or 1.0)
-    return request._replace(fom=transient, horizon=longer, criterion=IMPULSE, tol=tol), restore
+    return request._replace(fom=decay, horizon=longer, criterion=IMPULSE, tol=tol), restore

@@ -27,6 +27,7 @@ from tlmor_jax.models.compressed import inherited_error
 from tlmor_jax.models.dense_form import constant_term, dense_form, proper_model
 from tlmor_jax.models.descriptor.parts import polynomial_part
 from tlmor_jax.models.lti import LTI, checked
+from tlmor_jax.responses.hidden import cancelled_growth, grows
 from tlmor_jax.responses.mismatch import traced_mismatch
 from tlmor_jax.runtime.arguments import as_horizon
 from tlmor_jax.runtime.settings import is_traced
@@ -66,7 +67,11 @@ def _measured(
     uncertainty = jnp.where(
         inherited > 0, criterion.error_bound(inherited, criterion.time_unit) / criterion.norm, 0
     )
-    uncertainty += jnp.where(is_constant, 0, traced_mismatch(full, problem.factor))
+    uncertainty += jnp.where(
+        is_constant, 0, jnp.maximum(traced_mismatch(full, problem.factor), full.time.drift(full.A))
+    )
+    half = full.stored[0]
+    uncertainty += jnp.where(grows(half), cancelled_growth(full.model, half, 1.0 - is_constant), 0)
     fields = verdict(outcome, criterion, error, uncertainty, is_constant)
     spoil = jnp.where(fields["status"] == Status.FAILED.code, jnp.nan, 1)
     spoilt = {name: fields[name] for name in ("error", "relative_error", "singular_values")}

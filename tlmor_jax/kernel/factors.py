@@ -14,6 +14,7 @@ from tlmor_jax.kernel.arrays import Matrix, frozen, namespace
 from tlmor_jax.kernel.dense import Dense, largest
 from tlmor_jax.kernel.exponential import advance
 from tlmor_jax.kernel.propagators import Propagators, common_levels, integrate, propagators
+from tlmor_jax.kernel.rounding import CANCELLED
 from tlmor_jax.kernel.time_base import TimeBase
 
 Narrow = Callable[[list[Matrix]], list[Matrix]]
@@ -61,12 +62,18 @@ def length(M: jax.Array) -> jax.Array:
     return jnp.where(squared == 0, 0.0, size * jnp.sqrt(jnp.where(squared == 0, 1.0, squared)))
 
 
+def response_norm(C: jax.Array, Z: jax.Array) -> jax.Array:
+    """‖h‖ from a factor Z of the Gramian P, or 0 if that is only the rounding of terms that cancel."""
+    size = length(C @ Z)
+    return jnp.where(size < CANCELLED * length(abs(frozen(C)) @ abs(frozen(Z))), 0.0, size)
+
+
 def distance(fom: Dense, rom: Dense, time: TimeBase) -> tuple[jax.Array, jax.Array]:
     """‖h − ĥ‖ and ‖h‖ on a finite time base, free of cancellation. They are NaN where that fails."""
     if fom.is_wide:
         fom, rom = fom.transposed(), rom.transposed()
     Z, Z_hat = joint_factor(propagators(fom, time), propagators(rom, time))
-    return length(fom.C @ Z - rom.C @ Z_hat), length(fom.C @ Z)
+    return length(fom.C @ Z - rom.C @ Z_hat), response_norm(fom.C, Z)
 
 
 @jax.jit

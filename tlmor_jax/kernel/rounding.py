@@ -20,6 +20,15 @@ TINY = float(np.finfo(float).tiny)
 DECAYED = 1e-14
 """An infinite horizon ends where the propagator has fallen below this."""
 
+SHORTEST_HORIZON = 1e-305
+"""The first step of the doubling is some hundred times shorter, and must still have all of its digits."""
+
+SAFE_LEVELS = 35
+"""In so many doublings, rounding changes a propagator by less than about 1e-5."""
+
+MAX_DRIFT = 1e-2
+"""A horizon over which rounding changes the propagator by more than this is past what float64 resolves."""
+
 WHOLE_STEP = 1e-12
 """A horizon that falls short of a whole number of steps by this share does so by rounding."""
 
@@ -83,6 +92,9 @@ USUAL_MISMATCH = 1e-11
 CANCELLED = 1e-14
 """A response this far below the terms that it is summed from is zero."""
 
+HARMFUL_GROWTH = 1e30
+"""States that grow by this factor spoil the scaling of the others, even if no output depends on them."""
+
 BREAKDOWN = 1e-8
 """A cost that is negative by this share of its terms is no rounding error: the doubling has broken down."""
 
@@ -97,6 +109,9 @@ SAME_POLYNOMIAL = 1e-8
 
 LEAST_ROUNDING, ENTRY_ERROR = 1e-12, 16 * EPSILON
 """Rounding costs a response this share of its norm, and as much as this relative change of each entry."""
+
+GAIN_ERROR = 1e-6
+"""If A is singular, a DC gain that rounding may change by this share is not known to be finite."""
 
 FFT_ROUNDING = 64 * EPSILON
 """The rounding error of a convolution by FFT, relative to the norms of its factors, with room to spare."""

@@ -28,6 +28,8 @@ class Status(enum.Enum):
     @property
     def message(self) -> str:
         """The status in words."""
+        if self is Status.ZERO_RESPONSE:
+            return self.value.replace("output", "output within the horizon")
         if self is Status.COMPRESSION_FAILED:
             return self.value.replace("enough", "enough, or is too sensitive to rounding,")
         return self.value

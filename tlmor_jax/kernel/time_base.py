@@ -8,8 +8,18 @@ import jax
 import numpy as np
 
 from tlmor_jax.kernel.arrays import Matrix, frozen, namespace, update_if, while_loop
+from tlmor_jax.kernel.diagonals import drift
 from tlmor_jax.kernel.exponential import FIRST_STEP, NODES, ROOTS, double, expm1, first_states, growth_rate
-from tlmor_jax.kernel.rounding import DECAYED, EPSILON, MARGINAL, TINY, WHOLE_STEP
+from tlmor_jax.kernel.rounding import (
+    DECAYED,
+    EPSILON,
+    MARGINAL,
+    MAX_DRIFT,
+    SAFE_LEVELS,
+    SHORTEST_HORIZON,
+    TINY,
+    WHOLE_STEP,
+)
 
 MIN_LEVELS = 6
 """A chain of integrators has a zero growth rate, yet a response of high degree: τ must be short anyway."""
@@ -37,17 +47,22 @@ class TimeBase:
 
     @classmethod
     def of(cls, system: Any, horizon: Matrix) -> "TimeBase":
-        """The time base of a model on the user's horizon. Discrete time is counted in samples."""
-        if system.dt is None:
-            return cls(horizon)
-        xp = namespace(horizon)
-        steps = xp.floor(horizon / system.dt * (1 + WHOLE_STEP))
-        if xp is np and steps < 1:
-            raise ValueError(
-                f"horizon is {horizon:g}, less than one step of dt = {system.dt:g}. "
-                "Give it in the units of dt."
-            )
-        return cls(steps, 1.0)
+        """The time base of a model on the user's horizon. Discrete time is counted in samples.
+
+        Raises:
+            ValueError: If the horizon is too short. One that is traced then becomes NaN.
+        """
+        xp, dt = namespace(horizon), system.dt
+        if dt is None:
+            end, least, limit = horizon, SHORTEST_HORIZON, f"float64 can resolve ({SHORTEST_HORIZON:g})"
+        else:
+            end, least, limit = xp.floor(horizon / dt * (1 + WHOLE_STEP)), 1, f"one step of dt = {dt:g}"
+        if xp is not np:
+            end = xp.where(end >= least, end, np.nan)
+        elif end < least:
+            remedy = "Choose a smaller unit of time." if dt is None else "Give it in the units of dt."
+            raise ValueError(f"horizon is {horizon:g}, less than {limit}. {remedy}")
+        return cls(end, dt and 1.0)
 
     @classmethod
     def binary(cls, times: Matrix, discrete: bool) -> "TimeBase":
@@ -133,6 +148,12 @@ class TimeBase:
             return double(F)
         return update_if(self.is_odd(level - 1), lambda F: F + self.dt * (A + A @ F), double(F))
 
+    def drift(self, A: Matrix) -> Matrix:
+        """The relative error that rounding leaves in exp(At) by the horizon, or 0 if it cannot be much."""
+        xp, levels = namespace(A, self.horizon), self.levels(A)
+        is_long = (levels > SAFE_LEVELS) & (xp is np or levels <= MAX_LEVELS)
+        return update_if(is_long, lambda _: drift(A, self.horizon, self.dt), xp.zeros(()))
+
     # Poles
 
     def exponents(self, poles: Matrix) -> Matrix:
@@ -188,11 +209,23 @@ class TimeBase:
         return xp.where(decayed, 2 * time, xp.nan)[()]
 
     def finite(self, *state_matrices: Matrix, room: float = 1.0) -> "TimeBase":
-        """This time base, cut if it is infinite at `room` times the decay time of these models."""
+        """This time base, cut if it is infinite at `room` times the decay time of these models.
+
+        The horizon is NaN if they do not decay then, or if float64 cannot resolve them on it.
+        """
         xp, endless = namespace(self.horizon, *state_matrices), self.horizon == math.inf
 
         def decayed(_: Matrix) -> Matrix:
             return room * xp.stack([self.decay_time(A) for A in state_matrices]).max()
 
-        end = update_if(endless, decayed, xp.ones(()))
-        return TimeBase(xp.where(endless, end, self.horizon)[()], self.dt, self.infinite)
+        end = xp.where(endless, update_if(endless, decayed, xp.ones(())), self.horizon)
+        worst = xp.stack([self.until(end).drift(A) for A in state_matrices]).max()
+        return TimeBase(xp.where(worst <= MAX_DRIFT, end, xp.nan)[()], self.dt, self.infinite)
+
+
+def through_last_sample(system: Any, horizon: Matrix) -> Matrix:
+    """The horizon on which an impulse response covers C x[k] from k = 0 up to the user's `horizon`.
+
+    In discrete time an input acts one sample later than a state does, so that is one sample longer.
+    """
+    return horizon if system.dt is None else (TimeBase.of(system, horizon).horizon + 1) * system.dt

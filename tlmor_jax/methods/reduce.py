@@ -50,6 +50,7 @@ def reduce(
         match: The response to match, "impulse" or "step". For a step, the method chooses `rom.D`.
         dc_gain: With `match="step"`, keep the steady state exactly. It implies `stable=True`.
         x0: Also follow the free response from this state, or from each column. `.x0` has the reduced states.
+            In discrete time the errors then run over one more sample, to cover y[0] … y[N].
 
     Example:
         >>> import tlmor_jax as tl

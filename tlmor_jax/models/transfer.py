@@ -23,13 +23,14 @@ def polynomial_at(system: LTI, point: complex) -> np.ndarray:
 
 
 def low_pass_filtered(system: LTI, corner: float) -> tuple[LTI, np.ndarray]:
-    """The model (G(s) − G(σ)) / (σ − s) for σ = `corner`, and the proper part of G(σ).
-
-    With σ = 0, its impulse response is G(0) less the step response.
-    """
+    """The model (G(s) − G(σ)) / (σ − s) for σ = `corner`, and the proper part of G(σ)."""
     resolvent, point = Resolvent(system.A, system.E), corner + (system.dt is not None)
     if resolvent.exactly_at(point) is None:
         raise ValueError(f"The model has a pole at exactly {corner:g}. Choose a slightly different horizon.")
-    F = resolvent.solve(point, system.B)
+    return filtered_by(system, resolvent.solve(point, system.B), corner)
+
+
+def filtered_by(system: LTI, F: np.ndarray, corner: float) -> tuple[LTI, np.ndarray]:
+    """What `low_pass_filtered` gives, from the states F = (σE − A)⁻¹B."""
     value = system.C @ F - polynomial_at(system, corner) + polynomial_part(system)[0]
-    return with_ports(system, resolvent.E @ F, system.C), value
+    return with_ports(system, F if system.E is None else system.E @ F, system.C), value

@@ -9,17 +9,25 @@ import numpy as np
 from tlmor_jax.kernel.balancing import Balanced, balance, truncate
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense, differentiated, largest, padded
+from tlmor_jax.kernel.exponential import growth_rate
 from tlmor_jax.kernel.factors import doubled
 from tlmor_jax.kernel.moments import moments
 from tlmor_jax.kernel.propagators import Propagators, common_levels
-from tlmor_jax.kernel.rounding import CANCELLED
+from tlmor_jax.kernel.rounding import CANCELLED, TINY
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.properties import norm
 from tlmor_jax.linalg.scaling import eigenvalues
 from tlmor_jax.responses.basis import checked_basis, quick_propagators
 from tlmor_jax.responses.doubling import narrow, store_propagators, with_store
+from tlmor_jax.responses.hidden import cancelled_growth, grows, growth_uncertainty, without_hidden_growth
+from tlmor_jax.responses.horizons import checked_drift, has_underflowed, require_few_levels
 from tlmor_jax.responses.interface import PART_ORDER, PART_TOLERANCE, Coarse, ResponseOverflow, relative_error
-from tlmor_jax.responses.mismatch import TOLERATED_MISMATCH, TOLERATED_SENSITIVITY, mismatch_uncertainty
+from tlmor_jax.responses.mismatch import (
+    FEW_POLES,
+    TOLERATED_MISMATCH,
+    TOLERATED_SENSITIVITY,
+    mismatch_uncertainty,
+)
 from tlmor_jax.responses.references import Reference
 from tlmor_jax.responses.sampling import forced_values, impulse_values
 from tlmor_jax.responses.stability import finite, long_enough
@@ -71,13 +79,36 @@ class DenseResponse:
     def checked(
         model: Dense, time: TimeBase, name: str, reference: Reference | None = None, tol: float = 0.0
     ) -> "DenseResponse":
-        """The response of `model` in its `checked_basis`, with the mismatch as its uncertainty."""
+        """The response of `model` in its `checked_basis`, with the mismatch as its uncertainty.
+
+        Raises:
+            ValueError: If it overflows, or float64 cannot resolve it on so long a horizon.
+        """
+        model = without_hidden_growth(model, time)
         basis = checked_basis(model, finite(time, model.A, name), reference, tol)
+        drift = checked_drift(basis.propagators.A, basis.propagators.time, name)
         if basis.mismatch == math.inf:
             raise ResponseOverflow.of(name)
+        mismatch = max(basis.mismatch, drift * (model.order > FEW_POLES))  # which misses most of its poles
         is_rounded = reference is not None or time.discrete  # in forming E⁻¹A, or A − I
         tolerated = TOLERATED_MISMATCH if is_rounded else TOLERATED_SENSITIVITY
-        return DenseResponse(basis.propagators, name, mismatch_uncertainty(basis.mismatch, tolerated))
+        response = DenseResponse(basis.propagators, name, mismatch_uncertainty(mismatch, tolerated))
+        if grows(half := response.propagator(1)):
+            size = response.norm / response.time.horizon**0.5
+            share = cancelled_growth(model, basis.V @ half @ basis.V_inverse, size)
+            response.uncertainty = max(response.uncertainty, growth_uncertainty(float(share)))
+        return response
+
+    def require_measurable(self) -> None:
+        """Refuse a response that a method or a bound cannot scale to a horizon of 1 and a norm of 1."""
+        require_few_levels("‖A‖", float(growth_rate(self.model.A)), self.time)
+        self.factor_both_sides()  # before the norm computes one side alone
+        is_small = self.norm < TINY * max(self.time.horizon, 1) ** 0.5
+        if is_small and (self.norm or has_underflowed(self.model, self.factor, self.time)):
+            raise ValueError(
+                f"The response of {self.name} is too small for float64 on this horizon. Choose a longer one, "
+                "or other units."
+            )
 
     def _require_finite(self, M: np.ndarray) -> None:
         if not np.isfinite(M).all():

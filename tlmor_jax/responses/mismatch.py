@@ -65,7 +65,8 @@ def mismatch_uncertainty(mismatch: float, tolerated: float) -> Uncertainty:
     """A relative mismatch as an uncertainty. One that is only the usual rounding counts as none."""
     cause = (
         "is so sensitive to rounding that its response and direct solves with its matrices disagree. "
-        "Give it in a better-conditioned form, such as by zeros and poles rather than by polynomials"
+        "Give it in a better-conditioned form, such as by zeros and poles rather than by polynomials, or "
+        "choose a shorter horizon"
     )
     return Uncertainty(min(mismatch, 1.0), cause, tolerated) if mismatch > USUAL_MISMATCH else CERTAIN
 

@@ -29,9 +29,9 @@ def impulse_values(flow: Propagators, times: np.ndarray) -> np.ndarray:
 def _batch_values(flow: Propagators, times: np.ndarray) -> np.ndarray:
     (A, B, C), time, digits = flow.model, flow.time, []
     if time.discrete:
-        counts, F = np.round(times / time.dt).astype(int), time.dt * A
+        counts, F = np.round(times / time.dt), time.dt * A  # floats, as a count may be past int64
         for bit in range(int(counts.max()).bit_length()):
-            digits.append((counts >> bit & 1 == 1, F := double(F) if bit else F))
+            digits.append((np.ldexp(counts, -bit) % 2 >= 1, F := double(F) if bit else F))
         states = np.tile(B.T, (len(times), 1, 1))
     else:
         left = times / time.horizon

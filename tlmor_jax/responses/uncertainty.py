@@ -36,5 +36,8 @@ CERTAIN = Uncertainty()
 
 
 def is_too_uncertain(uncertainty: Matrix, error: Matrix) -> Matrix:
-    """Whether a relative `error` cannot be trusted, given this relative uncertainty. It can be traced."""
-    return (uncertainty > SHARE * error) & (uncertainty > EXACT_ERROR)
+    """Whether a relative `error` cannot be trusted, given this relative uncertainty. It can be traced.
+
+    An error above 1 allows no more than 1 does, as the norm that it is relative to is as uncertain.
+    """
+    return ((uncertainty > SHARE * error) | (uncertainty > SHARE)) & (uncertainty > EXACT_ERROR)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from tlmor_jax.analysis.simulation.traced import TracedResponse
 from tlmor_jax.compression.refinable import SMALL_ORDER
 from tlmor_jax.compression.response_of import CLOSE_TOLERANCE, close_response, direct_response
+from tlmor_jax.compression.traceable import traced_model
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.criterion import IMPULSE, Criterion
 from tlmor_jax.kernel.dense import Dense, constant_model
@@ -47,7 +48,7 @@ def simulated(system: LTI, span: Matrix, criterion: Criterion, u: Matrix = None)
     """The response of `system` that `criterion` names, to sample or to drive by `u` up to the tick `span`."""
     if is_traced(system, span):
         _require_dense(system, times=span)
-        return TracedResponse(dense_form(system), polynomial(system)[0], criterion, system.dt is not None)
+        return _traced_response(system, dense_form(system), polynomial(system)[0], criterion, span)
     if not span:
         return _at_time_zero(system, criterion)
     horizon = float(span) * (system.dt or 1.0)
@@ -76,7 +77,15 @@ def free_response(system: LTI, span: Matrix, x0: Matrix) -> Response | TracedRes
         model = Dense(A, jnp.asarray(projector) @ x0, C)
     else:
         model = dense_form(system)._replace(B=x0)
-    return TracedResponse(model, None, IMPULSE, system.dt is not None)
+    return _traced_response(system, model, None, IMPULSE, span)
+
+
+def _traced_response(
+    system: LTI, model: Dense, D: Matrix, criterion: Criterion, span: Matrix
+) -> TracedResponse:
+    """The response of a dense `model` that stands for `system`, up to the tick `span`."""
+    time = TimeBase(span, system.dt and 1.0)
+    return TracedResponse(traced_model(model, system.D, time), D, criterion, time.discrete)
 
 
 def _require_dense(system: LTI, **arguments: Matrix) -> None:

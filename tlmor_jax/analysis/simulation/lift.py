@@ -19,7 +19,7 @@ from tlmor_jax.compression.response_of import direct_response, many_modes, respo
 from tlmor_jax.kernel.criterion import IMPULSE
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import DEPENDENT, EPSILON, TINY, UNREACHED
-from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.kernel.time_base import TimeBase, through_last_sample
 from tlmor_jax.linalg.properties import norm
 from tlmor_jax.linalg.solvers import Resolvent
 from tlmor_jax.models.descriptor.parts import expansion, with_ports
@@ -65,6 +65,7 @@ def lift(fom: Any, rom: Any, horizon: float, *, x0: tuple[Any, Any] | None = Non
     require_same_kind(fom, rom, "rom")
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
         B, B_hat = _inputs(fom, rom, x0)
+        horizon = horizon if x0 is None else through_last_sample(fom, horizon)
         reduced = direct_response(with_ports(rom, B_hat, np.eye(rom.order)), horizon, IMPULSE, "rom")
         warn_if_uncertain(reduced)
         if _takes_all_states(fom, horizon):

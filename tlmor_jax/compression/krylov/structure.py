@@ -6,6 +6,7 @@ import scipy.sparse.csgraph
 
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.linalg.paths import path_lengths
 from tlmor_jax.linalg.properties import is_definite, is_symmetric
 from tlmor_jax.linalg.solvers import DENSE_SHARE, power_of_two, scaled
 from tlmor_jax.models.descriptor.parts import differential_states
@@ -45,10 +46,7 @@ def connected_part(
     The last result lists the states that are left.
     """
     links = (abs(A) if E is None else abs(A) + abs(E)).astype(bool).tocsr()
-    lengths = sum(
-        scipy.sparse.csgraph.dijkstra(graph, indices=np.flatnonzero(ports.any(axis=1)), min_only=True)
-        for graph, ports in ((links.T, B), (links, C.T))
-    )
+    lengths = path_lengths(links, B, C)
     keep = np.isfinite(lengths) & (E is not None or np.min(lengths) < steps)
     if not keep.all():
         A, E, links = (None if M is None else M[keep][:, keep] for M in (A, E, links))

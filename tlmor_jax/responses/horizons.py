@@ -1,0 +1,42 @@
+"""The horizons that are too long or too short for float64, given the model."""
+
+from tlmor_jax.kernel.arrays import Matrix, update_if
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import MAX_DRIFT, TINY
+from tlmor_jax.kernel.time_base import MAX_LEVELS, TimeBase
+from tlmor_jax.linalg.paths import connected_states
+
+
+def checked_drift(A: Matrix, time: TimeBase, name: str) -> float:
+    """The relative error that rounding leaves in exp(At) by the end of a finite time base.
+
+    Raises:
+        ValueError: If that is so large that float64 cannot resolve the model of this `name` for so long.
+    """
+    if (drift := float(time.drift(A))) > MAX_DRIFT:
+        raise ValueError(
+            f"The horizon is too long for float64 to resolve the response of {name}: a mode lasts for some "
+            "1e14 radians, or time constants of the fastest modes, and by then rounding decides its phase "
+            "and size. Choose a shorter horizon."
+        )
+    return drift
+
+
+def require_few_levels(name: str, rate: float, time: TimeBase) -> None:
+    """Refuse a rate, such as ‖A‖, that takes more doublings than a method or a bound has room for."""
+    if not time.cut and rate > 2.0**MAX_LEVELS / time.horizon:
+        raise ValueError(
+            f"{name} · horizon is {rate * float(time.horizon):.1e}, past the limit of 1e19. "
+            "Choose a shorter horizon, or math.inf for a stable model."
+        )
+
+
+def has_underflowed(model: Dense, factor: Matrix, time: TimeBase) -> Matrix:
+    """Whether a response is too small for float64, given a factor of its Gramian P. It can be traced.
+
+    In continuous time a signal passes along any path at once, so the terms of the response are never zero.
+    """
+    is_small = (abs(model.C) @ abs(factor)).max() < TINY
+    return update_if(
+        is_small & (not time.discrete), lambda _: connected_states(model).any(), is_small & False
+    )
