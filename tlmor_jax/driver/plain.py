@@ -19,6 +19,7 @@ from tlmor_jax.driver.verdict import verdict
 from tlmor_jax.kernel.dense import Dense, zero_model
 from tlmor_jax.kernel.status import STATUSES, Status
 from tlmor_jax.models.dense_form import constant_term, proper_model
+from tlmor_jax.models.ports import FewPorts, few_ports
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.interface import Response, doubt, error_uncertainty, refine
 from tlmor_jax.runtime.progress import Progress
@@ -56,17 +57,20 @@ def solve(request: Request, solver: Solver) -> Result:
         return 1.0 if problem.is_constant else problem.error(outcome_of(response).rom)
 
     with numerics(), contextlib.nullcontext(shared) if shared else Progress() as progress:
+        if ports := few_ports(request.fom):
+            request = request._replace(fom=ports.narrow, init=request.init and ports.narrowed(request.init))
         try:
             response = response_of(request.fom, request.horizon, request.criterion, "fom")
             (response,) = refine(expected_error, response)
             (response,) = refine(reached_error, response)
-            return _result(request, problem_of(response), outcome_of(response))
+            return _result(request, problem_of(response), outcome_of(response), ports)
         except KeyboardInterrupt:
             found = [(problem, problem.monitor.best) for problem in problems if problem.monitor.best]
             if not found or shared:
                 raise
             problem, best = min(found, key=lambda entry: entry[0].error(entry[1].rom))
-            raise Interrupted(_result(request, problem, best._replace(status=Status.INTERRUPTED))) from None
+            best = best._replace(status=Status.INTERRUPTED)
+            raise Interrupted(_result(request, problem, best, ports)) from None
 
 
 def _no_response(problem: Problem) -> Outcome:
@@ -75,8 +79,8 @@ def _no_response(problem: Problem) -> Outcome:
     return Outcome(zero_model(response.inputs, response.outputs, pole), Status.ZERO_RESPONSE)
 
 
-def _result(request: Request, problem: Problem, outcome: Outcome) -> Result:
-    """Measure the outcome's model afresh, and put it into the user's units."""
+def _result(request: Request, problem: Problem, outcome: Outcome, ports: FewPorts | None) -> Result:
+    """Measure the outcome's model afresh, and put it into the user's units and ports."""
     rom, criterion, D = outcome.rom, problem.criterion, constant_term(request.fom)
     error = 0.0 if problem.is_constant else problem.error(rom)
     if not math.isfinite(error):
@@ -91,9 +95,10 @@ def _result(request: Request, problem: Problem, outcome: Outcome) -> Result:
         conditions = conditions_if_any(problem.response, DenseResponse.of(compared, problem.time), rom)
     fields = verdict(outcome, criterion, error, error_uncertainty(problem.response), problem.is_constant)
     fields |= {name: float(fields[name]) for name in ("error", "relative_error", "compression_error")}
+    model = proper_model(request.fom, criterion.unscaled(rom), D)
     return Result(
         **fields | {"status": STATUSES[fields["status"]]},
-        rom=proper_model(request.fom, criterion.unscaled(rom), D),
+        rom=ports.widened(model) if ports else model,
         lower_bound=outcome.lower_bound,
         least_order=outcome.least_order,
         steps=outcome.steps,

@@ -15,8 +15,8 @@ from tlmor_jax.kernel.rounding import EXACT_ERROR, POLISH, TIE
 from tlmor_jax.kernel.status import Status
 from tlmor_jax.optimize.hopping import Search
 from tlmor_jax.optimize.irka import IRKA_STEPS, find_fixed_point
-from tlmor_jax.optimize.local import descent_on, outcome_of
-from tlmor_jax.optimize.newton.descent import Descent
+from tlmor_jax.optimize.local import descend, descent_on, outcome_of
+from tlmor_jax.optimize.newton.descent import Descent, require_memory
 from tlmor_jax.responses.interface import error_uncertainty
 
 POLISH_STEPS = 1000
@@ -32,6 +32,10 @@ NEGLIGIBLE = 2e-3
 
 START_TOLERANCE = 1e-4
 """TL-IRKA has then settled on the fixed point whose minimum the descent is to find."""
+
+PORTS_PER_STATE, LEAST_PORTS = 2, 24
+"""A reduced model uses one combination of the ports for each state. With far more than these, the search runs
+in as many of the main ones, which leaves it a choice."""
 
 MAX_STRIDE = 4
 """The search for an order goes up by at most this much at a time."""
@@ -70,6 +74,10 @@ def _best(
     exact = exact_model(problem.proxy, order, min(EXACT_ERROR, goal or EXACT_ERROR))
     if exact and problem.allows(rom := problem.from_proxy(exact.rom)):
         return exact._replace(rom=rom), problem
+    ports = max(PORTS_PER_STATE * order, LEAST_PORTS)
+    if min(problem.response.inputs, problem.response.outputs) > 2 * ports:
+        return _best_with_many_ports(problem, order, ports, settings), problem
+    require_memory(problem.response, order, descents=2)
     tails, constants = problem.realisation.tails, problem.criterion.integrations * problem.response.inputs
     expected = tails[min(order + constants, len(tails) - 1)]
     while True:
@@ -94,6 +102,26 @@ def _best(
     return min(outcomes, key=lambda outcome: problem.error(outcome.rom)), coarse
 
 
+def _best_with_many_ports(problem: Problem, order: int, ports: int, settings: Settings) -> Outcome:
+    """Search in so many main ports, as a step costs the cube of their number. Then descend in all of them."""
+    require_memory(problem.response, order)
+    starts = [problem.from_proxy(truncated(problem.proxy, order).rom)]
+    problem.offer(Outcome(starts[0], Status.TRUNCATED), problem.error(starts[0]))
+    narrow, widened = problem.in_main_ports(ports)
+    found = _best(narrow, order, settings)[0]
+    starts += [widened(found.rom), _fixed_point(problem, order)]
+    problem.progress.stage = "polishing"
+    start = min(starts, key=lambda rom: (not problem.allows(rom), problem.error(rom)))
+    outcome = descend(problem, start, POLISH_STEPS)
+    return outcome._replace(steps=found.steps + outcome.steps)
+
+
+def _fixed_point(problem: Problem, order: int) -> Dense:
+    """The TL-IRKA model, as a start."""
+    start = truncation(problem.proxy, order)
+    return problem.from_proxy(find_fixed_point(problem.proxy, start, START_TOLERANCE, IRKA_STEPS).rom)
+
+
 def _search(
     problem: Problem, descent: Descent, order: int, settings: Settings, goal: float | None
 ) -> tuple[Search, list[Dense]]:
@@ -103,11 +131,7 @@ def _search(
     problem.offer(Outcome(starts[0], Status.TRUNCATED), problem.error(starts[0]))
 
     def fixed_point() -> Dense:
-        starts.append(
-            problem.from_proxy(
-                find_fixed_point(proxy, truncation(proxy, order), START_TOLERANCE, IRKA_STEPS).rom
-            )
-        )
+        starts.append(_fixed_point(problem, order))
         return starts[1]
 
     hints = np.linalg.eigvals(truncation(proxy, 3 * order).A).astype(complex)

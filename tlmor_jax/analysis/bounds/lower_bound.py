@@ -10,6 +10,7 @@ from tlmor_jax.compression.response_of import response_of
 from tlmor_jax.kernel.criterion import Criterion, as_criterion
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.ports import few_ports
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.interface import Response, refine
 from tlmor_jax.responses.uncertainty import CERTAIN
@@ -51,9 +52,14 @@ def bounds_by_order(fom: LTI, highest: int, horizon: float, criterion: Criterion
 def _realisation(fom: LTI, order: int, horizon: float, criterion: Criterion) -> DenseResponse:
     """The response as a dense model, compressed to well below the bound of this order."""
 
+    def measurable(response: Response) -> DenseResponse:
+        (dense := response.realisation()).require_measurable()
+        return dense
+
     def bound(response: Response) -> float:
-        dense = copy.copy(response.realisation())
+        dense = copy.copy(measurable(response))
         dense.uncertainty = CERTAIN  # or a coarse compression would leave no bound to aim at
         return quick_bounds(dense, criterion)[min(order, dense.model.order)]
 
-    return refine(bound, response_of(fom, horizon, criterion, "fom"))[0].realisation()
+    fom = ports.narrow if (ports := few_ports(fom)) else fom
+    return measurable(refine(bound, response_of(fom, horizon, criterion, "fom"))[0])

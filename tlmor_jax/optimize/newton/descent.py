@@ -20,6 +20,7 @@ from tlmor_jax.optimize.newton.projection import Target
 from tlmor_jax.optimize.newton.quadrature import Quadrature, TooManyNodes
 from tlmor_jax.responses.dense import SIZE_CLASS
 from tlmor_jax.responses.interface import Response
+from tlmor_jax.runtime.memory import memory_limit
 from tlmor_jax.runtime.programs import compiled
 
 RUN_OFF_LEVELS = 12
@@ -33,6 +34,9 @@ MAX_IDLE = 6
 
 BLOCK_CLASSES = 3, 5, 8
 """Low orders share the programs for these numbers of blocks: compiling one costs more than its steps."""
+
+HESSIANS = 18
+"""A step holds up to this many arrays of the size of the Hessian, by XLA's count of its buffers."""
 
 _USUAL_POLES = np.array([15, 15j])  # most optima have poles about this fast, whatever the model
 
@@ -51,6 +55,18 @@ class Fit(NamedTuple):
 def block_count(order: int) -> int:
     """The blocks in the program for this order."""
     return next((count for count in BLOCK_CLASSES if 2 * count >= order), (order + 1) // 2)
+
+
+def require_memory(response: Response, order: int, descents: int = 1) -> None:
+    """Refuse so many descents at once if their Hessians, with a row for each state and port, cannot fit."""
+    ports = min(response.inputs, response.outputs)
+    needed = descents * HESSIANS * 8 * (2 * block_count(order) * ports) ** 2
+    if needed > 2**30 and needed > (limit := memory_limit()):  # the first spares a look at the system
+        raise ValueError(
+            f"Newton's method needs about {needed / 2**30:.0f} GiB for order {order} with so many inputs and "
+            f"outputs, and there are {limit / 2**30:.0f} GiB. Choose a lower order, keep fewer inputs or "
+            "outputs, or use tl_irka or tl_bt."
+        )
 
 
 class Descent:
@@ -76,6 +92,7 @@ class Descent:
         improved: Callable[[Dense, float, int], None],
         sampled: bool = True,
     ) -> None:
+        require_memory(response, order)
         self._flipped, self._improved = response.inputs > response.outputs, improved
         self.response, self.time = response.dual if self._flipped else response, response.time
         self.max_growth, self.criterion = max_growth, criterion.in_units()

@@ -15,12 +15,14 @@ from tlmor_jax.responses.interface import Response
 CHUNK_NODES, CAPACITY = 96, 32
 """Nodes in a chunk, and the most chunks. Past that, doubling is the faster way to project."""
 
+MAX_VALUES = 2**25
+"""Samples are padded to the capacity, so that of a response with many channels is cut to 256 MiB."""
 
 _FIRST_PANEL = 3  # it is 2³ first steps wide: about 8 time constants of the fastest pole
 
 
 class TooManyNodes(Exception):
-    """The response oscillates too often for quadrature."""
+    """The response oscillates too often for quadrature, or has too many channels."""
 
 
 @functools.cache
@@ -67,24 +69,26 @@ class Quadrature:
 
     def __init__(self, response: Response, poles: np.ndarray) -> None:
         self._response = response
+        self._capacity = min(CAPACITY, MAX_VALUES // (CHUNK_NODES * response.inputs * response.outputs))
         if not response.time.discrete:
             self._grades = [0] * (response.levels - _FIRST_PANEL + 1)
             self._resolve_response()
             self.refine(poles)
-        elif (steps := int(response.time.steps)) <= CHUNK_NODES * CAPACITY:
+        elif (steps := int(response.time.steps)) <= CHUNK_NODES * self._capacity:
             self._sample(np.arange(steps) / steps, np.full(steps, 1 / steps))
         else:
             raise TooManyNodes
 
     def _rules(self, grades: list[int]) -> list[tuple[np.ndarray, np.ndarray]]:
         rules = [_panel_rule(panel, len(grades), grade) for panel, grade in enumerate(grades)]
-        if sum(len(times) for times, _ in rules) > CHUNK_NODES * CAPACITY:
+        if sum(len(times) for times, _ in rules) > CHUNK_NODES * self._capacity:
             raise TooManyNodes
         return rules
 
     def _resolve_response(self) -> None:
         """Raise each panel's grade until the next one gives the same energy."""
         grades = self._grades
+        self._rules(grades)
         energies = self._energies(dict(enumerate(grades)))
         while energies:
             self._rules(grades)
@@ -129,9 +133,9 @@ class Quadrature:
         roots = np.sqrt(self._weights)
 
         def chunked(array: np.ndarray, fill: float = 0) -> np.ndarray:
-            padded = np.full((CAPACITY * CHUNK_NODES, *array.shape[1:]), fill, dtype=float)
+            padded = np.full((self._capacity * CHUNK_NODES, *array.shape[1:]), fill, dtype=float)
             padded[: len(array)] = array
-            return padded.reshape(CAPACITY, CHUNK_NODES, *array.shape[1:])
+            return padded.reshape(self._capacity, CHUNK_NODES, *array.shape[1:])
 
         chunks = np.asarray(-(-len(roots) // CHUNK_NODES))
         self.samples = NodeValues(
