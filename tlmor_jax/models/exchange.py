@@ -3,7 +3,6 @@
 A foreign model is recognised by the names of its classes, so taking one imports nothing.
 """
 
-import numbers
 import warnings
 from typing import Any
 
@@ -12,9 +11,16 @@ import scipy.linalg
 import scipy.sparse
 
 from tlmor_jax.kernel.arrays import Matrix
-from tlmor_jax.models.descriptor import finite_part, polynomial_part, with_polynomial
+from tlmor_jax.models.descriptor import finite_part, polynomial_part
 from tlmor_jax.models.lti import LTI, checked, is_descriptor
-from tlmor_jax.models.transfer_functions import Realization, realize_cascade, realize_column, realize_matrix
+from tlmor_jax.models.transfer_functions import (
+    Realization,
+    as_model,
+    realize_cascade,
+    realize_column,
+    realize_matrix,
+)
+from tlmor_jax.models.tuples import from_tuple
 from tlmor_jax.runtime.arguments import MAX_DENSE_ORDER
 from tlmor_jax.runtime.extras import require
 
@@ -23,13 +29,15 @@ def as_lti(model: object, name: str = "model") -> LTI:
     """`model` as a validated `LTI`. Every function that takes a model calls this.
 
     Args:
-        model: An `LTI`; a tuple or list (A, B, C), (A, B, C, D) or (A, B, C, D, dt); a python-control
+        model: An `LTI`; a tuple or list (A, B, C), (A, B, C, D) or (A, B, C, D, dt); SciPy's tuples
+            (num, den) and (zeros, poles, gain), with or without a dt at the end; a python-control
             `StateSpace` or `TransferFunction`; a `scipy.signal.lti` or `dlti`; or a pyMOR `LTIModel`,
             `PHLTIModel` or `SecondOrderModel`. A sample time that is not specified becomes 1.
         name: What to call the model in error messages.
 
     Raises:
-        ValueError: The model is parametric, a constant gain, or of none of these types.
+        ValueError: The model is parametric, a constant gain, of none of these types, or a tuple that can be
+            read in several ways, such as ([1], [1, -0.5], 0.1). The error gives the call for each way.
 
     Example:
         >>> import scipy.signal, tlmor_jax as tl
@@ -46,8 +54,9 @@ def as_lti(model: object, name: str = "model") -> LTI:
             " Read a file with load(path)." if isinstance(model, str) or hasattr(model, "__fspath__") else ""
         )
         raise ValueError(
-            f"{name} must be an LTI, a tuple (A, B, C[, D[, dt]]), or a linear model of python-control, "
-            f"scipy.signal or pyMOR, but it is a {type(model).__name__}{length}.{hint}"
+            f"{name} must be an LTI, a tuple (A, B, C[, D[, dt]]), (num, den[, dt]) or "
+            "(zeros, poles, gain[, dt]), or a linear model of python-control, scipy.signal or pyMOR, but it "
+            f"is a {type(model).__name__}{length}.{hint}"
         )
     return system
 
@@ -56,9 +65,7 @@ def _convert(model: Any) -> LTI | None:
     if isinstance(model, LTI):
         return checked(model)
     if isinstance(model, tuple | list):
-        if len(model) == 5 and isinstance(model[4], numbers.Real):  # a matrix there could be meant as E
-            return LTI(*model[:4], dt=float(model[4]))
-        return LTI(*model) if len(model) in (3, 4) else None
+        return from_tuple(model)
     classes = {f"{cls.__module__.partition('.')[0]}.{cls.__name__}" for cls in type(model).__mro__}
     if classes & {"pymor.LTIModel", "pymor.SecondOrderModel"}:
         return _from_pymor(model)
@@ -75,17 +82,12 @@ def _convert(model: Any) -> LTI | None:
 
 def _from_realization(model: Any, realization: Realization) -> LTI:
     """A model of python-control or SciPy, from its matrices."""
-    A, B, C, polynomial = realization
     labels: dict[str, Any] = {"dt": model.dt or None}
     for kind, letter in (("input", "u"), ("output", "y")):
         names = getattr(model, f"{kind}_labels", [])
         if names != [f"{letter}[{k}]" for k in range(len(names))]:  # what python-control makes up
             labels[f"{kind}_names"] = names
-    if polynomial[1:].any():
-        return with_polynomial(A, B, C, list(polynomial), **labels)
-    if np.size(A) == 0:
-        raise ValueError("The model is a constant gain: it has no states to reduce.")
-    return LTI(A, B, C, polynomial[0] if polynomial.any() else None, **labels)
+    return as_model(realization, **labels)
 
 
 def _from_pymor(model: Any) -> LTI:
@@ -110,8 +112,11 @@ def _from_pymor(model: Any) -> LTI:
 def to_tuple(system: object) -> tuple[Any, ...]:
     """Writable copies (A, B, C, D) of the matrices of x' = A x + B u, y = C x + D u.
 
-    A discrete-time model gives (A, B, C, D, dt), as SciPy and python-control take it. A model with E gives
-    the dense E⁻¹A and E⁻¹B, and one with a singular E its finite part. Without E, a sparse A stays sparse.
+    A discrete-time model gives (A, B, C, D, dt). That suits `control.ss(*items)` and SciPy's `dlsim`, `dstep`
+    and `dimpulse`. SciPy's classes `dlti` and `StateSpace` take no fifth item: `to_scipy` makes one of those.
+
+    A model with E gives the dense E⁻¹A and E⁻¹B, and one with a singular E its finite part. Without E, a
+    sparse A stays sparse, and must be made dense for SciPy or python-control.
 
     Raises:
         ValueError: The model is improper, or has E and is too large to be made dense.

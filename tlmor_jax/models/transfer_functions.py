@@ -9,10 +9,22 @@ import scipy.linalg
 
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.rounding import CONJUGATE_TOLERANCE
+from tlmor_jax.models.descriptor import with_polynomial
+from tlmor_jax.models.lti import LTI
 from tlmor_jax.runtime.arguments import as_matrix
 
 Realization = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 """A, B, C and [D₀, D₁, …] of C (sI − A)⁻¹B + D₀ + D₁ s + …. The same holds in z."""
+
+
+def as_model(realization: Realization, **labels: Any) -> LTI:
+    """The model with these matrices, and with algebraic states if it is improper. `labels` are for `LTI`."""
+    A, B, C, polynomial = realization
+    if polynomial[1:].any():
+        return with_polynomial(A, B, C, list(polynomial), **labels)
+    if np.size(A) == 0:
+        raise ValueError("The model is a constant gain: it has no states to reduce.")
+    return LTI(A, B, C, polynomial[0] if polynomial.any() else None, **labels)
 
 
 def _coefficients(name: str, polynomial: Matrix) -> np.ndarray:
