@@ -1,5 +1,6 @@
 """The `tlmor` command."""
 
+import io
 import json
 import signal
 import subprocess
@@ -234,3 +235,20 @@ def test_ctrl_c_saves_the_best_model(tmp_path, heat):
             process.kill()
         assert "Traceback" not in process.stderr.read()
     assert relative_error(heat, tl.load(tmp_path / "rom.npz"), 1) < 2.31e-4
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii", "utf-8"])
+def test_a_console_that_cannot_encode_a_name(tmp_path, monkeypatch, encoding):
+    monkeypatch.chdir(tmp_path)
+    consoles = [io.TextIOWrapper(io.BytesIO(), encoding) for _ in range(2)]
+    monkeypatch.setattr(sys, "stdout", consoles[0])
+    monkeypatch.setattr(sys, "stderr", consoles[1])
+    tl.save("ĥ.mat", tl.LTI(np.diag([-1, -3]), [1, 1], [1, 1]))
+    assert main(["reduce", "ĥ.mat", "--order=1", "--horizon=1", "--method=tl_bt", "-o", "模型.mat"]) == 0
+    assert main(["check", "ĥ.mat", "模型.mat", "--horizon=1", "--names=A=‖\udcff"]) == 2
+    with pytest.raises(SystemExit, match="2"):
+        main(["模\udcff"])
+    out, err = (console.buffer.getvalue().decode(encoding) for console in consoles)
+    assert ("saved 模型.mat" if encoding == "utf-8" else r"saved \u6a21\u578b.mat") in out
+    assert r"\udcff, which is named as A" in err
+    assert [console.errors for console in consoles] == ["strict"] * 2

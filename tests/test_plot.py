@@ -1,6 +1,7 @@
 import dataclasses
 import math
 import sys
+from xml.etree import ElementTree
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
@@ -320,3 +321,23 @@ def test_a_missing_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.raises(ImportError, match=r'This needs matplotlib.*"\.\[plot\]"'):
         tl.plot.check_format("a.png")
+
+
+UNPRINTABLE = "\x00\udcff\uffff--><&"
+
+
+def test_any_name_gives_a_valid_report(tmp_path):
+    fom = tl.LTI(FOM.A, FOM.B, FOM.C, input_names=[UNPRINTABLE], output_names=["\x08"])
+    result = dataclasses.replace(tl.tl_bt(fom, 1, 1), method=UNPRINTABLE)
+    with mpl.rc_context({"svg.fonttype": "none"}):
+        tl.plot.report(fom, result, tmp_path / "\x01.svg")
+    texts = list(ElementTree.parse(tmp_path / "\x01.svg").getroot().itertext())
+    assert any(text.endswith("<U+DCFF><U+FFFF>--><& to <U+0008>") for text in texts)
+
+
+@pytest.mark.parametrize("plot", ["impulse", "poles", "orders"])
+def test_any_label_gives_a_valid_svg(tmp_path, plot):
+    axes = getattr(tl.plot, plot)(FOM, {UNPRINTABLE: ROM, "$H_2\x01$": ROM}, *[1] * (plot != "poles"))
+    np.ravel(axes)[0].figure.savefig(tmp_path / "plot.svg")
+    assert ElementTree.parse(tmp_path / "plot.svg").getroot().tag.endswith("svg")
+    plt.close("all")

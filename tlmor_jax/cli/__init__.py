@@ -3,12 +3,13 @@
 import contextlib
 import gc
 import importlib
+import io
 import os
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, NoReturn
 
@@ -61,6 +62,21 @@ def _commands_in_own_process() -> ModuleType:
         signal.signal(signal.SIGINT, handler)
 
 
+@contextlib.contextmanager
+def _escaping_output() -> Iterator[None]:
+    """Meanwhile, a character that the console cannot encode is printed as its escape, such as \\u6a21."""
+    streams = {s: s.errors for s in (sys.stdout, sys.stderr) if isinstance(s, io.TextIOWrapper)}
+    for stream in streams:
+        stream.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        for stream, errors in streams.items():
+            with contextlib.suppress(OSError):  # this flushes, and a pipe may have been closed
+                stream.reconfigure(errors=errors)
+
+
+@_escaping_output()
 def _main(argv: Sequence[str] | None, commands: Callable[[], ModuleType]) -> int:
     try:
         arguments = parser().parse_args(argv)

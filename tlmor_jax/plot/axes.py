@@ -1,6 +1,7 @@
 """What all plots share: the axes, and how the models are told apart."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ LEAST_ERROR = EPSILON / 2
 """Relative errors below rounding, zero among them, are drawn here: a log scale has no zero."""
 
 _MARKERS, _DASHES = "os^Dv<>p", ("-", "--", "-.", ":")
+
+_UNPRINTABLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+"""Control characters but the line break, lone surrogates, and the two other code points that XML forbids."""
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -71,9 +75,14 @@ def window(horizon: float) -> str:
     return f"[0, {horizon:g}]" if horizon < math.inf else "[0, ∞)"
 
 
+def printable(text: str) -> str:
+    """`text` with a code such as <U+0001> for each character that no font draws, or no SVG file may hold."""
+    return _UNPRINTABLE.sub(lambda found: f"<U+{ord(found[0]):04X}>", text)
+
+
 def literal(text: str) -> str:
-    """`text`, safe from being read as a formula."""
-    return text.replace("$", r"\$")
+    """`text`, printable and safe from being read as a formula."""
+    return printable(text).replace("$", r"\$")
 
 
 def shade_beyond(ax: Axes, edge: float, end: float, name: str) -> None:

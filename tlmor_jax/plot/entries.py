@@ -9,6 +9,7 @@ from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.descriptor import finite_order
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.lti import LTI
+from tlmor_jax.plot.axes import printable
 from tlmor_jax.runtime.arguments import as_horizon
 
 
@@ -28,7 +29,7 @@ def entries(roms: Any, name: str = "roms", with_order: bool = True) -> list[Entr
             result = item if isinstance(item, Result) else None
             rom = result.rom if result else as_lti(item, name)
             default = (result.method if result else "reduced") + f", order {finite_order(rom)}" * with_order
-            found.append(Entry(default if label is None else str(label), rom, result))
+            found.append(Entry(printable(default if label is None else str(label)), rom, result))
     if not found:
         raise ValueError(f"{name} is empty, so there is nothing to plot.")
     return found
