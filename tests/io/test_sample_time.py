@@ -1,9 +1,12 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import scipy.sparse
 
 import tlmor_jax as tl
 from tests.io.models import ABC, PLAIN, A, B, C, D, E, bits, transfer, write_mat, write_set
+from tlmor_jax.io import rough_poles
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -126,3 +129,84 @@ def test_a_sampled_pendulum_and_a_dead_time_raise_no_doubt(tmp_path, state):
 def test_a_saved_model_raises_no_doubt(tmp_path, name):
     tl.save(tmp_path / name, (AD, B, C))
     assert (tl.load(tmp_path / name).dt, tl.load(tmp_path / name, dt=2).dt) == (None, 2)
+
+
+def turning(radius, angle):
+    return radius * np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+
+
+def forms(block, rest, order):
+    """A model with this block and real poles in the range `rest`: plain, with a mass, and descriptor."""
+    A = scipy.sparse.block_diag([np.atleast_2d(block), scipy.sparse.diags_array(np.linspace(*rest, order))])
+    n = A.shape[0]
+    mass = scipy.sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(n, n))
+    plain = {"A": A, "B": np.ones(n), "C": np.ones(n)}
+    algebraic = {
+        "A": scipy.sparse.block_array([[A, None], [np.ones((1, n)), -np.eye(1)]]),
+        "E": scipy.sparse.diags_array(np.r_[np.ones(n), 0]),
+    }
+    return plain, plain | {"A": mass @ A, "E": mass}, algebraic | {"B": np.ones(n + 1), "C": np.ones(n + 1)}
+
+
+@pytest.mark.parametrize("order", [3, 300])
+@pytest.mark.parametrize(
+    "block", [1.005, 1.05, turning(1.005, 0.3), turning(1.005, 2), np.eye(5) + np.eye(5, k=1)]
+)
+def test_a_discrete_model_that_grows_slightly(tmp_path, block, order):
+    for variables in forms(block, (0.2, 0.9), order):
+        with pytest.warns(UserWarning, match="unit disc or just outside.* dt"):
+            tl.load(write_mat(tmp_path, variables))
+        assert tl.load(write_mat(tmp_path, variables | {"dt": 0.1})).dt == 0.1
+
+
+@pytest.mark.parametrize("order", [3, 300])
+@pytest.mark.parametrize(
+    ("block", "rest"),
+    [(1.05, (-0.9, -0.2)), (0.5, (-1.05, -0.2)), (turning(1.05, 1.55), (-0.9, -0.2)), (1.5, (0.2, 0.9))],
+)
+def test_an_unstable_continuous_model_near_the_unit_disc(tmp_path, block, rest, order):
+    for variables in forms(block, rest, order):
+        assert tl.load(write_mat(tmp_path, variables)).dt is None
+
+
+def test_a_slow_structure_is_not_taken_for_unstable(tmp_path):
+    K = scipy.sparse.diags_array([-0.01, 0.02, -0.01], offsets=[-1, 0, 1], shape=(200, 200))
+    A = scipy.sparse.block_array([[None, scipy.sparse.eye_array(200)], [-K, -K]])
+    assert tl.load(write_mat(tmp_path, {"A": A, "B": np.ones(400), "C": np.ones(400)})).dt is None
+
+
+@pytest.fixture
+def no_open_ended_work(monkeypatch):
+    """Forbid all iterations and factorisations whose cost is not known beforehand."""
+    for name in ("splu", "eigs", "bicgstab"):
+        monkeypatch.setattr(scipy.sparse.linalg, name, Mock(side_effect=AssertionError(name)))
+    spies = {name: Mock(wraps=getattr(rough_poles, name)) for name in ("_ritz_values", "_state_matrix")}
+    for name, spy in spies.items():
+        monkeypatch.setattr(rough_poles, name, spy)
+    return lambda: [name for name, spy in spies.items() if spy.called]
+
+
+@pytest.mark.parametrize("roles", ["ABC", "ABCE"])
+def test_tiny_files_that_claim_many_rows_cost_no_iteration(tmp_path, no_open_ended_work, roles):
+    n = 10**6
+    shapes = {"A": (n, n), "E": (n, n), "B": (n, 1), "C": (1, n)}
+    entry = {role: ([0.5 if role == "A" else 1], ([0], [0])) for role in roles}
+    write_set(tmp_path, "{}.mtx", {r: scipy.sparse.coo_array(entry[r], shapes[r]) for r in roles})
+    with pytest.warns(UserWarning, match="unit disc"):
+        assert tl.load(tmp_path).order == n
+    assert not no_open_ended_work()
+
+
+def test_a_mass_matrix_that_would_fill_in_is_not_factorised(tmp_path, no_open_ended_work):
+    n = 5000
+    links = scipy.sparse.random_array((n, n), density=4 / n, rng=0)
+    E = 10 * scipy.sparse.eye_array(n) + links + links.T
+    with pytest.warns(UserWarning, match="unit disc"):
+        tl.load(write_mat(tmp_path, {"A": 0.9 * E, "E": E, "B": np.ones(n), "C": np.ones(n)}))
+    assert not no_open_ended_work()
+
+
+def test_arnoldi_takes_a_fixed_number_of_products():
+    product = Mock(side_effect=lambda x: np.roll(x, 1))  # on which no Ritz value converges
+    rough_poles._ritz_values(product, 1000)
+    assert product.call_count == rough_poles.ARNOLDI_STEPS
