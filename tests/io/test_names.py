@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
+import scipy.sparse
 
 import tlmor_jax as tl
-from tests.io.models import ABC, FULL, PLAIN, A, B, C, D, E, bits, write_mat, write_set
+from tests.io.models import ABC, FULL, PLAIN, A, B, C, D, E, bits, transfer, write_mat, write_set
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -128,3 +129,28 @@ def test_doubts_about_the_damping(tmp_path):
         tl.load(write_mat(tmp_path, MECHANICAL | {"C": DAMPING}))
     with pytest.raises(ValueError, match="Both D and E could be the damping"):
         tl.load(write_mat(tmp_path, MECHANICAL | {"D": 2 * DAMPING, "E": DAMPING}))
+
+
+@pytest.mark.parametrize("sparse", [np.array, scipy.sparse.csc_array])
+@pytest.mark.parametrize("kind", [float, np.uint8, bool])
+def test_a_minus_sign(tmp_path, sparse, kind):
+    stored = {"A": sparse(np.triu(np.ones((3, 3), kind))), "B": np.eye(3, 2, dtype=kind)}
+    write_set(tmp_path, "{}.mtx", {role: 1.0 * M for role, M in stored.items()})
+    expected = transfer(tl.LTI(-np.tril(np.ones((3, 3))), np.eye(3, 2), -np.eye(2, 3)))
+    for path, names in [
+        (write_mat(tmp_path, {"sys": stored}), {"A": "-sys.A.T", "C": "-sys.B.T"}),
+        (tmp_path / "model.mat", {"A": "-sys.A.T", "C": "-B.mtx.T"}),
+        (tmp_path / "A.mtx", {"A": "-A.mtx.T", "C": "-B.T"}),
+    ]:
+        np.testing.assert_array_equal(transfer(tl.load(path, names=names)), expected)
+
+
+def test_a_minus_sign_in_a_second_order_model(tmp_path):
+    path = write_mat(tmp_path, {"M": M, "C": -DAMPING, "K": -K, "B": B, "F": C})
+    expected = tl.second_order(M, DAMPING, K, B, C)
+    assert bits(tl.load(path, names={"D": "-C", "K": "-K"})) == bits(expected)
+
+
+def test_a_name_that_starts_with_a_minus_sign_is_taken_as_it_is(tmp_path):
+    write_set(tmp_path, "{}.mtx", ABC | {"-A": 2 * A})
+    assert bits(tl.load(tmp_path, names={"A": "-A", "B": "B", "C": "C"})) == bits(tl.LTI(2 * A, B, C))

@@ -35,7 +35,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
         "--names",
         type=_names,
         metavar="A=Af,E=",
-        help="which variable of MODEL is which matrix; none leaves it out; C=B.T transposes",
+        help="which variable of MODEL is which matrix; none leaves it out; C=B.T transposes; A=-A negates",
     )
     command.add_argument(
         "--dt", type=float, metavar="H", help="the sample time, for a file that does not say; 0 is continuous"

@@ -7,19 +7,20 @@ import numpy as np
 import scipy.sparse
 
 from tlmor_jax.io import sample_time
+from tlmor_jax.io.constraints import Constraints
 from tlmor_jax.io.naming import how_to
 from tlmor_jax.io.variables import Variables, describe, fetch
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.second_order import second_order
-from tlmor_jax.runtime.arguments import as_matrix, as_number
+from tlmor_jax.runtime.arguments import as_number
 
 FREE_NUMBERS, NUMBERS_PER_ENTRY = 10**7, 1000
 """A sparse matrix may unfold to 80 MB, and to a thousand numbers more for each that the model stores."""
 
 
-def assemble(variables: Variables, roles: Mapping[str, str], dt: float | None) -> LTI:
-    """The model whose matrix for each role is the variable named in `roles`."""
+def assemble(variables: Variables, roles: Mapping[str, str], dt: float | None) -> tuple[LTI, list[str]]:
+    """The model whose matrix for each role is the variable named in `roles`, and any warnings."""
     matrices = {role: fetch(variables, name) for role, name in roles.items()}
     for role, value in matrices.items():
         if isinstance(value, str):
@@ -51,41 +52,32 @@ def _check_sizes(matrices: dict[str, Matrix]) -> None:
             )
 
 
-def _build(matrices: dict[str, Matrix], dt: float | None) -> LTI:
+def _build(matrices: dict[str, Matrix], dt: float | None) -> tuple[LTI, list[str]]:
     if "ABCD" in matrices:
         matrices |= _unpack(_dense(matrices["ABCD"]), as_number("nx", _dense(matrices["nx"])))
     state = matrices["K" if "K" in matrices else "A"]
     order = state.shape[0] if state.ndim else 1
     B, C, Cv = (_flat_if_vector(matrices.get(role), order) for role in ("B", "C", "Cv"))
+    constraints = Constraints(matrices["G"], order) if "G" in matrices else None
+    if constraints:
+        (B, B2), (C, C2) = constraints.split("B", B), constraints.split("C", C)
     if "K" in matrices:
         C, Cv = (None if X is None or X.size == 0 else X for X in (C, Cv))
         M = scipy.sparse.eye_array(order) if 0 in matrices["M"].shape else matrices["M"]  # as in MATLAB
         model, D = second_order(M, matrices.get("D"), state, B, C, Cv), matrices.get("Du")
     else:
         model, D = LTI(state, B, C, E=matrices.get("E")), matrices.get("D")
-    if "G" in matrices:
-        model = _constrained(model, matrices["G"], order)
+    if constraints:
+        model = constraints.imposed_on(model, B2, C2)
     if D is not None:
         D, shape = _dense(D), (model.outputs, model.inputs)
         if D.shape == shape and not D.any() and not np.signbit(D.real).any():
             D = None  # as `save` writes a model with no feedthrough
         elif 1 in shape:
             D = _flat_if_vector(D, max(shape))
-    return model if D is None and not dt else LTI(model.A, model.B, model.C, D, model.E, dt=dt)
-
-
-def _constrained(model: LTI, G: Matrix, order: int) -> LTI:
-    """The model with G x = 0 on its first `order` states, held by forces Gᵀλ in its last equations."""
-    if G.ndim > 2 or max(G.shape, default=1) != order or (G.ndim == 2 and min(G.shape) in (0, order)):
-        raise ValueError(f"G must be k × {order} or {order} × k with k < {order}, but it is {describe(G)}.")
-    G = as_matrix("G", G.reshape(1, -1) if G.ndim < 2 else G, keep_sparse=True)
-    G = scipy.sparse.csc_array(G if G.shape[1] == order else G.T)
-    k, n = G.shape[0], model.order
-    holds, forces = (G @ scipy.sparse.eye_array(order, n, k=start) for start in (0, n - order))
-    A = scipy.sparse.block_array([[scipy.sparse.csc_array(model.A), forces.T], [holds, None]])
-    mass = scipy.sparse.eye_array(n) if model.E is None else model.E
-    E = scipy.sparse.block_diag([scipy.sparse.csc_array(mass), scipy.sparse.csc_array((k, k))])
-    return LTI(A, np.pad(model.B, ((0, k), (0, 0))), np.pad(model.C, ((0, 0), (0, k))), E=E)
+    if D is not None or dt:
+        model = LTI(model.A, model.B, model.C, D, model.E, dt=dt)
+    return model, constraints.doubts if constraints else []
 
 
 def _unpack(ABCD: np.ndarray, nx: float) -> dict[str, Matrix]:

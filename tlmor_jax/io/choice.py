@@ -65,6 +65,7 @@ class Choice:
                 self._settle_damping()
             self._keep("M", "D", "K", "B", "C", "Cv", "Du", "G", "Ts")
         elif {"A", "B", "C"} <= self.roles.keys() and "ABCD" not in named:
+            self._settle_outputs()
             self._settle_feedthrough()
             self._settle_mass()
             self._keep("A", "B", "C", "D", "E", "G", "Ts")
@@ -133,6 +134,8 @@ class Choice:
             )
             if lacking == ["C"]:
                 message += f" If the outputs are at the inputs, pass {how_to(C=self.roles['B'] + '.T')}."
+            if {"A", "B", "Cv"} <= self.roles.keys():
+                message += f" If {self.roles['Cv']} is the output, pass {how_to(C=self.roles['Cv'])}."
             if objects:
                 message += " Of MATLAB's objects, ss, sparss and mechss are read: save any other's matrices."
             raise ValueError(message)
@@ -165,7 +168,8 @@ class Choice:
         found = {
             role: name for role, word in theirs.items() if (name := self.family.find(word, self.variables))
         }
-        if not {"C", "D"} <= found.keys() or any(self.names.get(r, found[r]) != found[r] for r in "CD"):
+        named = {role: stored_name(name or "", self.variables) for role, name in self.names.items()}
+        if not {"C", "D"} <= found.keys() or any(named.get(r, found[r]) != found[r] for r in "CD"):
             return False
         shapes = {role: shape_of(self.variables[name]) for role, name in found.items()}
         n, inputs = self.shape("K")[0], self.shape("B")[1]
@@ -202,6 +206,19 @@ class Choice:
             )
         if "D" not in self.roles:
             self.doubts.append(f"There is no damping D, so none is used. {undamped}")
+
+    def _settle_outputs(self) -> None:
+        """In a first-order model, Cv and Cp measure a flow's velocity and pressure. Either may be meant."""
+        if not (self._is_found("C") and self._is_found("Cv") and families_of(self.roles["C"], ["Cp"])):
+            return
+        Cv, Cp = self.roles["Cv"], self.roles["C"]
+        offer = (
+            f"Both {Cv} and {Cp} could be the output of this first-order model. Pass {how_to(C=Cv)} or "
+            f"{how_to(C=Cp)}."
+        )
+        if self.shape("A")[0] not in self.shape("C"):
+            raise ValueError(f"{offer} An output on the pressure needs the constraints too, named as G.")
+        self.doubts.append(f"{offer} {Cp} is used.")
 
     def _settle_feedthrough(self) -> None:
         if not self._is_found("D"):

@@ -14,7 +14,7 @@ from tlmor_jax.io.matlab_values import CLOSED_MODELS
 from tlmor_jax.io.naming import Family, Names, checked_names, missing_roles
 from tlmor_jax.io.notes import with_notes
 from tlmor_jax.io.sets import FileSet, label, named_file, read_matrix
-from tlmor_jax.io.variables import NOTES, UNNAMED, Variables, stored_name
+from tlmor_jax.io.variables import NOTES, UNNAMED, Variables, readings, stored_name
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.runtime.arguments import as_sample_time
 
@@ -32,8 +32,8 @@ def load(
         names: The variable or file for a role, where its name does not tell, as in
             `{"A": "Af", "B": "sys.Bf", "C": "outputs.csv", "E": None}`. None leaves a role out. The roles
             are A, B, C, D, E; M, K, Cv, with D as the damping and Du as the feedthrough; ABCD, nx; G, a
-            block of constraints; and Ts, the sample time. "B.T" is the transpose of B, which may have
-            another role too.
+            block of constraints, whose redundant rows are dropped; and Ts, the sample time. "B.T" is the
+            transpose of B, which may have another role too, and "-A" is the negative of A.
         dt: The sample time, for a file that does not say. 0 confirms continuous time.
 
     Raises:
@@ -84,8 +84,8 @@ def _interpret(source: _Source, dt: float | None) -> tuple[LTI, list[str]]:
     if dt is None:
         choice.check_time_base()
     roles, names = choice.roles, choice.names
-    model = assemble(choice.variables, roles, dt)
-    doubts = [*choice.doubts, *unused.doubts(choice, model, dt), *unused.in_other_files(choice, passed_over)]
+    model, doubts = assemble(choice.variables, roles, dt)
+    doubts += [*choice.doubts, *unused.doubts(choice, model, dt), *unused.in_other_files(choice, passed_over)]
     is_settled = notes is not None or dt is not None or "Ts" in names or ("Ts" in roles and not model.dt)
     if not is_settled and "M" not in roles and (doubt := sample_time.doubt(model, roles.get("Ts", ""))):
         doubts.append(doubt)
@@ -135,9 +135,10 @@ def _choose_in_file(path: Path, variables: Variables, names: Names) -> _Source:
     passed_over: dict[str, str] = {}
     for role, given in names.items():
         if given and stored_name(given, variables) not in variables:
-            name = given if named_file(path.parent, given) else given.removesuffix(".T")
-            if file := named_file(path.parent, name):
-                variables[name] = read_matrix(file, role, passed_over)
+            for _, name, _ in readings(given):
+                if file := named_file(path.parent, name):
+                    variables[name] = read_matrix(file, role, passed_over)
+                    break
     choice = Choice(variables, find_families(variables, names), names)
     return _Source(choice, notes if isinstance(notes, str) else None, passed_over)
 

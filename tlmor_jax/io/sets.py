@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tlmor_jax.io import formats, harwell_boeing, matrix_market, text
 from tlmor_jax.io.naming import Family, Names, best_families, families_of, named_families
-from tlmor_jax.io.variables import NOTES, describe, is_zero, stored_name
+from tlmor_jax.io.variables import NOTES, describe, is_zero, readings, stored_name
 from tlmor_jax.kernel.arrays import Matrix
 
 _EXTENSION = re.compile(
@@ -52,12 +52,12 @@ class FileSet(Mapping[str, Matrix | str]):
 
     def _enter(self, name: str) -> str:
         """The label of a file that the user names, which then stands for no other file."""
-        file = named_file(self.folder, name)
-        if file is None:
-            return self._enter(name[:-2]) + ".T" if name.endswith(".T") else name
-        key = label(file) if file.parent == self.folder else name
-        self.files[key] = [file]
-        return key
+        for sign, bare, transpose in readings(name):
+            if file := named_file(self.folder, bare):
+                key = label(file) if file.parent == self.folder else bare
+                self.files[key] = [file]
+                return sign + key + transpose
+        return name
 
     def _seeds(self, path: Path) -> list[Family]:
         if path.is_dir():
@@ -87,7 +87,8 @@ class FileSet(Mapping[str, Matrix | str]):
 
     def is_a_set_with(self, file: Path) -> bool:
         """Whether `file` is named as one matrix, by the user or like other files in the folder."""
-        return label(file) in self.names.values() or any(len(f.members(self)) > 1 for f in self.families)
+        named = {stored_name(name, self) for name in self.names.values() if name}
+        return label(file) in named or any(len(f.members(self)) > 1 for f in self.families)
 
     def paths(self, neighbours: bool = True) -> set[Path]:
         """Every file that the model may be made of."""

@@ -71,7 +71,8 @@ def _either(name: str, reason: str, role: str, meaning: str) -> str:
 
 def _candidates(choice: Choice, *roles: str) -> Iterator[tuple[str, Matrix]]:
     """The spare matrices that are named like one of `roles`, and belong to no other model."""
-    own_families = {family for role, name in choice.roles.items() for family in families_of(name, [role])}
+    used = {role: stored_name(name, choice.variables) for role, name in choice.roles.items()}
+    own_families = {family for role, name in used.items() for family in families_of(name, [role])}
     if roles == ("Ts",):  # one sample time may serve several models
         own_families |= set(choice.family.surroundings())
     suffixes = {"", *(family.suffix for family in own_families)}

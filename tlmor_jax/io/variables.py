@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -52,15 +53,41 @@ def check_indices(matrix: Matrix) -> None:
             raise ValueError("the index pointers of a sparse matrix decrease")
 
 
+class Reference(NamedTuple):
+    """What the user writes for a matrix: a name, with a minus sign before it or .T after it."""
+
+    sign: str
+    name: str
+    transpose: str
+
+
+def readings(text: str) -> list[Reference]:
+    """The ways to read `text`, from the most literal on. A name may itself start with - or end in .T."""
+    return [
+        Reference(sign, text.removeprefix(sign).removesuffix(transpose), transpose)
+        for sign in ("", "-")[: 1 + text.startswith("-")]
+        for transpose in ("", ".T")[: 1 + text.endswith(".T")]
+    ]
+
+
+def _reference(text: str, available: Collection[str]) -> Reference:
+    ways = readings(text)
+    return next((way for way in ways if way.name in available), ways[-1])
+
+
 def stored_name(name: str, available: Collection[str]) -> str:
-    """The variable that `name` refers to: B for "B.T", unless there is one of that very name."""
-    return name if name in available else name.removesuffix(".T")
+    """The variable that `name` refers to: B for "-B.T", unless there is one of that very name."""
+    return _reference(name, available).name
 
 
 def fetch(variables: Variables, name: str) -> Matrix | str:
-    """The variable `name`, or the transpose that it stands for."""
-    value = variables[stored_name(name, variables)]
-    return value if name in variables or isinstance(value, str) else value.T
+    """The variable `name`, or the negative or transpose that it stands for."""
+    sign, stored, transpose = _reference(name, variables)
+    value = variables[stored]
+    if isinstance(value, str):
+        return value
+    value = value.T if transpose else value
+    return value * -1.0 if sign else value  # a float, as unsigned and logical arrays have no negative
 
 
 def shape_of(value: Matrix | str) -> tuple[int, ...]:

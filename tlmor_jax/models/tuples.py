@@ -6,7 +6,7 @@ every form, so the items must tell, and a tuple that fits two forms is refused.
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from numbers import Number
+from numbers import Number, Real
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -46,8 +46,8 @@ def from_tuple(items: Sequence[Any]) -> LTI | None:
     Raises:
         ValueError: The items fit several forms, or have a fault in each form that their shapes fit.
     """
-    if len(items) == 5 and _axes(items[4]) == 0:  # a matrix there could be meant as E
-        return LTI(*items[:4], dt=items[4])
+    if len(items) == 5 and isinstance(items[4], Real):  # a matrix there could be meant as E
+        return LTI(*items[:4], dt=float(items[4]))
     forms = [form for form in FORMS.get(len(items), []) if _fits(form, items)]
     if forms and is_traced(items):
         raise ValueError(
@@ -92,8 +92,10 @@ def _fits(form: Form, items: Sequence[Any]) -> bool:
 
 def _axes(item: Any) -> int:
     """The number of axes of an array of numbers, or −1 for anything else."""
+    if getattr(item, "ndim", 0):
+        return item.ndim
     try:
-        array = item if hasattr(item, "dtype") else (jnp if is_traced(item) else np).asarray(item)
+        array = (jnp if is_traced(item) else np).asarray(item)
     except (ValueError, TypeError):
         return -1
     is_numeric = array.dtype != object or all(isinstance(entry, Number) for entry in array.flat)

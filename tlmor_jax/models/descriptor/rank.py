@@ -40,7 +40,7 @@ def equilibrated(M: Matrix, by_pattern: bool = False) -> tuple[Matrix, np.ndarra
     Sinkhorn's iteration has no limit if M is block triangular, or singular by its zeros. With `by_pattern`,
     all its steps but the last aim at the sums of the pattern of M, which can always be met.
     """
-    size, columns = abs(M), np.ones(M.shape[0])
+    size, columns = abs(M), np.ones(M.shape[1])
     counts = [np.maximum((M != 0).sum(axis=axis), 1) if by_pattern else 1 for axis in (1, 0)]
     for across, down in [counts] * SINKHORN_STEPS[by_pattern] + [[1, 1]]:
         rows = across / np.where(sums := size @ columns, sums, 1)
