@@ -46,7 +46,7 @@ def test_work_in_parallel_keeps_its_order_and_its_errors():
 
 
 def test_no_thread_is_started_where_the_cores_are_taken(monkeypatch):
-    monkeypatch.setattr("tlmor_jax.runtime.threads.ThreadPoolExecutor", None)
+    monkeypatch.setattr("tlmor_jax.runtime.threads.start_thread", None)
     context = contextvars.copy_context()
     context.run(cores_are_taken.set, True)
     assert context.run(in_parallel, abs, [-1, -2, -3]) == [1, 2, 3]

@@ -50,6 +50,12 @@ def test_no_function_sees_hidden_growth(seed, exponent, is_reached, discrete):
     np.testing.assert_allclose(tl.step(fom, t), tl.step(model, t), rtol=1e-10)
 
 
+def test_hidden_growth_with_no_diagonal():
+    model = sampled(THREE, 0.1)
+    fom = with_hidden(model, 1e3 * np.roll(np.eye(3), 1, 0), True, np.random.default_rng(0))
+    assert tl.tl_bt(fom, 2, 7).error == pytest.approx(tl.tl_bt(model, 2, 7).error, rel=1e-9)
+
+
 def test_traced_functions_see_no_hidden_growth(x64):
     def measures(fom):
         return tl.h2_norm(fom, 12), tl.step(fom, np.array([12.0])).sum()

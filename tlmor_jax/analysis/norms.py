@@ -22,6 +22,8 @@ from tlmor_jax.kernel.criterion import IMPULSE, Criterion, as_criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.factors import error_and_norm
 from tlmor_jax.kernel.gramians import Gramians
+from tlmor_jax.kernel.long_run import drift
+from tlmor_jax.kernel.rounding import MAX_DRIFT
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.lti import LTI
@@ -111,6 +113,8 @@ def gramians(fom: Any, rom: Any, horizon: Matrix) -> Gramians:
             models.append(own_states(system, name, MAX_DENSE_ORDER, "its Gramians need"))
             if not is_traced(system, horizon):
                 checked_drift(models[-1].A, finite(time, models[-1].A, name), name)  # both may refuse it
+            else:
+                time = time.until(jnp.where(drift(models[-1].A, time) <= MAX_DRIFT, time.horizon, jnp.nan))
         return _run_kernel(kernel.all_gramians, models, time, horizon)
 
 

@@ -1,11 +1,10 @@
 """The dense model and the time base for compiled code, where the model or the horizon may be traced."""
 
-import jax
 import jax.numpy as jnp
 
 from tlmor_jax.compression.refinable import SMALL_ORDER
 from tlmor_jax.compression.response_of import CLOSE_TOLERANCE, close_response
-from tlmor_jax.kernel.arrays import Matrix, varying_alike
+from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import TimeBase
@@ -13,7 +12,7 @@ from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor.parts import polynomial_part
 from tlmor_jax.models.lti import LTI, is_sparse, remembered
-from tlmor_jax.responses.hidden import without_hidden_growth
+from tlmor_jax.responses.hidden import usable_model
 from tlmor_jax.responses.interface import warn_if_uncertain
 from tlmor_jax.runtime.settings import is_traced
 
@@ -41,15 +40,7 @@ def traceable_model(system: LTI, horizon: Matrix, criterion: Criterion, name: st
         return remembered(system, "traceable model", realise, key=(horizon, criterion))
     model = own_states(system, name, SMALL_ORDER, "a traced horizon needs")
     model = criterion.response_model(model, polynomial_part(system)[0])
-    return traced_model(model, system.D, traceable_time(system, horizon, criterion))
-
-
-@jax.jit
-def traced_model(model: Dense, D: Matrix, time: TimeBase) -> Dense:
-    """`model` `without_hidden_growth`. It is NaN if any entry, or one of D, is not finite."""
-    is_finite = jnp.array([jnp.isfinite(M).all() for M in (*model, D)]).all()
-    model = without_hidden_growth(*varying_alike((model, time)))
-    return model._replace(A=model.A * jnp.where(is_finite, 1.0, jnp.nan))
+    return usable_model(model, system.D, traceable_time(system, horizon, criterion))
 
 
 def own_states(system: LTI, name: str, limit: int, need: str) -> Dense:

@@ -19,6 +19,7 @@ from tlmor_jax.driver.verdict import verdict
 from tlmor_jax.kernel.arrays import Matrix, frozen, select
 from tlmor_jax.kernel.dense import Dense, padded
 from tlmor_jax.kernel.factors import error_and_norm
+from tlmor_jax.kernel.long_run import drift
 from tlmor_jax.kernel.moments import mean_error
 from tlmor_jax.kernel.propagators import propagators
 from tlmor_jax.kernel.status import Status
@@ -68,7 +69,7 @@ def _measured(
         inherited > 0, criterion.error_bound(inherited, criterion.time_unit) / criterion.norm, 0
     )
     uncertainty += jnp.where(
-        is_constant, 0, jnp.maximum(traced_mismatch(full, problem.factor), full.time.drift(full.A))
+        is_constant, 0, jnp.maximum(traced_mismatch(full, problem.factor), drift(full.A, full.time))
     )
     half = full.stored[0]
     uncertainty += jnp.where(grows(half), cancelled_growth(full.model, half, 1.0 - is_constant), 0)

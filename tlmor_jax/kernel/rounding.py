@@ -23,8 +23,8 @@ DECAYED = 1e-14
 SHORTEST_HORIZON = 1e-305
 """The first step of the doubling is some hundred times shorter, and must still have all of its digits."""
 
-SAFE_LEVELS = 35
-"""In so many doublings, rounding changes a propagator by less than about 1e-5."""
+SAFE_TURNS = 3e10
+"""Up to this ‖A‖T, rounding changes a propagator by less than about 1e-5."""
 
 MAX_DRIFT = 1e-2
 """A horizon over which rounding changes the propagator by more than this is past what float64 resolves."""

@@ -8,14 +8,11 @@ import jax
 import numpy as np
 
 from tlmor_jax.kernel.arrays import Matrix, frozen, namespace, update_if, while_loop
-from tlmor_jax.kernel.diagonals import drift
 from tlmor_jax.kernel.exponential import FIRST_STEP, NODES, ROOTS, double, expm1, first_states, growth_rate
 from tlmor_jax.kernel.rounding import (
     DECAYED,
     EPSILON,
     MARGINAL,
-    MAX_DRIFT,
-    SAFE_LEVELS,
     SHORTEST_HORIZON,
     TINY,
     WHOLE_STEP,
@@ -148,12 +145,6 @@ class TimeBase:
             return double(F)
         return update_if(self.is_odd(level - 1), lambda F: F + self.dt * (A + A @ F), double(F))
 
-    def drift(self, A: Matrix) -> Matrix:
-        """The relative error that rounding leaves in exp(At) by the horizon, or 0 if it cannot be much."""
-        xp, levels = namespace(A, self.horizon), self.levels(A)
-        is_long = (levels > SAFE_LEVELS) & (xp is np or levels <= MAX_LEVELS)
-        return update_if(is_long, lambda _: drift(A, self.horizon, self.dt), xp.zeros(()))
-
     # Poles
 
     def exponents(self, poles: Matrix) -> Matrix:
@@ -209,18 +200,14 @@ class TimeBase:
         return xp.where(decayed, 2 * time, xp.nan)[()]
 
     def finite(self, *state_matrices: Matrix, room: float = 1.0) -> "TimeBase":
-        """This time base, cut if it is infinite at `room` times the decay time of these models.
-
-        The horizon is NaN if they do not decay then, or if float64 cannot resolve them on it.
-        """
+        """This time base, cut if it is infinite at `room` times the decay time of these models."""
         xp, endless = namespace(self.horizon, *state_matrices), self.horizon == math.inf
 
         def decayed(_: Matrix) -> Matrix:
             return room * xp.stack([self.decay_time(A) for A in state_matrices]).max()
 
-        end = xp.where(endless, update_if(endless, decayed, xp.ones(())), self.horizon)
-        worst = xp.stack([self.until(end).drift(A) for A in state_matrices]).max()
-        return TimeBase(xp.where(worst <= MAX_DRIFT, end, xp.nan)[()], self.dt, self.infinite)
+        end = update_if(endless, decayed, xp.ones(()))
+        return TimeBase(xp.where(endless, end, self.horizon)[()], self.dt, self.infinite)
 
 
 def through_last_sample(system: Any, horizon: Matrix) -> Matrix:

@@ -2,6 +2,7 @@
 
 from tlmor_jax.kernel.arrays import Matrix, update_if
 from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.long_run import drift
 from tlmor_jax.kernel.rounding import MAX_DRIFT, TINY
 from tlmor_jax.kernel.time_base import MAX_LEVELS, TimeBase
 from tlmor_jax.linalg.paths import connected_states
@@ -13,13 +14,13 @@ def checked_drift(A: Matrix, time: TimeBase, name: str) -> float:
     Raises:
         ValueError: If that is so large that float64 cannot resolve the model of this `name` for so long.
     """
-    if (drift := float(time.drift(A))) > MAX_DRIFT:
+    if (error := float(drift(A, time))) > MAX_DRIFT:
         raise ValueError(
             f"The horizon is too long for float64 to resolve the response of {name}: a mode lasts for some "
             "1e14 radians, or time constants of the fastest modes, and by then rounding decides its phase "
             "and size. Choose a shorter horizon."
         )
-    return drift
+    return error
 
 
 def require_few_levels(name: str, rate: float, time: TimeBase) -> None:

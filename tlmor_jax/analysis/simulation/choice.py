@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from tlmor_jax.analysis.simulation.traced import TracedResponse
 from tlmor_jax.compression.refinable import SMALL_ORDER
 from tlmor_jax.compression.response_of import CLOSE_TOLERANCE, close_response, direct_response
-from tlmor_jax.compression.traceable import traced_model
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.criterion import IMPULSE, Criterion
 from tlmor_jax.kernel.dense import Dense, constant_model
@@ -17,6 +16,7 @@ from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor.parts import expansion, polynomial_part, with_ports
 from tlmor_jax.models.lti import LTI, is_descriptor, is_sparse
 from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.hidden import usable_model
 from tlmor_jax.responses.interface import Response, warn_if_uncertain
 from tlmor_jax.runtime.settings import is_traced
 
@@ -85,7 +85,7 @@ def _traced_response(
 ) -> TracedResponse:
     """The response of a dense `model` that stands for `system`, up to the tick `span`."""
     time = TimeBase(span, system.dt and 1.0)
-    return TracedResponse(traced_model(model, system.D, time), D, criterion, time.discrete)
+    return TracedResponse(usable_model(model, system.D, time), D, criterion, time.discrete)
 
 
 def _require_dense(system: LTI, **arguments: Matrix) -> None:

@@ -15,7 +15,6 @@ from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense, with_ramp
 from tlmor_jax.kernel.exponential import advance, first_states, growth_rate
 from tlmor_jax.kernel.propagators import Propagators, common_levels, stored
-from tlmor_jax.kernel.rounding import MAX_DRIFT
 from tlmor_jax.kernel.time_base import TimeBase
 
 
@@ -55,11 +54,9 @@ def _propagate(flow: Propagators, X: jax.Array, times: jax.Array) -> jax.Array:
     return scan(level, states, (jnp.arange(1, len(flow.stored) + 1), flow.stored), reverse=True)[0]
 
 
-def _if_reached(flow: Propagators, span: jax.Array) -> jax.Array:
-    """1, or NaN if the model needs more propagators than there is room for, or float64 cannot resolve it."""
-    return jnp.where(
-        (flow.levels <= flow.depth) & (flow.time.until(span).drift(flow.A) <= MAX_DRIFT), 1.0, jnp.nan
-    )
+def _if_reached(flow: Propagators) -> jax.Array:
+    """1, or NaN if the model needs more propagators than there is room for."""
+    return jnp.where(flow.levels <= flow.depth, 1.0, jnp.nan)
 
 
 @functools.partial(jax.jit, static_argnames="discrete")
@@ -71,7 +68,7 @@ def _impulse_values(model: Dense, times: jax.Array, discrete: bool) -> jax.Array
     A, B, C = model
     last = jnp.where(times[-1] > 0, times[-1], 1.0 if discrete else 1 / (1 + growth_rate(A)))
     flow = stored(model, TimeBase.binary(last, discrete))
-    return jnp.einsum("pn,ntm->tpm", C, _propagate(flow, B, times)) * _if_reached(flow, last)
+    return jnp.einsum("pn,ntm->tpm", C, _propagate(flow, B, times)) * _if_reached(flow)
 
 
 @functools.partial(jax.jit, static_argnames="discrete")
@@ -90,4 +87,4 @@ def _forced_values(model: Dense, gaps: jax.Array, drives: jax.Array, discrete: b
         return x[:n], C @ x
 
     y = scan(interval, jnp.zeros(n), (jnp.broadcast_to(gaps, len(drives)), drives))[1]
-    return y * _if_reached(flow, jnp.broadcast_to(gaps, len(drives)).sum())
+    return y * _if_reached(flow)
