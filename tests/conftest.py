@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -19,6 +20,8 @@ jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"  # for the processes that tests start
 if jax.__version_info__[:2] == (0, 10):  # XLA aborts on a flag that it no longer knows
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # which spares lowering a walk for each operation
+gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and each collection visits them
 
 SLOWEST = "transforms", "test_docs", "test_cli", "methods", "analysis", "newton", "batching"
 

@@ -56,6 +56,21 @@ def test_hidden_growth_with_no_diagonal():
     assert tl.tl_bt(fom, 2, 7).error == pytest.approx(tl.tl_bt(model, 2, 7).error, rel=1e-9)
 
 
+@pytest.mark.parametrize("is_reached", [False, True])
+def test_hidden_growth_in_a_large_model(is_reached, monkeypatch):
+    rng, frequencies = np.random.default_rng(0), np.linspace(20, 3000, 300)
+    modes = scipy.linalg.block_diag(*([[-0.01, w], [-w, -0.01]] for w in frequencies))
+    monkeypatch.setattr("tlmor_jax.compression.refinable.DIRECT_ORDER", 512)
+    for A in modes, rng.normal(size=(600, 600)) / 50 - np.eye(600):  # a sum of modes, and a Krylov space
+        model = tl.LTI(A, *rng.normal(size=(2, 600)))
+        fom = tl.LTI(
+            scipy.linalg.block_diag(A, 50) + np.eye(601, k=600 * (1 - 2 * is_reached)),
+            np.r_[model.B[:, 0], is_reached],
+            np.r_[model.C[0], not is_reached],
+        )
+        assert tl.h2_norm(fom, 12) == pytest.approx(tl.h2_norm(model, 12), rel=1e-8)
+
+
 def test_traced_functions_see_no_hidden_growth(x64):
     def measures(fom):
         return tl.h2_norm(fom, 12), tl.step(fom, np.array([12.0])).sum()

@@ -58,7 +58,7 @@ FUNCTIONS = {
     "gramians": lambda fom, T: tl.gramians(fom, rom_of(fom), T).P2.sum(),
     "impulse": lambda fom, T: tl.impulse(fom, [T]).sum(),
     "tl_bt": lambda fom, T: error_of(tl.tl_bt(fom, 1, T)),
-    "dc_gain": lambda fom, T: error_of(tl.reduce(fom, 2, horizon=T, match="step", dc_gain=True, effort=0.1)),
+    "dc_gain": lambda fom, T: error_of(tl.reduce(fom, 3, horizon=T, match="step", dc_gain=True)),
     "x0": lambda fom, T: error_of(tl.reduce(fom, 3, horizon=T, x0=np.ones(3))),
 }
 

@@ -91,7 +91,7 @@ class Pencil:
         self._units = float(power_of_two(abs(B).max())), float(power_of_two(abs(C).max()))
         B, C = B / self._units[0], C / self._units[1]
         kept = np.arange(len(B))
-        if scipy.sparse.issparse(A):
+        if scipy.sparse.issparse(A) or np.count_nonzero(A) <= A.size - len(A) + 1:  # or no state is cut off
             A, B, C, E, kept = connected_part(A, B, C, E, 2 * time.horizon if time.discrete else math.inf)
         self.B, self.C, self.order = B, C, len(B)
         self.zero, self.cancels, self.has_constraints = not (B.any() and C.any()), False, False

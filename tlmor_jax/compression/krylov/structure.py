@@ -45,7 +45,7 @@ def connected_part(
     With no E, a signal passes one link in each step. Nothing is left if it needs more than `steps`.
     The last result lists the states that are left.
     """
-    links = (abs(A) if E is None else abs(A) + abs(E)).astype(bool).tocsr()
+    links = scipy.sparse.csr_array((abs(A) if E is None else abs(A) + abs(E)).astype(bool))
     lengths = path_lengths(links, B, C)
     keep = np.isfinite(lengths) & (E is not None or np.min(lengths) < steps)
     if not keep.all():

@@ -12,6 +12,7 @@ from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import EPSILON, TINY
 from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.linalg.paths import path_lengths
 from tlmor_jax.linalg.properties import is_singular, norm
 from tlmor_jax.linalg.solvers import resolvent_of
 from tlmor_jax.models.dense_form import without_mass
@@ -61,9 +62,9 @@ def modal_form(system: LTI, time: TimeBase, name: str = "the model") -> ModalRes
 
 def _checked_modes(system: LTI, time: TimeBase, name: str) -> ModalResponse:
     (A, E), B, C = sparse_pencil(system), np.asarray(system.B), np.asarray(system.C)
-    count, block = scipy.sparse.csgraph.connected_components(abs(A) + abs(E), directed=False)
-    live = [np.bincount(block, M.any(axis=1), count) > 0 for M in (B, C.T)]
-    states = np.flatnonzero((live[0] & live[1])[block])
+    links = (abs(A) + abs(E)).astype(bool)
+    block = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    states = np.flatnonzero(np.isfinite(path_lengths(links, B, C)))
     if not len(states):
         return ModalResponse(
             Terms(np.zeros(0, complex), B[:0], C[:, :0], Dense(np.zeros((0, 0)), B[:0], C[:, :0])), time, name
