@@ -1,5 +1,6 @@
 """The cost and its gradient in closed form, from poles and residues in many digits."""
 
+import functools
 import math
 
 import mpmath
@@ -12,11 +13,18 @@ SPLIT = "1e-60"
 STEP = "1e-30"
 
 
-def _modes(A, B, C):
-    """The poles, each with its residue as a flat list."""
+@functools.cache  # a change of B or C, or of the horizon, leaves it as it is
+def _diagonalised(rows):
+    A = mpmath.matrix([list(row) for row in rows])
     nudge = mpmath.matrix(np.random.default_rng(0).standard_normal((A.rows, A.rows)).tolist())
     poles, X = mpmath.eig(A + mpmath.mpf(SPLIT) * nudge)
-    left, right = C * X, mpmath.inverse(X) * B
+    return poles, X, mpmath.inverse(X)
+
+
+def _modes(A, B, C):
+    """The poles, each with its residue as a flat list."""
+    poles, X, inverse = _diagonalised(tuple(map(tuple, A.tolist())))
+    left, right = C * X, inverse * B
     return [(pole, list(left[:, i] * right[i, :])) for i, pole in enumerate(poles)]
 
 
@@ -49,7 +57,8 @@ def exact_cost(fom, rom, horizon):
     value, gradients = varying_part(), [np.zeros((M.rows, M.cols)) for M in matrices]
     for M, gradient in zip(matrices, gradients, strict=True):
         for index in np.ndindex(gradient.shape):
-            M[index] += step
+            entry = M[index]
+            M[index] = entry + step
             gradient[index] = (varying_part() - value) / step
-            M[index] -= step
+            M[index] = entry
     return float(value + _inner(full, full, horizon)), gradients

@@ -153,11 +153,10 @@ def test_no_method_trusts_its_error_on_them(x64):
         plain = tl.reduce(fom, 8, horizon=STEPS, effort=0.1)
     assert plain.relative_error >= plain.compression_error > 1e-5
     on_host = jax.jit(lambda fom: tl.reduce(fom, 8, horizon=STEPS, effort=0.1))(fom)
-    for result in plain, on_host, jax.jit(lambda fom: tl.tl_bt(fom, 8, STEPS))(fom):
+    truncate = jax.jit(lambda fom: tl.tl_bt(fom, 8, STEPS))
+    for result in plain, on_host, truncate(fom):
         assert not (result.converged or result.trusted)
-    good = jax.jit(lambda fom: tl.tl_bt(fom, 8, STEPS))(
-        in_other_units(tl.as_lti(zeros_and_poles(9, 0.02)), 0, 8)
-    )
+    good = truncate(in_other_units(tl.as_lti(zeros_and_poles(9, 0.02)), 0, 8))
     assert good.converged and good.trusted and good.compression_error < 1e-9
 
 

@@ -42,9 +42,10 @@ def test_a_step_counts_all_of_the_feedthrough():
 
 
 def test_a_search_in_the_main_ports_finds_the_minimum_in_all(monkeypatch):
-    fom = model(8, 5, 5)
+    fom = model(8, 3, 3)
     expected = tl.reduce(fom, 1, horizon=1, effort=0.2)
-    monkeypatch.setattr(search, "LEAST_PORTS", 2)
+    monkeypatch.setattr(search, "LEAST_PORTS", 1)
+    monkeypatch.setattr(search, "PORTS_PER_STATE", 1)
     result = tl.reduce(fom, 1, horizon=1, effort=0.2)
     assert result.converged and max(result.optimality) < 1e-8
     assert relative_error(fom, result.rom, 1) == pytest.approx(expected.relative_error, rel=1e-9)
