@@ -1,6 +1,5 @@
 """The run of a method under JAX's transformations, where shapes are fixed and nothing can raise."""
 
-import logging
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -32,7 +31,7 @@ from tlmor_jax.responses.hidden import cancelled_growth, grows
 from tlmor_jax.responses.mismatch import traced_mismatch
 from tlmor_jax.runtime.arguments import as_horizon
 from tlmor_jax.runtime.settings import is_traced
-from tlmor_jax.runtime.tracing import on_host
+from tlmor_jax.runtime.tracing import log_failure, on_host
 
 HISTORY = 2048
 """The length of a history from the host. A shorter one ends in NaN, and a longer one is thinned."""
@@ -142,7 +141,7 @@ def solve_on_host(request: Request, solver: plain.Solver) -> Result:
             require_proper(known.fom)
             return _in_fixed_shapes(known, plain.solve(known, solver))
         except ValueError as error:
-            logging.getLogger("tlmor_jax").warning("%s failed, and returns NaN: %s", request.method, error)
+            log_failure(request.method, error)
             return _failure(request)
 
     fom, criterion = request.fom, request.criterion

@@ -11,8 +11,9 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from tlmor_jax.compression.krylov.resonances import arnoldi
 from tlmor_jax.kernel.arrays import Matrix
-from tlmor_jax.kernel.rounding import DEPENDENT, ELIMINATED
+from tlmor_jax.kernel.rounding import ELIMINATED
 from tlmor_jax.models.descriptor.parts import expansion
 from tlmor_jax.models.lti import LTI, is_descriptor
 
@@ -129,17 +130,7 @@ def _band_solver(E: Matrix | None) -> Callable[[np.ndarray], np.ndarray] | None:
 
 def _ritz_values(apply: Callable[[np.ndarray], np.ndarray], order: int) -> tuple[np.ndarray, np.ndarray]:
     """A matrix's eigenvalues on a Krylov space and their residuals, by Arnoldi's method with no restart."""
-    V, H = np.zeros((ARNOLDI_STEPS, order)), np.zeros((ARNOLDI_STEPS + 1, ARNOLDI_STEPS))
-    x = np.random.default_rng(0).standard_normal(order)
-    for k in range(ARNOLDI_STEPS):
-        V[k] = x / np.linalg.norm(x)
-        x = apply(V[k])
-        for _ in range(2):  # the second pass of Gram–Schmidt removes what rounding left of the first
-            weights = V[: k + 1] @ x
-            H[: k + 1, k] += weights
-            x = x - weights @ V[: k + 1]
-        H[k + 1, k] = np.linalg.norm(x)
-        if H[k + 1, k] <= DEPENDENT * abs(H).max():
-            break
-    values, vectors = np.linalg.eig(H[: k + 1, : k + 1])
-    return values, H[k + 1, k] * abs(vectors[-1])
+    start = np.random.default_rng(0).standard_normal((order, 1))
+    _, H, left = arnoldi(lambda x: apply(x[:, 0])[:, None], start, ARNOLDI_STEPS)
+    values, vectors = np.linalg.eig(H)
+    return values, left * abs(vectors[-1])

@@ -10,7 +10,6 @@ In C Xₖ the hidden poles cancel, and any other pole λ shrinks by σ / (σ −
 converges if σ is well below the slowest of those, and never if one of them is 0.
 """
 
-import logging
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -27,7 +26,7 @@ from tlmor_jax.models.dense_form import dense_form, proper_model
 from tlmor_jax.models.lti import LTI, checked
 from tlmor_jax.models.transfer import filtered_by, low_pass_filtered, sparse_pencil
 from tlmor_jax.runtime.settings import is_traced
-from tlmor_jax.runtime.tracing import on_host
+from tlmor_jax.runtime.tracing import log_failure, on_host
 
 SHIFTS = 2.0 ** np.arange(-40, 11, 5)
 """The σ that are tried, in units of a typical rate of the model. A larger one suffers less from rounding."""
@@ -94,7 +93,7 @@ def _shift_and_terms(fom: LTI) -> tuple[float, int]:
     try:
         series = _series(checked(fom))
     except ValueError as error:
-        logging.getLogger("tlmor_jax").warning("reduce failed, and returns NaN: %s", error)
+        log_failure("reduce", error)
         return np.nan, 1
     return (0.0, 1) if series is None else (series.shift, series.terms)
 

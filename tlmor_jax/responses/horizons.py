@@ -37,7 +37,7 @@ def has_underflowed(model: Dense, factor: Matrix, time: TimeBase) -> Matrix:
 
     In continuous time a signal passes along any path at once, so the terms of the response are never zero.
     """
+    if time.discrete:
+        return False
     is_small = (abs(model.C) @ abs(factor)).max() < TINY
-    return update_if(
-        is_small & (not time.discrete), lambda _: connected_states(model).any(), is_small & False
-    )
+    return update_if(is_small, lambda _: connected_states(model).any(), is_small)

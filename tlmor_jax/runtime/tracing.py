@@ -1,5 +1,6 @@
 """What the public functions need under JAX's transformations: calls to the host, and derivatives by rule."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -68,3 +69,8 @@ def with_derivative(value: T, follow: Callable[[Any, T], T], arguments: Any) -> 
             return value, jax.jvp(lambda x: follow(x, value), (arguments,), (tangents[0],))[1]
 
     return given(arguments, frozen(value))
+
+
+def log_failure(method: str, error: ValueError) -> None:
+    """Say why a function `on_host` gives NaN, as it cannot raise an error there."""
+    logging.getLogger("tlmor_jax").warning("%s failed, and returns NaN: %s", method, error)

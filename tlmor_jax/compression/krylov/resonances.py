@@ -19,8 +19,11 @@ BANDS = 4
 
 def arnoldi(
     apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray, steps: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal rows that span the column x, apply(x), …, and the Hessenberg matrix of `apply` on them."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Orthonormal rows that span the column x, apply(x), …, and the Hessenberg matrix of `apply` on them.
+
+    The third result is the length of the part of the last product that they do not span.
+    """
     V, H = np.zeros((steps, len(x)), x.dtype), np.zeros((steps + 1, steps), x.dtype)
     size, length = 0, norm(x)
     while size < steps and EPSILON**0.5 * norm(H[:size, size - 1]) < length < np.inf:
@@ -31,7 +34,7 @@ def arnoldi(
             x = x - V.T @ overlap
         size += 1
         H[size, size - 1] = length = norm(x)
-    return V[:size], np.nan_to_num(H[:size, :size])
+    return V[:size], np.nan_to_num(H[:size, :size]), length
 
 
 def ritz_values(invert: Callable[[np.ndarray], np.ndarray], shift: float, x: np.ndarray) -> np.ndarray:

@@ -79,7 +79,7 @@ def _octaves(
 def _nearby(factors: Factors, E: Matrix, b: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The poles that Arnoldi's method finds, less the factors' shift, and the sizes of their residues."""
     x = factors.solve(b + 0j)
-    V, H = arnoldi(lambda v: factors.solve(E @ v), x, ARNOLDI_STEPS)
+    V, H, _ = arnoldi(lambda v: factors.solve(E @ v), x, ARNOLDI_STEPS)
     values, X = np.linalg.eig(H)
     weights = np.linalg.lstsq(X, V.conj() @ x[:, 0])[0] * np.linalg.norm(C @ V.T @ X, axis=0)
     finite = values != 0
