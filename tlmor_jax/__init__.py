@@ -22,6 +22,7 @@ __all__ = [
     "ConvergenceWarning",
     "Interrupted",
     "Result",
+    "Samples",
     "Status",
     "as_lti",
     "batch",

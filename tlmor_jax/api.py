@@ -18,5 +18,6 @@ from tlmor_jax.methods.reduce import reduce
 from tlmor_jax.methods.tl_bt import tl_bt
 from tlmor_jax.models.exchange import as_lti, to_control, to_pymor, to_scipy, to_tuple
 from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.samples import Samples
 from tlmor_jax.models.second_order import second_order
 from tlmor_jax.runtime import ConvergenceWarning

@@ -204,9 +204,9 @@ def unfiltered(filtered: Dense, corner: float) -> Dense:
 IMPULSE, STEP = Impulse(), Step()
 
 
-def as_criterion(match: object) -> Criterion:
-    """The criterion that the user's argument `match` names."""
+def as_criterion(match: object, name: str = "match") -> Criterion:
+    """The criterion that the user's argument of this `name` asks for."""
     for criterion in IMPULSE, STEP:
         if isinstance(match, str) and match == criterion.name:
             return criterion
-    raise ValueError(f'match must be "impulse" or "step", but it is {match!r}.')
+    raise ValueError(f'{name} must be "impulse" or "step", but it is {match!r}.')

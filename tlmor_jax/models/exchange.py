@@ -13,6 +13,7 @@ import scipy.sparse
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.models.descriptor import finite_part, polynomial_part
 from tlmor_jax.models.lti import LTI, checked, is_descriptor
+from tlmor_jax.models.samples import Samples
 from tlmor_jax.models.transfer_functions import (
     Realization,
     as_model,
@@ -44,6 +45,12 @@ def as_lti(model: object, name: str = "model") -> LTI:
         >>> tl.as_lti(scipy.signal.lti([1], [1, 3, 2]))
         LTI(order=2, inputs=1, outputs=1)
     """
+    if isinstance(model, Samples):
+        raise ValueError(
+            f"{name} holds samples of a response, and this needs a model's matrices. Get a model from the "
+            "samples with reduce. Only reduce, minimize, batch, h2_norm, h2_error, cost and the plots of "
+            "responses take samples, and only for the full model."
+        )
     try:
         system = _convert(model)
     except ValueError as error:

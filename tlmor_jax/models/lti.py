@@ -71,8 +71,8 @@ class LTI:
         vars(self).update(zip(_FIELDS, (A, B, C, D, E), strict=True), _checked=True)
         vars(self).update(
             dt=as_sample_time(dt),
-            input_names=_names("input", input_names, self.inputs),
-            output_names=_names("output", output_names, self.outputs),
+            input_names=as_names("input", input_names, self.inputs),
+            output_names=as_names("output", output_names, self.outputs),
         )
 
     @property
@@ -172,7 +172,8 @@ def checked(system: LTI) -> LTI:
     return LTI(system.A, system.B, system.C, system._D, system.E, **labels(system))
 
 
-def _names(kind: str, names: Iterable[str] | None, count: int) -> tuple[str, ...] | None:
+def as_names(kind: str, names: Iterable[str] | None, count: int) -> tuple[str, ...] | None:
+    """The names of so many signals of this `kind`, "input" or "output", as a tuple."""
     if names is None:
         return None
     given = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)

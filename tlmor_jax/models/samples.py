@@ -1,0 +1,189 @@
+"""`Samples`: a measured or simulated response, which stands for a full model that has no matrices."""
+
+from collections.abc import Iterable
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+
+from tlmor_jax.kernel.arrays import Matrix, namespace
+from tlmor_jax.kernel.criterion import as_criterion
+from tlmor_jax.kernel.rounding import WHOLE_STEP
+from tlmor_jax.models import records
+from tlmor_jax.models.lti import as_names
+from tlmor_jax.runtime import warn
+from tlmor_jax.runtime.arguments import as_sample_time
+from tlmor_jax.runtime.settings import is_traced
+
+_LEAVES = ("times", "values", "_given_weights")
+_STATIC = ("kind", "_rule", "dt", "input_names", "output_names")
+
+LARGE_OFFSET = 3.0
+"""A step response is on an offset if it is this many times as large as its change from the first sample."""
+
+EARLY = 0.05
+"""A grid is logarithmic if most of its times lie in this first share of the record, as from 2.6 decades up."""
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Samples:
+    """An impulse or step response at given times, to use in place of a full model.
+
+    The squared error of a model against it is Σ wₖ ‖valuesₖ − response(timesₖ)‖², over the samples within the
+    horizon. It is immutable, holds read-only float64 copies of its arrays, and is a JAX pytree.
+
+    Args:
+        times: Increasing times, from 0 or later, at any spacing. The input is applied at time 0. A time that
+            is repeated with the same values counts once.
+        values: Of the shape time, time × output, or time × output × input.
+        kind: "impulse" or "step".
+        weights: The wₖ. None or "linear" is the trapezoidal rule in t, so dense samples of a model give that
+            model's error. "log" is the rule in ln t, with no weight at t = 0, so each decade counts alike.
+            Or give a number for each sample.
+        baseline: What to take off the values: a number, one for each channel, or "first" for the first sample.
+        amplitude: The size of the input that was applied, or one for each input. The values are divided by it.
+        dt: The sample time of a discrete-time system. The times are then consecutive multiples of it, and
+            the linear rule weighs each by 1. The sample at k = 0 of an impulse response is D, with no weight.
+        input_names: A name for each input. Names are kept through reduction, files and plots.
+        output_names: A name for each output.
+
+    Attributes:
+        values: Of the shape time × output × input, for an input of size 1 and without the baseline.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> curve = tl.Samples([0, 1, 2, 4], [20, 26, 28, 29], "step", baseline="first", amplitude=2)
+        >>> curve.values[:, 0, 0], curve.weights
+        (array([0. , 3. , 4. , 4.5]), array([0.5, 1. , 1.5, 1. ]))
+    """
+
+    times: Matrix
+    values: Matrix
+    kind: str
+    dt: float | None
+    input_names: tuple[str, ...] | None
+    output_names: tuple[str, ...] | None
+    _rule: str | None
+    _given_weights: Matrix | None
+
+    def __init__(
+        self,
+        times: Matrix,
+        values: Matrix,
+        kind: str,
+        *,
+        weights: Matrix | str | None = None,
+        baseline: Matrix | str | None = None,
+        amplitude: Matrix = 1,
+        dt: float | None = None,
+        input_names: Iterable[str] | None = None,
+        output_names: Iterable[str] | None = None,
+    ) -> None:
+        kind, dt = as_criterion(kind, "kind").name, as_sample_time(dt)
+        rule, given = records.rule_or_numbers(weights)
+        times, values, given = records.checked(times, values, given, dt)
+        values = records.per_unit_input(values, baseline, amplitude)
+        vars(self).update(times=times, values=values, _given_weights=given, kind=kind, _rule=rule, dt=dt)
+        vars(self).update(
+            input_names=as_names("input", input_names, self.inputs),
+            output_names=as_names("output", output_names, self.outputs),
+        )
+        if not is_traced(self):
+            _protect(self)
+            _require_weight(self.weights)
+            _warn_of_traps(self, weights is None, baseline is None)
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs, m."""
+        return self.values.shape[-1]
+
+    @property
+    def outputs(self) -> int:
+        """The number of outputs, p."""
+        return self.values.shape[-2]
+
+    @property
+    def weights(self) -> Matrix:
+        """The wₖ, for a horizon that is the last time."""
+        return weights_until(self, self.times[-1])
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"Samples are immutable. Build new ones instead of setting {name}.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"Samples are immutable. Build new ones instead of deleting {name}.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        _protect(self)  # NumPy's copies and pickles come back writable
+
+    def __repr__(self) -> str:
+        if np.ndim(self.values) < 3:  # JAX fills pytrees with placeholders
+            return f"Samples(times={self.times!r}, values={self.values!r})"
+        sizes = f"times={self.values.shape[-3]}, inputs={self.inputs}, outputs={self.outputs}"
+        return f"Samples({self.kind}, {sizes}{'' if self.dt is None else f', dt={self.dt:g}'})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
+        leaves = [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in _LEAVES]
+        return leaves, tuple(vars(self)[name] for name in _STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, leaves: Any) -> "Samples":
+        samples = object.__new__(cls)  # leaves may be gradients, batches or placeholders: no checks
+        vars(samples).update(zip(_LEAVES + _STATIC, (*leaves, *static), strict=True))
+        return samples
+
+
+def within(samples: Samples, horizon: Matrix) -> Matrix:
+    """For each sample, whether it lies within the horizon. One that is past it by rounding does."""
+    return samples.times <= horizon * (1 + WHOLE_STEP)
+
+
+def weights_until(samples: Samples, horizon: Matrix) -> Matrix:
+    """The weight of each sample, for a rule that ends at the last one within the horizon. It can be traced."""
+    times, counted = samples.times, within(samples, horizon)
+    xp = namespace(times, counted)
+    if samples._rule == "log" or (samples.dt and samples.kind == "impulse"):
+        counted &= times > 0
+    if samples._rule is None:
+        return samples._given_weights * counted
+    if samples._rule == "linear" and samples.dt:
+        return 1.0 * counted
+    gaps = xp.diff(xp.log(xp.where(counted, times, 1)) if samples._rule == "log" else times)
+    gaps = xp.where(counted[:-1] & counted[1:], gaps, 0)
+    return (xp.pad(gaps, (1, 0)) + xp.pad(gaps, (0, 1))) / 2
+
+
+def is_logarithmic(times: np.ndarray) -> bool:
+    """Whether increasing times are spread over decades rather than evenly."""
+    return bool(np.median(times[times > 0]) < EARLY * times[-1])
+
+
+def _protect(samples: Samples) -> None:
+    for array in jax.tree.leaves(samples):
+        if isinstance(array, np.ndarray):
+            array.flags.writeable = False
+
+
+def _require_weight(weights: np.ndarray) -> None:
+    if not weights.any():
+        raise ValueError("No sample has any weight. Give more samples, or other weights.")
+
+
+def _warn_of_traps(samples: Samples, default_weights: bool, default_baseline: bool) -> None:
+    """Warn of a default that gives an error which is well defined, but is probably not the one meant."""
+    if default_weights and is_logarithmic(samples.times):
+        warn(
+            "The times are spread over decades, and with the default weights only the last decade counts. "
+            'Pass weights="log" to count each decade alike, or weights="linear" to keep it so.',
+            UserWarning,
+        )
+    size, change = (abs(values).max() for values in (samples.values, samples.values - samples.values[0]))
+    if default_baseline and samples.kind == "step" and size > LARGE_OFFSET * change > 0:
+        warn(
+            f"The step response reaches {size:.4g} but changes by only {change:.4g}. An offset, such as that "
+            'of kelvin, makes every relative error look tiny. Pass baseline="first" or the offset itself to '
+            "take it off, or baseline=0 to keep it.",
+            UserWarning,
+        )
