@@ -8,7 +8,7 @@ from tests.oracles import random_model, relative_error, step_error
 from tlmor_jax.compression.response_of import response_of
 from tlmor_jax.kernel.criterion import IMPULSE
 from tlmor_jax.models import ports
-from tlmor_jax.optimize import search
+from tlmor_jax.optimize import on_models
 from tlmor_jax.optimize.newton import descent, quadrature
 
 
@@ -44,8 +44,8 @@ def test_a_step_counts_all_of_the_feedthrough():
 def test_a_search_in_the_main_ports_finds_the_minimum_in_all(monkeypatch):
     fom = model(8, 3, 3)
     expected = tl.reduce(fom, 1, horizon=1, effort=0.2)
-    monkeypatch.setattr(search, "LEAST_PORTS", 1)
-    monkeypatch.setattr(search, "PORTS_PER_STATE", 1)
+    monkeypatch.setattr(on_models, "LEAST_PORTS", 1)
+    monkeypatch.setattr(on_models, "PORTS_PER_STATE", 1)
     result = tl.reduce(fom, 1, horizon=1, effort=0.2)
     assert result.converged and max(result.optimality) < 1e-8
     assert relative_error(fom, result.rom, 1) == pytest.approx(expected.relative_error, rel=1e-9)

@@ -15,9 +15,10 @@ from tlmor_jax.kernel.rounding import SAME_FEEDTHROUGH, SAME_POLYNOMIAL, WHOLE_S
 from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.descriptor import polynomial_part
 from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.full_model import FullModel
 from tlmor_jax.models.lti import LTI, is_descriptor, labels
 from tlmor_jax.responses.dense import DenseResponse
-from tlmor_jax.responses.interface import Response, doubt, error_uncertainty, refine
+from tlmor_jax.responses.interface import ModelResponse, doubt, error_uncertainty, refine
 from tlmor_jax.runtime import warn
 from tlmor_jax.runtime.settings import is_traced
 
@@ -30,7 +31,7 @@ class Comparison(NamedTuple):
         doubt: The warning that has been issued, if the responses are too uncertain for this error.
     """
 
-    full: Response
+    full: ModelResponse
     reduced: DenseResponse
     rom: Dense
     error: float
@@ -80,7 +81,7 @@ def matching_models(fom: object, rom: object, criterion: Criterion = IMPULSE) ->
     return full, reduced
 
 
-def require_same_kind(fom: LTI, other: LTI, name: str) -> None:
+def require_same_kind(fom: FullModel, other: LTI, name: str) -> None:
     """Refuse a model whose time base, inputs or outputs are not those of `fom`."""
     if not math.isclose(fom.dt or 0, other.dt or 0, rel_tol=WHOLE_STEP):
         kinds = [
@@ -121,7 +122,7 @@ def compare(
     """The two responses and their distance. Large models are compressed closely enough for `share` of it."""
 
     @functools.lru_cache(maxsize=1)
-    def distance(full: Response, reduced: Response) -> tuple[float, float]:
+    def distance(full: ModelResponse, reduced: ModelResponse) -> tuple[float, float]:
         """The error, and the error over the norm."""
         with np.errstate(over="ignore", invalid="ignore"):
             error, norm = full.error(reduced.realisation().model), full.norm

@@ -14,19 +14,21 @@ from tlmor_jax.analysis.comparison import (
     paired_models,
     require_in_range,
 )
+from tlmor_jax.analysis.misfit import Misfit, weighted_norm
 from tlmor_jax.compression.response_of import close_response
 from tlmor_jax.compression.traceable import own_states, traceable_model, traceable_time
 from tlmor_jax.kernel import gramians as kernel
 from tlmor_jax.kernel.arrays import Matrix, frozen, varying_alike
-from tlmor_jax.kernel.criterion import IMPULSE, Criterion, as_criterion
+from tlmor_jax.kernel.criterion import IMPULSE, Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.factors import error_and_norm
 from tlmor_jax.kernel.gramians import Gramians
 from tlmor_jax.kernel.long_run import drift
 from tlmor_jax.kernel.rounding import MAX_DRIFT
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.full_model import as_full_model, criterion_for, horizon_for
 from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.samples import Samples, weights_until
 from tlmor_jax.responses.horizons import checked_drift
 from tlmor_jax.responses.interface import warn_if_uncertain
 from tlmor_jax.responses.stability import finite
@@ -64,7 +66,7 @@ def _run_kernel(function: Callable[..., Any], models: list[Dense], time: TimeBas
     return result
 
 
-def cost(fom: Any, rom: Any, horizon: Matrix, *, match: str = "impulse") -> Matrix:
+def cost(fom: Any, rom: Any, horizon: Matrix | None = None, *, match: str | None = None) -> Matrix:
     """The squared time-limited H2 error, by the paper's Gramian formula.
 
         ∫₀ᵀ ‖h(t) − ĥ(t)‖² dt = tr(C P Cᵀ) + tr(Ĉ P̂ Ĉᵀ) − 2 tr(C P₂ Ĉᵀ)
@@ -75,17 +77,23 @@ def cost(fom: Any, rom: Any, horizon: Matrix, *, match: str = "impulse") -> Matr
     `h2_error` is not.
 
     Args:
-        fom: The full model. To make a loop fast, pass `compress(fom, horizon)`.
+        fom: The full model. To make a loop fast, pass `compress(fom, horizon)`. With `Samples`, which may be
+            traced too, the cost is their weighted sum of squares.
         rom: The reduced model.
-        horizon: T, or `math.inf` if both models are stable.
-        match: Compare the "impulse" responses, or the "step" responses with their D.
+        horizon: T, or `math.inf` if both models are stable. For samples it is by default their last time.
+        match: Compare the "impulse" responses (the default), or the "step" responses with their D. Samples
+            set it themselves.
 
     Example:
         >>> import tlmor_jax as tl
         >>> print(f"{tl.cost(tl.LTI(0, 1, 3), tl.LTI(0, 1, 1), horizon=2):.6f}")  # ∫₀² (3 − 1)² dt
         8.000000
     """
-    fom, rom = matching_models(fom, rom, criterion := as_criterion(match))
+    fom = as_full_model(fom)
+    horizon, criterion = horizon_for(fom, horizon), criterion_for(fom, match)
+    if isinstance(fom, Samples):
+        return Misfit.of(fom, rom, horizon).cost
+    fom, rom = matching_models(fom, rom, criterion)
     return _evaluate(kernel.cost, {"fom": fom, "rom": rom}, horizon, criterion)
 
 
@@ -118,7 +126,7 @@ def gramians(fom: Any, rom: Any, horizon: Matrix) -> Gramians:
         return _run_kernel(kernel.all_gramians, models, time, horizon)
 
 
-def h2_norm(system: Any, horizon: Matrix) -> Matrix:
+def h2_norm(system: Any, horizon: Matrix | None = None) -> Matrix:
     """The time-limited H2 norm, (∫₀ᵀ ‖C exp(At) B‖² dt)^½, with the Frobenius norm inside.
 
     In discrete time it is (Σ ‖C Aᵏ⁻¹B‖²)^½ over k = 1 … N. D is left out, as the methods keep it and it is no
@@ -130,15 +138,18 @@ def h2_norm(system: Any, horizon: Matrix) -> Matrix:
     `ConvergenceWarning` says if they disagree.
 
     Args:
-        system: The model.
-        horizon: T, or `math.inf` for a stable model.
+        system: The model. Or `Samples`, whose norm is the root of their weighted sum of squares.
+        horizon: T, or `math.inf` for a stable model. For samples it is by default their last time.
 
     Example:
         >>> import tlmor_jax as tl
         >>> print(f"{tl.h2_norm(tl.examples.heat(), horizon=1):.8e}")
         3.78667401e-04
     """
-    system, horizon = as_lti(system, "system"), as_traceable_horizon(horizon)
+    system = as_full_model(system, "system")
+    horizon = horizon_for(system, horizon)
+    if isinstance(system, Samples):
+        return weighted_norm(weights_until(system, horizon), system.values)
     if is_traced(system, horizon):
         return _evaluate(kernel.norm, {"system": system}, horizon, IMPULSE)
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
@@ -149,7 +160,7 @@ def h2_norm(system: Any, horizon: Matrix) -> Matrix:
 
 
 def h2_error(
-    fom: Any, rom: Any, horizon: Matrix, relative: bool = False, *, match: str = "impulse"
+    fom: Any, rom: Any, horizon: Matrix | None = None, relative: bool = False, *, match: str | None = None
 ) -> Matrix:
     """The time-limited H2 error, (∫₀ᵀ ‖h(t) − ĥ(t)‖² dt)^½, free of cancellation.
 
@@ -158,20 +169,24 @@ def h2_error(
     It can be traced as `cost` can, but has first derivatives only.
 
     Args:
-        fom: The full model.
+        fom: The full model. Or `Samples`: the error is then the root of their weighted sum, and no bound.
         rom: The reduced model, from any tool.
-        horizon: T, or `math.inf` if both models are stable.
+        horizon: T, or `math.inf` if both models are stable. For samples it is by default their last time.
         relative: Divide by the norm of the response of `fom`.
-        match: Compare the "impulse" responses, or the "step" responses with their D, which may differ. A
-            step's error bounds the outputs with u′ in place of u, if u(0) = 0.
+        match: Compare the "impulse" responses (the default), or the "step" responses with their D, which may
+            differ. A step's error bounds the outputs with u′ in place of u, if u(0) = 0. Samples set it.
 
     Example:
         >>> import tlmor_jax as tl
         >>> print(f"{tl.h2_error(tl.LTI(-1, 1, 1), tl.LTI(-1, 1, 1 + 1e-9), 1, relative=True):.3e}")
         1.000e-09
     """
-    fom, rom = matching_models(fom, rom, criterion := as_criterion(match))
-    horizon = as_traceable_horizon(horizon)
+    fom = as_full_model(fom)
+    horizon, criterion = horizon_for(fom, horizon), criterion_for(fom, match)
+    if isinstance(fom, Samples):
+        misfit = Misfit.of(fom, rom, horizon)
+        return misfit.relative_error if relative else misfit.error
+    fom, rom = matching_models(fom, rom, criterion)
 
     def follow(arguments: tuple[Dense, Dense, TimeBase], _: object = None) -> jax.Array:
         error, norm = error_and_norm(*arguments)

@@ -20,8 +20,9 @@ from tlmor_jax.methods.minimize import minimize
 from tlmor_jax.methods.reduce import reduce
 from tlmor_jax.methods.tl_bt import tl_bt
 from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.full_model import as_full_model, horizon_for, order_for
 from tlmor_jax.models.lti import LTI
-from tlmor_jax.runtime.arguments import as_horizon, as_order
+from tlmor_jax.runtime.arguments import as_horizon
 from tlmor_jax.runtime.progress import Progress
 from tlmor_jax.runtime.settings import device, is_traced, numerics
 from tlmor_jax.runtime.threads import cores, cores_are_taken, on_threads
@@ -63,17 +64,17 @@ def _cases(method: Callable[..., Result], arguments: dict[str, Any]) -> list[Cas
         )
     inspect.signature(method).bind(**arguments)
     if "fom" not in varying:
-        arguments["fom"] = as_lti(arguments["fom"], "fom")  # once, so that the cases share it
+        arguments["fom"] = as_full_model(arguments["fom"])  # once, so that the cases share it
     cases = [
         arguments | dict(zip(varying, values, strict=True)) for values in zip(*varying.values(), strict=True)
     ]
     for case in cases:
-        case["fom"] = as_lti(case["fom"], "fom")
+        case["fom"] = (as_full_model if method in (reduce, minimize) else as_lti)(case["fom"], "fom")
         if is_traced(case["fom"], case.get("horizon"), case.get("init")):
             raise ValueError("batch cannot be traced. Inside jit or grad, use jax.vmap on the method.")
-        as_horizon(case.get("horizon", math.inf))
+        horizon_for(case["fom"], math.inf if method is irka else case.get("horizon"))
         if case.get("order") is not None:
-            as_order(case["order"], case["fom"].order)
+            order_for(case["fom"], case["order"])
     return cases
 
 
@@ -99,7 +100,8 @@ def _shared_models(method: Callable[..., Result], cases: list[Case]) -> dict[LTI
 def _sees_impulse_only(case: Case) -> bool:
     """Whether a model with the same impulse response on the horizon serves the case."""
     paper_start = isinstance(case.get("init"), str) and case["init"] == "irka"
-    return case.get("match", "impulse") == "impulse" and case.get("x0") is None and not paper_start
+    is_impulse = isinstance(case["fom"], LTI) and case.get("match") in (None, "impulse")
+    return is_impulse and case.get("x0") is None and not paper_start
 
 
 def _solve(method: Callable[..., Result], case: Case, small: LTI | None) -> Result:

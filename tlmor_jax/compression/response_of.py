@@ -1,4 +1,4 @@
-"""From any model to its `Response`: the one place that chooses between the dense, Krylov and modal ways."""
+"""From any model to its response: the one place that chooses between the dense, Krylov and modal ways."""
 
 from tlmor_jax.compression.modal.counting import has_many_modes
 from tlmor_jax.compression.modal.modal_form import modal_form
@@ -17,7 +17,7 @@ from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor.parts import polynomial_part
 from tlmor_jax.models.lti import LTI, remembered
 from tlmor_jax.responses.dense import DenseResponse
-from tlmor_jax.responses.interface import Response, refine
+from tlmor_jax.responses.interface import ModelResponse, refine
 from tlmor_jax.responses.modal.response import ModalResponse
 from tlmor_jax.responses.modal.terms import NoModalForm
 from tlmor_jax.responses.uncertainty import SHARE
@@ -40,7 +40,7 @@ def response_of(
     name: str,
     tol: float = FIRST_TOLERANCE,
     reach: float = 2.0,
-) -> Response:
+) -> ModelResponse:
     """The response of `system` on [0, horizon] that `criterion` names, checked against its matrices.
 
     A small model is used as it is. A large one is compressed to a small dense one, unless it has too many
@@ -80,7 +80,7 @@ def response_of(
 
 def close_response(
     system: LTI, horizon: float, criterion: Criterion, name: str, reach: float = 2.0
-) -> Response:
+) -> ModelResponse:
     """The response, about as exact as compression can make it, for where there is no error to aim at."""
     response = response_of(system, horizon, criterion, name, CLOSE_TOLERANCE, reach)
     return refine(lambda _: TOLERATED_COMPRESSION / SHARE, response)[0]

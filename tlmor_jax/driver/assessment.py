@@ -9,13 +9,16 @@ import numpy as np
 
 from tlmor_jax.analysis.comparison import compare, matching_models
 from tlmor_jax.analysis.conditions.wilson import Optimality, conditions_if_any
+from tlmor_jax.analysis.misfit import Misfit
 from tlmor_jax.kernel.arrays import Matrix, frozen
-from tlmor_jax.kernel.criterion import as_criterion
 from tlmor_jax.kernel.eigen import eig
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.linalg.scaling import eigenvalues
+from tlmor_jax.linalg.scaling import block_eigenvalues, eigenvalues
 from tlmor_jax.models.dense_form import dense_form
+from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.full_model import as_full_model, criterion_for, horizon_for
 from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.samples import Samples
 from tlmor_jax.runtime.arguments import as_horizon
 from tlmor_jax.runtime.settings import is_traced, numerics
 
@@ -33,6 +36,7 @@ class Assessment:
     _: dataclasses.KW_ONLY
     match: str = "impulse"
     lower_bound: float | None = None
+    noise: float | None = None  # only samples have one
     doubt: str | None = None  # why the error cannot be trusted
 
     @property
@@ -46,7 +50,10 @@ class Assessment:
         rom = self.rom
 
         def decays(A: Matrix, horizon: Matrix) -> Matrix:
-            return TimeBase.of(rom, horizon).is_stable(eig(frozen(A))[0] if is_traced(A) else eigenvalues(A))
+            is_stable = TimeBase.of(rom, horizon).is_stable
+            if is_traced(A, horizon):
+                return is_stable(eig(frozen(A))[0])
+            return all(map(is_stable, block_eigenvalues(A)))  # a fast block does not blur a slow one
 
         with numerics():
             if is_traced(rom, self.horizon):
@@ -79,11 +86,10 @@ class Assessment:
             else f"not stable beyond rounding (a pole has {pole})"
         )
 
-    def _summary(self, rows: dict[str, str]) -> str:
-        """The text of `print`, after these first rows. It is ASCII, so that it prints in any terminal."""
-        window = f"[0, {self.horizon:g}]" if self.horizon < math.inf else "[0, inf)"
+    def _proofs(self) -> dict[str, str]:
+        """The rows of `print` that only the matrices of a full model can prove."""
         step, discrete = self.match == "step", self.rom.dt is not None
-        rows["relative error"] = f"{self.relative_error:.4e}" + " in the step response" * step
+        rows = {}
         if self.lower_bound and self.lower_bound > 0:
             rows["lower bound"] = (
                 f"no model of order {self._order()} can get below {rounded_down(self.lower_bound)}"
@@ -96,6 +102,17 @@ class Assessment:
             rows["optimality"] = ", ".join(
                 f"{key} {value:.1e}" for key, value in self.optimality._asdict().items()
             )
+        return rows
+
+    def _summary(self, rows: dict[str, str]) -> str:
+        """The text of `print`, after these first rows. It is ASCII, so that it prints in any terminal."""
+        window = f"[0, {self.horizon:g}]" if self.horizon < math.inf else "[0, inf)"
+        step, discrete = self.match == "step", self.rom.dt is not None
+        rows["relative error"] = f"{self.relative_error:.4e}" + " in the step response" * step
+        if self.noise is None:
+            rows |= self._proofs()
+        else:
+            rows["noise"] = f"about {self.noise:.1e} of the samples, on the scale of the error"
         rows["stability"] = self._stability()
         if self.horizon < math.inf:
             rows["stability"] += f", {'but' if self.stable else 'so'} valid on {window} only"
@@ -117,12 +134,17 @@ def rounded_down(bound: float) -> str:
     return f"{math.floor(bound / unit) * unit:.2e}"
 
 
-def assess(fom: object, rom: object, horizon: float, match: str = "impulse") -> Assessment:
-    """Measure `rom` against `fom`."""
-    fom, rom = matching_models(fom, rom, criterion := as_criterion(match))
-    horizon = as_horizon(horizon)
+def assess(fom: object, rom: object, horizon: float | None, match: str | None = None) -> Assessment:
+    """Measure `rom` against `fom`, which may be samples."""
+    full = as_full_model(fom)
+    end, criterion = as_horizon(horizon_for(full, horizon)), criterion_for(full, match)
+    if isinstance(full, Samples):
+        misfit = Misfit.of(full, rom, end)
+        errors = float(misfit.error), float(misfit.relative_error)
+        return Assessment(as_lti(rom), end, *errors, None, 0.0, match=criterion.name, noise=misfit.noise())
+    full, reduced = matching_models(full, rom, criterion)
     with numerics():
-        both = compare(fom, rom, horizon, criterion)
+        both = compare(full, reduced, end, criterion)
         conditions = conditions_if_any(both.full, both.reduced, both.rom)
-    measured = rom, horizon, both.error, both.relative_error(), conditions, both.uncertainty
-    return Assessment(*measured, match=match, doubt=both.doubt)
+    measured = reduced, end, both.error, both.relative_error(), conditions, both.uncertainty
+    return Assessment(*measured, match=criterion.name, doubt=both.doubt)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.compression.traceable import traceable_model, traceable_time
+from tlmor_jax.driver.model_problem import DECAY_TIMES
 from tlmor_jax.driver.pole_bounds import max_growth
-from tlmor_jax.driver.problem import DECAY_TIMES
 from tlmor_jax.driver.request import Request
 from tlmor_jax.driver.result import Result, raw, replaced
 from tlmor_jax.kernel.arrays import frozen, varying_alike
@@ -73,7 +73,7 @@ def _followed(
 
 def _moved(request: Request, found: _Solution, rule: Rule) -> _Solution:
     """`found` as a function of the request's full model and horizon."""
-    fom, horizon, criterion = request.fom, request.horizon, request.criterion
+    fom, horizon, criterion = request.model, request.horizon, request.criterion
     model, time = traceable_model(fom, horizon, criterion, "fom"), traceable_time(fom, horizon, criterion)
     time = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), time)
     margin, stable = np.float64(request.decay or 0), request.decay is not None

@@ -4,66 +4,57 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from tlmor_jax.analysis.conditions.wilson import Optimality, conditions_if_any
 from tlmor_jax.compression.response_of import response_of
-from tlmor_jax.driver.advice import remark
+from tlmor_jax.driver.model_problem import ModelProblem
 from tlmor_jax.driver.monitor import batch_progress
 from tlmor_jax.driver.problem import Problem
 from tlmor_jax.driver.request import Outcome, Request
 from tlmor_jax.driver.result import Interrupted, Result
+from tlmor_jax.driver.sampled_problem import SampledProblem
 from tlmor_jax.driver.truncations import USUAL_GAIN, truncation
 from tlmor_jax.driver.verdict import verdict
 from tlmor_jax.kernel.dense import Dense, zero_model
 from tlmor_jax.kernel.status import STATUSES, Status
-from tlmor_jax.models.dense_form import constant_term, proper_model
+from tlmor_jax.models.dense_form import proper_model
+from tlmor_jax.models.full_model import known_feedthrough
 from tlmor_jax.models.ports import FewPorts, few_ports
-from tlmor_jax.responses.dense import DenseResponse
-from tlmor_jax.responses.interface import Response, doubt, error_uncertainty, refine
+from tlmor_jax.models.samples import Samples
+from tlmor_jax.responses.interface import ModelResponse, doubt, error_uncertainty, refine
 from tlmor_jax.runtime.progress import Progress
 from tlmor_jax.runtime.settings import numerics
 
-Solver = Callable[[Problem, Dense | None], Outcome]
-"""An algorithm on the host: from a problem, and the user's start in its units if any, to an outcome."""
+Solver = Callable[[Any, Dense | None], Outcome]
+"""An algorithm on the host: from a `Problem`, and the user's start in its units if any, to an outcome."""
 
 
 def solve(request: Request, solver: Solver) -> Result:
-    """Run the solver. If its error turns out too small for the response's uncertainty, refine and repeat."""
-    shared, problems = batch_progress.get(), []
+    """Run the solver on the request's problem. Ctrl-C raises `Interrupted` with the best model so far."""
+    shared, problems, ports = batch_progress.get(), [], None
 
     @functools.lru_cache(maxsize=1)
-    def problem_of(response: Response) -> Problem:
-        problems.append(Problem.of(response, request.criterion, request.decay, request.states, progress))
-        return problems[-1]
-
-    def expected_error(response: Response) -> float:
-        if (problem := problem_of(response)).is_constant:
-            return 1.0
-        error = request.tol or problem.error(problem.from_proxy(truncation(problem.proxy, request.order)))
-        return error / USUAL_GAIN
-
-    @functools.lru_cache(maxsize=1)
-    def outcome_of(response: Response) -> Outcome:
-        if (problem := problem_of(response)).is_constant:
+    def outcome_of(problem: Problem) -> Outcome:
+        if problem.is_constant:
             return _no_response(problem)
+        problems.append(problem)
         outcome = problem.monitor.best = solver(problem, request.start(problem.criterion))
         progress.stage = "measuring"
         return outcome
 
-    def reached_error(response: Response) -> float:
-        problem = problem_of(response)
-        return 1.0 if problem.is_constant else problem.error(outcome_of(response).rom)
-
     with numerics(), contextlib.nullcontext(shared) if shared else Progress() as progress:
-        if ports := few_ports(request.fom):
-            request = request._replace(fom=ports.narrow, init=request.init and ports.narrowed(request.init))
         try:
-            response = response_of(request.fom, request.horizon, request.criterion, "fom")
-            (response,) = refine(expected_error, response)
-            (response,) = refine(reached_error, response)
-            return _result(request, problem_of(response), outcome_of(response), ports)
+            problem: Problem
+            if isinstance(request.fom, Samples):
+                problem = SampledProblem.of(request.fom, request, progress)
+            else:
+                if ports := few_ports(request.fom):
+                    init = request.init and ports.narrowed(request.init)
+                    request = request._replace(fom=ports.narrow, init=init)
+                problem = _certain_problem(request, progress, outcome_of)
+            return _result(request, problem, outcome_of(problem), ports)
         except KeyboardInterrupt:
             found = [(problem, problem.monitor.best) for problem in problems if problem.monitor.best]
             if not found or shared:
@@ -71,6 +62,31 @@ def solve(request: Request, solver: Solver) -> Result:
             problem, best = min(found, key=lambda entry: entry[0].error(entry[1].rom))
             best = best._replace(status=Status.INTERRUPTED)
             raise Interrupted(_result(request, problem, best, ports)) from None
+
+
+def _certain_problem(
+    request: Request, progress: Progress, outcome_of: Callable[[Problem], Outcome]
+) -> ModelProblem:
+    """The problem of a model, with a response that is certain enough for the error of its outcome."""
+
+    @functools.lru_cache(maxsize=1)
+    def problem_of(response: ModelResponse) -> ModelProblem:
+        return ModelProblem.of(response, request.criterion, request.decay, request.states, progress)
+
+    def expected_error(response: ModelResponse) -> float:
+        if (problem := problem_of(response)).is_constant:
+            return 1.0
+        error = request.tol or problem.error(problem.from_proxy(truncation(problem.proxy, request.order)))
+        return error / USUAL_GAIN
+
+    def reached_error(response: ModelResponse) -> float:
+        problem = problem_of(response)
+        return 1.0 if problem.is_constant else problem.error(outcome_of(problem).rom)
+
+    (response,) = refine(
+        expected_error, response_of(request.model, request.horizon, request.criterion, "fom")
+    )
+    return problem_of(*refine(reached_error, response))
 
 
 def _no_response(problem: Problem) -> Outcome:
@@ -81,23 +97,20 @@ def _no_response(problem: Problem) -> Outcome:
 
 def _result(request: Request, problem: Problem, outcome: Outcome, ports: FewPorts | None) -> Result:
     """Measure the outcome's model afresh, and put it into the user's units and ports."""
-    rom, criterion, D = outcome.rom, problem.criterion, constant_term(request.fom)
+    rom, criterion, D = outcome.rom, problem.criterion, known_feedthrough(request.fom)
     error = 0.0 if problem.is_constant else problem.error(rom)
     if not math.isfinite(error):
         raise ValueError(
             f"{request.method} found no model of order {rom.order} with a finite error on this "
             "horizon. Try another order, or use reduce."
         )
-    conditions: Optimality | None = Optimality(0.0, 0.0, 0.0)
     if not problem.is_constant:
-        compared, constant = problem.fitted(rom)
-        D = criterion.feedthrough(constant, D)
-        conditions = conditions_if_any(problem.response, DenseResponse.of(compared, problem.time), rom)
+        D = criterion.feedthrough(problem.fitted(rom)[1], D)
     fields = verdict(outcome, criterion, error, error_uncertainty(problem.response), problem.is_constant)
     fields |= {name: float(fields[name]) for name in ("error", "relative_error", "compression_error")}
     model = proper_model(request.fom, criterion.unscaled(rom), D)
     return Result(
-        **fields | {"status": STATUSES[fields["status"]]},
+        **fields | {"status": STATUSES[fields["status"]]} | problem.findings(rom),
         rom=ports.widened(model) if ports else model,
         lower_bound=outcome.lower_bound,
         least_order=outcome.least_order,
@@ -106,7 +119,5 @@ def _result(request: Request, problem: Problem, outcome: Outcome, ports: FewPort
         method=request.method,
         match=criterion.name,
         horizon=request.horizon,
-        optimality=conditions,
         doubt=doubt(problem.response, fields["relative_error"]),
-        remark=None if problem.is_constant else remark(problem),
     )

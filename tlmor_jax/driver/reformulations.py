@@ -20,6 +20,7 @@ from tlmor_jax.kernel.time_base import TimeBase, through_last_sample
 from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.dense_form import dense_form, proper_model
 from tlmor_jax.models.lti import LTI, labels
+from tlmor_jax.models.samples import Samples
 from tlmor_jax.models.steady_state import transient
 from tlmor_jax.runtime.arguments import as_matrix
 from tlmor_jax.runtime.settings import is_traced, numerics
@@ -27,6 +28,12 @@ from tlmor_jax.runtime.settings import is_traced, numerics
 
 def reformulated(request: Request, dc_gain: bool, x0: Any) -> tuple[Request, Restore]:
     """The request that a method can solve as it is, and the way from its result to the one asked for."""
+    if isinstance(request.fom, Samples):
+        if dc_gain or x0 is not None:
+            raise ValueError(
+                "dc_gain and x0 need a model's matrices: samples have no steady state and no states."
+            )
+        return request, lambda result: result
     if dc_gain and request.criterion != STEP:
         raise ValueError('dc_gain=True keeps the end of the step response. Pass match="step" with it.')
     if x0 is not None and request.criterion != IMPULSE:
@@ -62,7 +69,8 @@ def as_states(x0: Any, order: int) -> Matrix:
 
 def _with_initial_states(request: Request, x0: Any) -> tuple[Request, Restore]:
     """The free response from x₀ is the impulse response of a further input, whose column in B is E x₀."""
-    fom, m, X = request.fom, request.fom.inputs, as_states(x0, request.fom.order)
+    fom = request.model
+    m, X = fom.inputs, as_states(x0, fom.order)
     E = as_matrix("E", fom.E) if fom.E is not None and is_traced(X) else fom.E
     columns = (X if E is None else E @ X).reshape(len(X), -1)
     D = None if fom._D is None else namespace(fom.D).pad(fom.D, ((0, 0), (0, columns.shape[1])))
@@ -88,7 +96,7 @@ def _norm(system: LTI, horizon: Matrix, criterion: Criterion) -> Matrix:
 
 def _transient(request: Request) -> tuple[Request, Restore]:
     """With the DC gain fixed, what is left of a step response is an impulse response."""
-    fom, horizon = request.fom, request.horizon
+    fom, horizon = request.model, request.horizon
     STEP.time_base(TimeBase.of(fom, horizon))  # which refuses an infinite horizon
     decay, gain = transient(fom)
     longer, size = through_last_sample(fom, horizon), _norm(fom, horizon, STEP)

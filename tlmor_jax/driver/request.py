@@ -7,6 +7,8 @@ from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.criterion import IMPULSE, Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.models.dense_form import dense_form
+from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.full_model import FullModel
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.responses.interface import PART_ORDER
 from tlmor_jax.runtime.arguments import as_number
@@ -29,13 +31,18 @@ class Request(NamedTuple):
     """
 
     method: str
-    fom: LTI
+    fom: FullModel
     order: int
     horizon: Matrix
     criterion: Criterion = IMPULSE
     margin: float | None = None
     tol: float | None = None
     init: LTI | None = None
+
+    @property
+    def model(self) -> LTI:
+        """`fom`, for what needs its matrices. Samples are refused."""
+        return as_lti(self.fom, "fom")
 
     @property
     def states(self) -> int:

@@ -26,8 +26,10 @@ class Result(Assessment):
         rom: The reduced model. It has an E only to keep the polynomial part of an improper model.
         error: The H2 error of `rom` on [0, horizon]. It is also the paper's bound on the outputs:
             max ‖y(t) − ŷ(t)‖ ≤ error · ‖u‖, with the L² norm of u on [0, horizon], or of u′ for a step.
+            Against samples it is the root of their weighted sum, and bounds nothing.
         relative_error: `error` over the norm of the full model's response.
-        lower_bound: From `reduce`, a relative error that no model of this order can get below. Else None.
+        lower_bound: From `reduce` on a model, a relative error that none of this order gets below. Else None.
+        noise: For samples, an estimate of their noise, relative like `relative_error`. Else None.
         least_order: Whether it is proven that no lower order meets `tol`.
         status: Why the method stopped.
         converged: Whether it reached its goal. If not, it has warned.
@@ -38,7 +40,8 @@ class Result(Assessment):
         match: The response that was matched, "impulse" or "step".
         horizon: T.
         x0: The reduced states that stand for the initial states given to `reduce`, or None.
-        optimality: The errors in the optimality conditions, or None if `rom` is not diagonalisable.
+        optimality: The errors in the optimality conditions, or None for samples or if `rom` is not
+            diagonalisable.
         compression_error: How far the response that was matched may be from that of the full model's own
             matrices, relatively, through compression or rounding. It counts in `error`.
         trusted: Whether that is small enough for `error` to have three digits.

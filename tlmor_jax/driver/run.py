@@ -12,7 +12,8 @@ from tlmor_jax.driver.request import Request
 from tlmor_jax.driver.result import Interrupted, Result, raw, replaced
 from tlmor_jax.kernel.status import Status
 from tlmor_jax.models.dense_form import with_higher_terms
-from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.full_model import FullModel
+from tlmor_jax.models.samples import Samples
 from tlmor_jax.runtime import warn
 from tlmor_jax.runtime.settings import numerics
 
@@ -38,6 +39,11 @@ def solve(request: Request, algorithm: Algorithm) -> Result:
     """The algorithm's result for the proper part of the request's model, with no warning."""
     if not request.traced_arguments():
         return plain.solve(request, algorithm.solver)
+    if isinstance(request.fom, Samples):
+        raise ValueError(
+            f"{request.method} on samples cannot be traced by jit, grad or vmap. Use batch for many cases, "
+            "or cost for derivatives."
+        )
     traced.require_proper(request.fom)
     if algorithm.traced_solver:
         result = traced.solve(request, algorithm.traced_solver)
@@ -46,7 +52,9 @@ def solve(request: Request, algorithm: Algorithm) -> Result:
     return differentiable(result, request, algorithm.derivative)
 
 
-def run(fom: LTI, request: Request, algorithm: Algorithm, restore: Restore = lambda result: result) -> Result:
+def run(
+    fom: FullModel, request: Request, algorithm: Algorithm, restore: Restore = lambda result: result
+) -> Result:
     """What a public method returns for the user's model `fom`: the result in its terms, with its warnings."""
 
     def finished(result: Result) -> Result:
@@ -73,4 +81,8 @@ def warn_of(result: Result) -> None:
     if not result.converged or result.status == Status.ZERO_RESPONSE:
         message = f"{result.method}: {result.status.message} "
         message += f"(order {result._order()}, relative error {result.relative_error:.3e})."
+        if result.noise and result.status == Status.TOL_NOT_MET:
+            message += (
+                f" The noise in the samples is about {result.noise:.1e}, and below that a model only fits it."
+            )
         warn(f"{message} {result.doubt or ''}".strip())

@@ -11,7 +11,7 @@ import numpy as np
 from tlmor_jax.analysis.conditions.wilson import Optimality, traced_conditions
 from tlmor_jax.compression.traceable import traceable_model, traceable_time
 from tlmor_jax.driver import plain
-from tlmor_jax.driver.problem import TracedProblem, traced_problem
+from tlmor_jax.driver.model_problem import TracedProblem, traced_problem
 from tlmor_jax.driver.request import Outcome, Request
 from tlmor_jax.driver.result import Result, from_leaves, raw
 from tlmor_jax.driver.verdict import verdict
@@ -87,7 +87,7 @@ def _measured(
 
 def solve(request: Request, solver: Solver) -> Result:
     """Run an algorithm of pure JAX. The result has no derivative."""
-    fom, horizon, criterion = request.fom, request.horizon, request.criterion
+    fom, horizon, criterion = request.model, request.horizon, request.criterion
     model, time = traceable_model(fom, horizon, criterion, "fom"), traceable_time(fom, horizon, criterion)
     problem = traced_problem(*frozen((model, time)), criterion)
     outcome = solver(problem, frozen(request.start(problem.criterion)))
@@ -138,13 +138,13 @@ def solve_on_host(request: Request, solver: plain.Solver) -> Result:
                 name: checked(x) if isinstance(x, LTI) else as_horizon(x) for name, x in values.items()
             }
             known = request._replace(**given)
-            require_proper(known.fom)
+            require_proper(known.model)
             return _in_fixed_shapes(known, plain.solve(known, solver))
         except ValueError as error:
             log_failure(request.method, error)
             return _failure(request)
 
-    fom, criterion = request.fom, request.criterion
+    fom, criterion = request.model, request.criterion
     fields = on_host(plain_call, _failure(request), request.traced_arguments())
     model, D = fields.pop("model"), fields.pop("D")
     has_D = criterion.integrations or fom._D is not None or fom.E is not None

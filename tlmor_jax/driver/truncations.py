@@ -6,7 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from tlmor_jax.driver.problem import Problem, TracedProblem
+from tlmor_jax.driver.model_problem import ModelProblem, TracedProblem
 from tlmor_jax.driver.request import Outcome
 from tlmor_jax.kernel.balancing import balance, truncate
 from tlmor_jax.kernel.dense import Dense, padded
@@ -18,13 +18,13 @@ USUAL_GAIN = 3.0
 """The optimum is commonly this many times better than truncation, which so tells what to expect."""
 
 
-def ranks(problem: Problem) -> list[int]:
+def ranks(problem: ModelProblem) -> list[int]:
     """The orders at which the singular values fall to rounding, from the least up."""
     sigma = problem.realisation.balanced.sigma
     return sorted({max(1, int((sigma > cut * sigma[0]).sum())) for cut in ROUNDING_CUTS})
 
 
-def exact_model(problem: Problem, order: int, within: float = EXACT_ERROR) -> Outcome | None:
+def exact_model(problem: ModelProblem, order: int, within: float = EXACT_ERROR) -> Outcome | None:
     """The smallest model that has the whole response, if its order is at most `order`."""
     for rank in ranks(problem):
         if rank <= order and problem.error(rom := truncation(problem, rank)) <= within:
@@ -33,12 +33,12 @@ def exact_model(problem: Problem, order: int, within: float = EXACT_ERROR) -> Ou
     return Outcome(whole, Status.EXACT) if whole.order <= order else None
 
 
-def truncation(problem: Problem, order: int) -> Dense:
+def truncation(problem: ModelProblem, order: int) -> Dense:
     """The balanced truncation of this order, or of the highest one that rounding leaves."""
     return truncate(problem.realisation.balanced, min(order, ranks(problem)[-1]))
 
 
-def truncated(problem: Problem, order: int, exact_within: float = EXACT_ERROR) -> Outcome:
+def truncated(problem: ModelProblem, order: int, exact_within: float = EXACT_ERROR) -> Outcome:
     """The balanced truncation of this order, or a lower one if that is exact or rounding has spoilt this."""
     if exact := exact_model(problem, order, exact_within):
         return exact

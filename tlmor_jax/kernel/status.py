@@ -30,6 +30,8 @@ class Status(enum.Enum):
         """The status in words."""
         if self is Status.ZERO_RESPONSE:
             return self.value.replace("output", "output within the horizon")
+        if self is Status.TOL_NOT_MET:
+            return self.value.replace("the most accurate", "the best")
         if self is Status.COMPRESSION_FAILED:
             return self.value.replace("enough", "enough, or is too sensitive to rounding,")
         return self.value

@@ -52,13 +52,18 @@ def scaled_blocks(A: Matrix) -> tuple[Matrix, np.ndarray]:
     return scipy.sparse.csr_array((values, (rows, columns)), A.shape), blocks
 
 
-def eigenvalues(A: np.ndarray) -> np.ndarray:
-    """The eigenvalues of a dense matrix, as complex numbers. They are NaN if it is not finite."""
+def block_eigenvalues(A: np.ndarray) -> list[np.ndarray]:
+    """The complex eigenvalues of each of a dense matrix's `scaled_blocks`, or NaN if it is not finite."""
     if not np.isfinite(A).all():
-        return np.full(len(A), np.nan + 0j)
+        return [np.full(len(A), np.nan + 0j)]
     matrix, blocks = scaled_blocks(A)
     matrix, members = matrix.toarray(), (np.flatnonzero(blocks == block) for block in np.unique(blocks))
-    return np.concatenate([np.linalg.eigvals(matrix[np.ix_(states, states)]) for states in members]) + 0j
+    return [np.linalg.eigvals(matrix[np.ix_(states, states)]) + 0j for states in members]
+
+
+def eigenvalues(A: np.ndarray) -> np.ndarray:
+    """The eigenvalues of a dense matrix, as complex numbers. They are NaN if it is not finite."""
+    return np.concatenate(block_eigenvalues(A))
 
 
 def has_zero_eigenvalue(A: Matrix) -> bool:

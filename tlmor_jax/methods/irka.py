@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from tlmor_jax.analysis.comparison import require_same_kind
-from tlmor_jax.driver.problem import Problem
+from tlmor_jax.driver.model_problem import ModelProblem
 from tlmor_jax.driver.request import Outcome, Request
 from tlmor_jax.driver.result import Result
 from tlmor_jax.driver.run import Algorithm, run, solve
@@ -56,7 +56,7 @@ def _prepared(
             ).rom
     random_seed = seed if init == "random" else None
 
-    def solver(problem: Problem, given: Dense | None) -> Outcome:
+    def solver(problem: ModelProblem, given: Dense | None) -> Outcome:
         if exact := exact_model(problem, order):
             return exact
         start = well_scaled(given, problem.time) if given else truncation(problem, order)

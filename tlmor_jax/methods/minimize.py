@@ -4,17 +4,18 @@ from functools import partial
 from typing import Any
 
 from tlmor_jax.analysis.comparison import require_same_kind
-from tlmor_jax.driver.problem import Problem
 from tlmor_jax.driver.request import Outcome, Request, checked_margin
 from tlmor_jax.driver.result import Result
 from tlmor_jax.driver.run import Algorithm, run
-from tlmor_jax.kernel.criterion import as_criterion
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.exchange import as_lti
-from tlmor_jax.optimize import gradient_descent, local
+from tlmor_jax.models.full_model import as_full_model, criterion_for, horizon_for
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.samples import Samples
+from tlmor_jax.optimize import gradient_descent, on_models, on_samples
 from tlmor_jax.optimize.newton.sensitivity import moved_minimum
 from tlmor_jax.responses.basis import well_scaled
-from tlmor_jax.runtime.arguments import as_count, as_traceable_horizon
+from tlmor_jax.runtime.arguments import as_count
 
 DESCENT_STEPS = 2000
 """Far more steps than Newton's method needs, and enough for L-BFGS on a small model."""
@@ -23,13 +24,13 @@ DESCENT_STEPS = 2000
 def minimize(
     fom: Any,
     init: Any,
-    horizon: float,
+    horizon: float | None = None,
     optimizer: Any = None,
     max_steps: int = DESCENT_STEPS,
     *,
     stable: bool = False,
     margin: float = 0.0,
-    match: str = "impulse",
+    match: str | None = None,
 ) -> Result:
     """Descend on `cost` from the model `init`. The result is never worse than `init`.
 
@@ -43,15 +44,19 @@ def minimize(
     Both work under `jit` and `vmap`, an optimizer with no call to the host. A minimum has derivatives in
     `fom` and `horizon`.
 
+    With `Samples` there is no optimizer and no tracing. An `init` that has poles which their grid cannot
+    resolve, or that swings between them, may be better than the result.
+
     Args:
-        fom: The full model.
+        fom: The full model, or `Samples` of its response.
         init: The start: a reduced model from any tool.
-        horizon: T, or `math.inf` for a stable model.
+        horizon: T, or `math.inf` for a stable model. For samples it is by default their last time.
         optimizer: An optax optimizer, or None. Not `lookahead` or `sophia`, which need a loop of their own.
         max_steps: Then give up, warn, and return the best iterate.
         stable: Keep every pole stable. An unstable `init` may then be better than the result.
         margin: With `stable`, every pole decays at least as fast as exp(−margin · t).
-        match: The response to match, "impulse" or "step". For a step, the method chooses `rom.D`.
+        match: The response to match: "impulse", the default, or "step", for which the method chooses `rom.D`.
+            Samples set it themselves.
 
     Example:
         >>> import tlmor_jax as tl
@@ -59,23 +64,28 @@ def minimize(
         >>> print(f"{tl.minimize(fom, tl.tl_bt(fom, 5, 1).rom, horizon=1).relative_error:.4e}")
         2.3061e-04
     """
-    fom, init, horizon = as_lti(fom, "fom"), as_lti(init, "init"), as_traceable_horizon(horizon)
+    fom, init = as_full_model(fom), as_lti(init, "init")
+    horizon, criterion = horizon_for(fom, horizon), criterion_for(fom, match)
     max_steps, order = as_count("max_steps", max_steps), dense_form(init).order
-    request = Request(
-        "minimize", fom, order, horizon, as_criterion(match), checked_margin(stable, margin), init=init
-    )
+    request = Request("minimize", fom, order, horizon, criterion, checked_margin(stable, margin), init=init)
     require_same_kind(fom, init, "init")
-    if order > fom.order:
+    if isinstance(fom, LTI) and order > fom.order:
         raise ValueError(f"init has order {order}, above the order of fom, {fom.order}. Are they swapped?")
     if optimizer is not None:
         gradient_descent.check(optimizer)
         if stable:
             raise ValueError("stable=True needs the second-order method. Leave optimizer out.")
+        if isinstance(fom, Samples):
+            raise ValueError(
+                "Only the second-order method keeps the poles to those that samples resolve. Leave optimizer "
+                "out, or write your own loop around cost."
+            )
+    newton = on_samples if isinstance(fom, Samples) else on_models
 
-    def solver(problem: Problem, start: Any) -> Outcome:
+    def solver(problem: Any, start: Any) -> Outcome:
         problem.progress.stage = "descending"
         if optimizer is None:
-            return local.descend(problem, well_scaled(start, problem.time), max_steps)
+            return newton.descend(problem, well_scaled(start, problem.time), max_steps)
         return gradient_descent.descend(problem, start, optimizer, max_steps)
 
     in_jax = partial(gradient_descent.traced_descent, optimizer=optimizer, max_steps=max_steps)

@@ -2,29 +2,29 @@
 
 from typing import Any
 
-from tlmor_jax.driver.problem import Problem
 from tlmor_jax.driver.reformulations import reformulated
 from tlmor_jax.driver.request import Outcome, Request, checked_margin
 from tlmor_jax.driver.result import Result
 from tlmor_jax.driver.run import Algorithm, run
-from tlmor_jax.kernel.criterion import as_criterion
-from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.full_model import as_full_model, criterion_for, horizon_for, order_for
+from tlmor_jax.models.samples import Samples
+from tlmor_jax.optimize import on_models, on_samples
 from tlmor_jax.optimize.newton.sensitivity import moved_minimum
-from tlmor_jax.optimize.search import Settings, best_of_order, least_order
-from tlmor_jax.runtime.arguments import as_count, as_order, as_positive, as_traceable_horizon
+from tlmor_jax.optimize.orders import Settings
+from tlmor_jax.runtime.arguments import as_count, as_positive
 
 
 def reduce(
     fom: Any,
     order: int | None = None,
     *,
-    horizon: float,
+    horizon: float | None = None,
     tol: float | None = None,
     stable: bool = False,
     seed: int = 0,
     margin: float = 0.0,
     effort: float = 1.0,
-    match: str = "impulse",
+    match: str | None = None,
     dc_gain: bool = False,
     x0: Any = None,
 ) -> Result:
@@ -37,17 +37,21 @@ def reduce(
     The best model often has unstable poles, and is then valid on [0, T] only. Ctrl-C raises `Interrupted`.
     With an `order` it works under `jit` and `vmap`, and has derivatives in `fom`, `horizon` and `x0`.
 
+    With `Samples` the error is their weighted sum, and the poles are kept to those that their grid resolves.
+    The result has their estimated `.noise`, but no bound, and the call cannot be traced.
+
     Args:
-        fom: The full model.
+        fom: The full model, or `Samples` of its response.
         order: The reduced order. If the response needs fewer states, the exact smaller model is returned.
             With `tol`, it is the highest order to try.
-        horizon: T, or `math.inf` for a stable model.
+        horizon: T, or `math.inf` for a stable model. For samples it is by default their last time.
         tol: Return the least order found whose relative error is at most this.
         stable: Keep every pole stable.
         seed: The same seed gives the same search.
         margin: With `stable`, every pole decays at least as fast as exp(−margin · t).
         effort: How long to search. Twice the effort takes about twice the time.
-        match: The response to match, "impulse" or "step". For a step, the method chooses `rom.D`.
+        match: The response to match: "impulse", the default, or "step", for which the method chooses `rom.D`.
+            Samples set it themselves.
         dc_gain: With `match="step"`, keep the steady state exactly. It implies `stable=True`.
         x0: Also follow the free response from this state, or from each column. `.x0` has the reduced states.
             In discrete time the errors then run over one more sample, to cover y[0] … y[N].
@@ -58,20 +62,22 @@ def reduce(
         >>> print(f"{result.relative_error:.4e}", max(result.optimality) < 1e-7)
         2.3061e-04 True
     """
-    fom, horizon, criterion = as_lti(fom, "fom"), as_traceable_horizon(horizon), as_criterion(match)
+    fom = as_full_model(fom)
+    horizon, criterion = horizon_for(fom, horizon), criterion_for(fom, match)
     if order is None and tol is None:
         raise ValueError("reduce needs an order, or a tol for the relative error, or both.")
     if dc_gain not in (True, False):
         raise ValueError(f"dc_gain must be True or False, but it is {dc_gain!r}.")
     settings = Settings(as_positive("effort", effort), as_count("seed", seed, least=0), criterion)
-    limit = fom.order if order is None else as_order(order, fom.order)
+    search, most = (on_samples, fom.values.size) if isinstance(fom, Samples) else (on_models, fom.order)
+    limit = most if order is None else order_for(fom, order)
     goal = None if tol is None else as_positive("tol", tol)
     asked = Request("reduce", fom, limit, horizon, criterion, checked_margin(stable or dc_gain, margin), goal)
     request, restore = reformulated(asked, dc_gain, x0)
 
-    def solver(problem: Problem, _: object) -> Outcome:
+    def solver(problem: Any, _: object) -> Outcome:
         if request.tol is None:
-            return best_of_order(problem, limit, settings)
-        return least_order(problem, request.tol, limit, settings)
+            return search.best_of_order(problem, limit, settings)
+        return search.least_order(problem, request.tol, limit, settings)
 
     return run(fom, request, Algorithm(solver, moved_minimum), restore)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tlmor_jax.driver.problem import Problem
+from tlmor_jax.driver.model_problem import ModelProblem
 from tlmor_jax.driver.request import Outcome, Request
 from tlmor_jax.driver.result import Result
 from tlmor_jax.driver.run import Algorithm, run
@@ -33,7 +33,7 @@ def tl_bt(fom: Any, order: int, horizon: float) -> Result:
     fom, horizon = as_lti(fom, "fom"), as_traceable_horizon(horizon)
     order = as_order(order, fom.order)
 
-    def solver(problem: Problem, _: object) -> Outcome:
+    def solver(problem: ModelProblem, _: object) -> Outcome:
         return truncated(problem, order)._replace(singular_values=problem.realisation.balanced.sigma)
 
     algorithm = Algorithm(solver, no_derivative, lambda problem, _: traced_truncation(problem, order))

@@ -12,6 +12,7 @@ from tlmor_jax.linalg.solvers import factorise_regular, refined_solve
 from tlmor_jax.models.descriptor.parts import finite_part, polynomial_part
 from tlmor_jax.models.descriptor.realisation import with_polynomial
 from tlmor_jax.models.lti import LTI, is_descriptor, labels
+from tlmor_jax.models.samples import Samples
 from tlmor_jax.runtime.settings import is_traced
 
 
@@ -58,14 +59,18 @@ def constant_term(system: LTI) -> Matrix | None:
     return polynomial_part(system)[0] if is_descriptor(system) else system._D
 
 
-def proper_model(like: LTI, model: Dense, D: Matrix | None) -> LTI:
+def proper_model(like: LTI | Samples, model: Dense, D: Matrix | None) -> LTI:
     """The `LTI` with this `dense_form` and D, and with the sample time and the names of `like`."""
     A, B, C = model
     return LTI(A if like.dt is None else A + np.eye(len(A)), B, C, D, **labels(like))
 
 
-def with_higher_terms(proper: LTI, source: LTI) -> LTI:
+def with_higher_terms(proper: LTI, source: LTI | Samples) -> LTI:
     """`proper`, with the terms in s, s², … that `source` has."""
-    if is_traced(proper, source) or not (higher := polynomial_part(source)[1:]):
+    if (
+        isinstance(source, Samples)
+        or is_traced(proper, source)
+        or not (higher := polynomial_part(source)[1:])
+    ):
         return proper
     return with_polynomial(proper.A, proper.B, proper.C, [proper.D, *higher], **labels(proper))

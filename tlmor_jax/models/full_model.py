@@ -1,11 +1,12 @@
-"""What the user gives for the full model: matrices or samples, with the horizon and the match that suit it."""
+"""What the user gives for the full model: matrices or samples, with a horizon and a match to suit."""
 
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.criterion import IMPULSE, Criterion, as_criterion
+from tlmor_jax.models.dense_form import constant_term
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.samples import Samples, weights_until
-from tlmor_jax.runtime.arguments import as_traceable_horizon
+from tlmor_jax.runtime.arguments import as_count, as_order, as_traceable_horizon
 from tlmor_jax.runtime.settings import is_traced
 
 FullModel = LTI | Samples
@@ -30,8 +31,8 @@ def horizon_for(fom: FullModel, horizon: Matrix | None) -> Matrix:
         return horizon
     if horizon > fom.times[-1] * (1 + PRINTED):
         raise ValueError(
-            f"horizon is {horizon:g}, past the last sample at {fom.times[-1]:g}. Samples say nothing of later "
-            "times. Leave horizon out, or choose a shorter one."
+            f"horizon is {horizon:g}, past the last sample at {fom.times[-1]:g}. Samples say nothing of "
+            "later times. Leave horizon out, or choose a shorter one."
         )
     if not weights_until(fom, horizon).any():
         raise ValueError(f"There are too few samples within the horizon {horizon:g}. Choose a longer one.")
@@ -39,9 +40,23 @@ def horizon_for(fom: FullModel, horizon: Matrix | None) -> Matrix:
 
 
 def criterion_for(fom: FullModel, match: str | None) -> Criterion:
-    """The criterion that the user's `match` names. By default it is the samples' kind, or else the impulse."""
+    """The criterion that the user's `match` names. By default the samples' kind, or else the impulse."""
     if not isinstance(fom, Samples):
         return IMPULSE if match is None else as_criterion(match)
     if match is not None and as_criterion(match).name != fom.kind:
         raise ValueError(f"match is {match!r}, but the samples are of the {fom.kind} response. Leave it out.")
     return as_criterion(fom.kind)
+
+
+def known_feedthrough(fom: FullModel) -> Matrix | None:
+    """The D that `fom` itself gives a reduced model, or None. A step's counts only if it is constant."""
+    if not isinstance(fom, Samples):
+        return constant_term(fom)
+    if fom.kind == "step":
+        return fom.values[(fom.weights > 0).argmax()]
+    return fom.values[0] if fom.dt and not fom.times[0] else None
+
+
+def order_for(fom: FullModel, order: object) -> int:
+    """The reduced order, checked. The one that samples allow depends on the horizon, and is checked later."""
+    return as_count("order", order) if isinstance(fom, Samples) else as_order(order, fom.order)

@@ -160,8 +160,8 @@ def is_descriptor(system: LTI) -> bool:
     return remembered(system, "singular E", lambda: is_singular(system.E))
 
 
-def labels(system: LTI) -> dict[str, Any]:
-    """The sample time and the signals' names, as keywords for `LTI`."""
+def labels(system: Any) -> dict[str, Any]:
+    """The sample time and the signals' names of a model or of samples, as keywords for `LTI`."""
     return {name: getattr(system, name) for name in _STATIC}
 
 

@@ -124,7 +124,7 @@ def _checked_times(times: np.ndarray, dt: float | None) -> np.ndarray:
     )
     _refuse_first(
         np.diff(counts, prepend=counts[:1]) > 1,
-        f"there is a gap from {{:.12g}} to its time {{:.12g}}. Discrete time needs a sample every dt = {dt:g}.",
+        f"there is a gap from {{:.12g}} to its time {{:.12g}}. There must be a sample every dt = {dt:g}.",
         before,
         times,
     )

@@ -22,7 +22,7 @@ LARGE_OFFSET = 3.0
 """A step response is on an offset if it is this many times as large as its change from the first sample."""
 
 EARLY = 0.05
-"""A grid is logarithmic if most of its times lie in this first share of the record, as from 2.6 decades up."""
+"""A grid is logarithmic if most of its times lie in this first share of it, as from 2.6 decades up."""
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -40,8 +40,8 @@ class Samples:
         weights: The wₖ. None or "linear" is the trapezoidal rule in t, so dense samples of a model give that
             model's error. "log" is the rule in ln t, with no weight at t = 0, so each decade counts alike.
             Or give a number for each sample.
-        baseline: What to take off the values: a number, one for each channel, or "first" for the first sample.
-        amplitude: The size of the input that was applied, or one for each input. The values are divided by it.
+        baseline: What to take off the values: a number, one for each channel, or "first", the first sample.
+        amplitude: The size of the input that was applied, or one for each input. It divides the values.
         dt: The sample time of a discrete-time system. The times are then consecutive multiples of it, and
             the linear rule weighs each by 1. The sample at k = 0 of an impulse response is D, with no weight.
         input_names: A name for each input. Names are kept through reduction, files and plots.
@@ -141,7 +141,7 @@ def within(samples: Samples, horizon: Matrix) -> Matrix:
 
 
 def weights_until(samples: Samples, horizon: Matrix) -> Matrix:
-    """The weight of each sample, for a rule that ends at the last one within the horizon. It can be traced."""
+    """The weight of each sample, for a rule that ends with the last within the horizon. It can be traced."""
     times, counted = samples.times, within(samples, horizon)
     xp = namespace(times, counted)
     if samples._rule == "log" or (samples.dt and samples.kind == "impulse"):

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tlmor_jax.driver.problem import Problem, TracedProblem
+from tlmor_jax.driver.model_problem import ModelProblem, TracedProblem
 from tlmor_jax.driver.request import Outcome
 from tlmor_jax.kernel.arrays import Matrix, select, while_loop
 from tlmor_jax.kernel.criterion import Criterion
@@ -127,7 +127,7 @@ def check(optimizer: Any) -> None:
         ) from error
 
 
-def descend(problem: Problem, start: Dense, optimizer: Any, max_steps: int) -> Outcome:
+def descend(problem: ModelProblem, start: Dense, optimizer: Any, max_steps: int) -> Outcome:
     """Step until the gradient is flat, or there is no more gain."""
     if not math.isfinite(problem.error(start)):
         raise ValueError(

@@ -4,6 +4,7 @@ Two chains of hops run side by side and compare notes after each round. Rounds a
 result depends on the seed, and not on the cores or on which chain is faster.
 """
 
+import copy
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -11,9 +12,10 @@ from functools import partial
 
 import numpy as np
 
-from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.optimize.moves import Moves
 from tlmor_jax.optimize.newton.descent import Descent, Fit
+from tlmor_jax.optimize.newton.modes import Modes
+from tlmor_jax.runtime.progress import Progress
 from tlmor_jax.runtime.threads import in_parallel
 
 ROUGH = 1e-5
@@ -51,9 +53,8 @@ class _Chain:
         self._leeway = 1 + SIDESTEP
         self.history: list[float] = []
 
-    def start(self, rom: Dense) -> Fit | None:
-        """Descend from `rom`, with more modes added if it has too few."""
-        modes = self.descent.modes(rom)
+    def start(self, modes: Modes) -> Fit | None:
+        """Descend from `modes`, with more added if they are too few."""
         fit = self.descent.descend(modes, ROUGH, START_STEPS, history=self.history)
         if fit is None or modes.order < self._order:
             fit = self.descent.descend(self._moves.fill(fit, self._order), ROUGH, START_STEPS)
@@ -84,8 +85,9 @@ class Search:
     def __init__(self, descent: Descent, order: int, hints: np.ndarray, seed: int) -> None:
         self.best: Fit | None = None
         self.history: list[float] = []
+        self._order = order
         self._descent, moves = descent, Moves(descent, hints, np.random.default_rng([seed, 0]))
-        second = descent.copy()
+        second = copy.copy(descent)
         self._chains = (
             _Chain(descent, moves, order),
             _Chain(second, moves.copy(second, np.random.default_rng([seed, 1])), order),
@@ -96,8 +98,8 @@ class Search:
     def steps(self) -> int:
         return sum(chain.descent.steps for chain in self._chains)
 
-    def start(self, ready: Dense, find: Callable[[], Dense]) -> None:
-        """Descend from two models. One chain begins to hop while the other's model is being found."""
+    def start(self, ready: Modes, find: Callable[[], Modes]) -> None:
+        """Descend from two starts. One chain begins to hop while the other's start is being found."""
         first, second = self._chains
 
         def head_start() -> list[Fit | None]:
@@ -106,11 +108,11 @@ class Search:
 
         self._round([lambda: [first.start(find())], head_start])
 
-    def hop(self) -> None:
-        """One round of each chain."""
-        best = self.best
-        assert best is not None
-        self._round([partial(chain.hop, best) for chain in self._chains])
+    def hop(self, effort: float, goal: float | None, progress: Progress) -> None:
+        """Hop until the effort is spent, or the relative error is below a `goal`."""
+        while (best := self.best) and best.cost > (0.99 * (goal or 0)) ** 2 and self.spent() < effort:
+            progress.stage, progress.fraction = f"order {self._order}", self.spent() / effort
+            self._round([partial(chain.hop, best) for chain in self._chains])
 
     def spent(self) -> float:
         """The effort spent so far."""

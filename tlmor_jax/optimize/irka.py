@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tlmor_jax.driver.model_problem import ModelProblem, TracedProblem
 from tlmor_jax.driver.monitor import batch_progress
-from tlmor_jax.driver.problem import Problem, TracedProblem
 from tlmor_jax.driver.request import Outcome
 from tlmor_jax.driver.truncations import traced_truncation
 from tlmor_jax.kernel import irka as kernel
@@ -32,7 +32,7 @@ USELESS = 1 - 1e-9
 _compiled_loop = compiled(kernel.iterate)
 
 
-def find_fixed_point(problem: Problem, start: Dense, tol: float, max_steps: int) -> Outcome:
+def find_fixed_point(problem: ModelProblem, start: Dense, tol: float, max_steps: int) -> Outcome:
     """Iterate from `start` to a fixed point, or else return the best iterate.
 
     One call on a CPU is over before it could be compiled, so it runs in NumPy.

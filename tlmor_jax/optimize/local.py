@@ -1,34 +1,34 @@
-"""The Newton descent as a method: from a problem to its descent, and from a fit back to an outcome."""
+"""The Newton descent as a method: from a start or a search to an outcome."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from tlmor_jax.driver.model_problem import ModelProblem
 from tlmor_jax.driver.problem import Problem
 from tlmor_jax.driver.request import Outcome
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import POLISH, ROUNDING_CUTS
 from tlmor_jax.kernel.status import Status
+from tlmor_jax.optimize.hopping import Search
 from tlmor_jax.optimize.newton.descent import Descent, Fit
+from tlmor_jax.optimize.newton.rules import IntegrationRule
 from tlmor_jax.optimize.realisations import cascade_form
 
 CANCELLING = 100.0
-"""Modes this much larger than their sum are returned in a basis where they do not cancel."""
+"""Modes this much larger than their sum are returned in a basis where they do not cancel. A fit to samples
+stays in modal form, the only one that holds rates over dozens of decades."""
 
-
-def descent_on(problem: Problem, order: int, sampled: bool = True) -> Descent:
-    """The descent among models of up to this order. It offers each improvement to the problem."""
-
-    def improved(rom: Dense, cost: float, steps: int) -> None:
-        problem.offer(Outcome(rom, Status.INTERRUPTED, steps), math.sqrt(cost))
-
-    return Descent(problem.response, order, problem.max_growth, problem.criterion, improved, sampled)
+POLISH_STEPS = 1000
+"""The most steps of the last descent of a search, which is on the whole response."""
 
 
 def outcome_of(problem: Problem, descent: Descent, fit: Fit, history: list[float]) -> Outcome:
     """The fit as a method returns it, given the costs on the way to it."""
     rom, status = descent.rom(fit), fit.status
-    if abs(fit.found.C).max() > CANCELLING:
+    if isinstance(problem, ModelProblem) and abs(fit.found.C).max() > CANCELLING:
         cascade = cascade_form(rom, problem.time, tolerance=1e-3 * math.sqrt(fit.cost))
         rom = cascade if problem.allows(cascade) else rom
     if status != Status.CONVERGED and problem.error(rom) <= ROUNDING_CUTS[0]:
@@ -36,16 +36,24 @@ def outcome_of(problem: Problem, descent: Descent, fit: Fit, history: list[float
     return Outcome(rom, status, descent.steps, tuple(np.sqrt(history).tolist()))
 
 
-def descend(problem: Problem, start: Dense, max_steps: int) -> Outcome:
+def polished(problem: Problem, descent: Descent, search: Search) -> Outcome | None:
+    """The best model of a search, after a last descent that goes on to rounding. None if it found none."""
+    if not search.best:
+        return None
+    problem.progress.stage, descent.steps, history = "polishing", search.steps, search.history[-1:]
+    fit = descent.descend(search.best.modes, POLISH, POLISH_STEPS, history=history)
+    return outcome_of(problem, descent, fit or search.best, search.history[:-1] + history)
+
+
+def descend(
+    problem: Problem, start: Dense, max_steps: int, rule: Callable[[Any], IntegrationRule]
+) -> Outcome:
     """The local minimum that `start` leads to, or `start` itself if that is better."""
     before = problem.error(start) if problem.allows(start) else math.inf
     if before <= ROUNDING_CUTS[0]:
         return Outcome(start, Status.EXACT)
     problem.offer(Outcome(start, Status.INTERRUPTED), before)
-    descent, history = (
-        descent_on(problem, start.order),
-        [before**2] if before < 1e150 else [],
-    )
+    descent, history = Descent(problem, start.order, rule), [before**2] if before < 1e150 else []
     fit = descent.descend(descent.modes(start), POLISH, max_steps, history=history)
     if fit is None:
         if before == math.inf:

@@ -10,7 +10,8 @@ import numpy as np
 from tlmor_jax.kernel.eigen import eig
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.newton.descent import Descent, Fit
-from tlmor_jax.optimize.newton.modes import Modes, limited, rate, unit_modes
+from tlmor_jax.optimize.newton.modes import Modes, rate, unit_modes
+from tlmor_jax.optimize.newton.rules import IntegrationRule
 
 INDEPENDENT = 1e-9
 """The least share of a candidate's energy that is taken to lie outside the present modes."""
@@ -28,25 +29,14 @@ JITTER = 0.05
 """A new pole is moved by about this share of its rate, so that it is never one that is there already."""
 
 
-def _overlap(first: np.ndarray, second: np.ndarray, time: TimeBase) -> np.ndarray:
-    """∫₀¹ exp(λt) exp(μt) dt for poles that broadcast, each response scaled to a peak of one."""
-    first, second = time.exponents(first), time.exponents(second)
-    s = time.exponents(time.poles(first + second)) + 1e-300
-    peaks, rising = np.maximum(first.real, 0) + np.maximum(second.real, 0), s.real > 0
-    change = np.where(rising, -1, 1) * np.expm1(np.where(rising, -s, s))
-    return np.exp(np.where(rising, s, 0) - peaks) * change / time.poles(s)
-
-
 def _with_conjugates(modes: Modes) -> Modes:
     paired = modes.take(modes.sizes == 2)
     return modes.join(Modes(paired.poles.conj(), paired.directions.conj()))
 
 
-def _inverse_gramian(modes: Modes, time: TimeBase) -> np.ndarray:
+def _inverse_gramian(modes: Modes, rule: IntegrationRule) -> np.ndarray:
     """The inverse of P̂ in modal coordinates, for modes that include their conjugates."""
-    G = _overlap(modes.poles[:, None], modes.poles.conj(), time) * (
-        modes.directions @ modes.directions.conj().T
-    )
+    G = rule.overlaps(modes.poles)(modes.poles.conj()) * (modes.directions @ modes.directions.conj().T)
     return np.linalg.inv(G + 1e-14 * np.diag(G.diagonal()))
 
 
@@ -67,9 +57,10 @@ class Moves:
 
     def __init__(self, descent: Descent, hints: np.ndarray, rng: np.random.Generator) -> None:
         self._descent, self._time, self._rng = descent, descent.time, rng
-        poles = np.unique(limited(_candidates(hints, self._time), descent.max_growth, self._time))
-        self._poles = poles[descent.resolves(poles)]
-        found = descent.response.moments(np.r_[0, self._poles])[0] / descent.response.norm
+        poles, rule = np.unique(descent.limited(_candidates(hints, self._time))), descent.rule
+        self._poles = poles[rule.resolves(poles)]
+        self._overlaps, self._energies = rule.overlaps(self._poles), rule.energies(self._poles)
+        found = rule.moments(np.r_[0, self._poles])
         self._mean, self._moments = found[:1], found[1:]
         self._scored: tuple[Fit | None, Modes, np.ndarray, np.ndarray] | None = None
 
@@ -88,7 +79,7 @@ class Moves:
         if not self._descent.criterion.integrations:
             return poles, R, modes
         R /= np.where(poles == 0, np.inf, poles)[:, None, None]
-        constant = self._mean - np.tensordot(_overlap(poles, 0 * poles, time), R, 1)
+        constant = self._mean - np.tensordot(self._descent.rule.overlaps(np.zeros(1))(poles), R, 1)
         constants = Modes(np.zeros(B.shape[1]), np.eye(B.shape[1]))
         return np.r_[poles, 0], np.concatenate([R, constant]), modes.join(constants)
 
@@ -96,14 +87,13 @@ class Moves:
         """Each candidate with its best direction and its gain, and what each present mode is worth."""
         if self._scored is not None and self._scored[0] is fit:
             return self._scored[1:]
-        M, m, time, column = self._moments, self._moments.shape[2], self._time, self._poles[:, None]
-        energy = _overlap(column, column.conj(), time).real[:, :, None]
+        M, m, energy = self._moments, self._moments.shape[2], self._energies[:, None, None]
         fresh, worth = energy * np.eye(m), np.zeros(0)
         if fit is not None:
             poles, R, modes = self._expansion(fit)
-            M = M - np.tensordot(_overlap(column, poles, time), R, 1)
-            inverse = _inverse_gramian(modes, time)
-            shared = _overlap(column, modes.poles.conj(), time)[:, None, :] * modes.directions.conj().T
+            M = M - np.tensordot(self._overlaps(poles), R, 1)
+            inverse = _inverse_gramian(modes, self._descent.rule)
+            shared = self._overlaps(modes.poles.conj())[:, None, :] * modes.directions.conj().T
             fresh = fresh - shared @ inverse @ shared.conj().swapaxes(1, 2)
             nearest = abs(fit.modes.poles[:, None] - poles).argmin(1)
             worth = (abs(R[nearest]) ** 2).sum((1, 2)) / abs(inverse.diagonal()[: len(nearest)])

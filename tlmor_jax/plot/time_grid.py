@@ -22,7 +22,7 @@ from tlmor_jax.models.lti import LTI
 from tlmor_jax.plot.entries import Entry
 from tlmor_jax.plot.panels import Curves, sizes
 from tlmor_jax.responses.dense import DenseResponse
-from tlmor_jax.responses.interface import Response, doubt, refine, relative_error
+from tlmor_jax.responses.interface import ModelResponse, doubt, refine, relative_error
 from tlmor_jax.runtime import warn
 from tlmor_jax.runtime.settings import numerics
 
@@ -75,11 +75,11 @@ def _response_model(rom: LTI, horizon: float, criterion: Criterion) -> Dense:
     return response_of(rom, horizon, criterion, "roms").realisation().model
 
 
-def _certain_enough(response: Response, roms: list[Dense]) -> Response:
+def _certain_enough(response: ModelResponse, roms: list[Dense]) -> ModelResponse:
     """`response`, refined for the least error among these models, with a warning if that is not enough."""
 
     @functools.cache
-    def least_error(response: Response) -> float:
+    def least_error(response: ModelResponse) -> float:
         return min(relative_error(response, rom) for rom in roms) if response.norm else 1.0
 
     (response,) = refine(least_error, response)

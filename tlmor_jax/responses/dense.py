@@ -1,4 +1,4 @@
-"""The `Response` of a dense model, measured by square-root factors of its Gramians."""
+"""The `ModelResponse` of a dense model, measured by square-root factors of its Gramians."""
 
 import dataclasses
 import math
@@ -50,7 +50,7 @@ WORTHWHILE = 0.7
 
 
 class DenseResponse:
-    """The impulse response of a dense model. `Response` documents the members that it shares with others.
+    """The impulse response of a dense model. `ModelResponse` documents the members that others share.
 
     The propagators over T/2, T/4, … are computed once and serve every later question. Make one with `checked`
     for a model that comes from the user, and with `of` for one that the package has made.

@@ -1,8 +1,8 @@
-"""`Response`: all that a method, a measure, a bound or a plot may ask of the response to be matched.
+"""`Response`: what a descent or a measure may ask of the response to be matched, a model's or samples.
 
-A response h(t) is a matrix of outputs × inputs on [0, T]. It may have been found from a model by a change of
-basis, by compression or as a sum of modes, so it carries its `Uncertainty`. `refine` lowers that as far as an
-error of a given size needs.
+A response h(t) is a matrix of outputs × inputs on [0, T]. That of a model is a `ModelResponse`, which also
+serves bounds, simulations and plots. It may have been found by a change of basis, by compression or as a sum
+of modes, so it carries its `Uncertainty`. `refine` lowers that as far as an error of a given size needs.
 """
 
 import math
@@ -47,7 +47,7 @@ class Coarse(NamedTuple):
         left_out: The part of its relative error that a smaller tolerance would win back.
     """
 
-    response: "Response"
+    response: "ModelResponse"
     realisation: "DenseResponse"
     left_out: float = 0.0
 
@@ -57,19 +57,15 @@ class Response(Hashable, Protocol):
 
     Attributes:
         time: The time base.
-        name: What messages call the model that the response came from.
-        rings: Whether h is known to oscillate too often for a quadrature rule.
-        is_final: Whether `refined` can do no better.
+        name: What messages call the model or the samples that the response came from.
     """
 
     time: TimeBase
     name: str
-    rings: bool
-    is_final: bool
 
     @property
     def uncertainty(self) -> Uncertainty:
-        """How far h may be from the response of the user's own matrices."""
+        """How far h may be from the response that the user gave."""
 
     @property
     def inputs(self) -> int:
@@ -81,7 +77,7 @@ class Response(Hashable, Protocol):
 
     @property
     def norm(self) -> float:
-        """The time-limited H2 norm, (∫₀ᵀ ‖h(t)‖² dt)^½."""
+        """The time-limited H2 norm, (∫₀ᵀ ‖h(t)‖² dt)^½. For samples the integral is their weighted sum."""
 
     @property
     def is_zero(self) -> bool:
@@ -90,10 +86,6 @@ class Response(Hashable, Protocol):
     @property
     def resolution(self) -> float:
         """The relative error below which `error` gives only rounding noise, or 0 if that is negligible."""
-
-    @property
-    def levels(self) -> int:
-        """How often a step that is short enough for the fastest part of h must be doubled to reach T."""
 
     @property
     def dual(self) -> "Response":
@@ -105,6 +97,30 @@ class Response(Hashable, Protocol):
         Raises:
             ValueError: If the horizon stands for an infinite one, and `other` is not stable.
         """
+
+    def scaled(self, criterion: Criterion) -> "Response":
+        """This response in the units of `criterion`, whose unit of time is the horizon."""
+
+
+class ModelResponse(Response, Protocol):
+    """The response of a model, which is known at all times and has a realisation.
+
+    Attributes:
+        rings: Whether h is known to oscillate too often for a quadrature rule.
+        is_final: Whether `refined` can do no better.
+    """
+
+    rings: bool
+    is_final: bool
+
+    @property
+    def levels(self) -> int:
+        """How often a step that is short enough for the fastest part of h must be doubled to reach T."""
+
+    @property
+    def dual(self) -> "ModelResponse": ...
+
+    def scaled(self, criterion: Criterion) -> "ModelResponse": ...
 
     def sample(self, times: np.ndarray) -> np.ndarray:
         """h at times in [0, T], with the shape time × output × input."""
@@ -141,17 +157,14 @@ class Response(Hashable, Protocol):
     def coarse(self, realisation: "DenseResponse", tol: float) -> Coarse:
         """A cheaper response for a search, made from the `realisation` at a relative loss of up to `tol`."""
 
-    def refined(self, sought: float) -> "Response":
+    def refined(self, sought: float) -> "ModelResponse":
         """A response that is certain enough to measure a relative error of `sought`: itself, if it is so."""
 
-    def until(self, horizon: float) -> "Response":
+    def until(self, horizon: float) -> "ModelResponse":
         """The response of the same model on another horizon."""
 
-    def scaled(self, criterion: Criterion) -> "Response":
-        """This response in the units of `criterion`, whose unit of time is the horizon."""
 
-
-def refine(expected_error: Callable[..., float], *responses: Response) -> tuple[Response, ...]:
+def refine(expected_error: Callable[..., float], *responses: ModelResponse) -> tuple[ModelResponse, ...]:
     """The responses, refined until they are certain enough for the error that is measured with them.
 
     Args:
@@ -189,7 +202,7 @@ def doubt(response: Response, error: float) -> str | None:
     return f"{response.name} {cause}. Relative errors against it are uncertain by about {size:.1e}."
 
 
-def warn_if_uncertain(response: Response) -> None:
+def warn_if_uncertain(response: ModelResponse) -> None:
     """Warn if `response` is too uncertain to be given to the user as it is, as values or as a norm."""
     size, cause, tolerated = response.uncertainty
     if size > tolerated:

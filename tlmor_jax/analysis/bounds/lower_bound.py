@@ -12,7 +12,7 @@ from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.ports import few_ports
 from tlmor_jax.responses.dense import DenseResponse
-from tlmor_jax.responses.interface import Response, refine
+from tlmor_jax.responses.interface import ModelResponse, refine
 from tlmor_jax.responses.uncertainty import CERTAIN
 from tlmor_jax.runtime.arguments import as_horizon, as_order
 from tlmor_jax.runtime.settings import numerics
@@ -52,11 +52,11 @@ def bounds_by_order(fom: LTI, highest: int, horizon: float, criterion: Criterion
 def _realisation(fom: LTI, order: int, horizon: float, criterion: Criterion) -> DenseResponse:
     """The response as a dense model, compressed to well below the bound of this order."""
 
-    def measurable(response: Response) -> DenseResponse:
+    def measurable(response: ModelResponse) -> DenseResponse:
         (dense := response.realisation()).require_measurable()
         return dense
 
-    def bound(response: Response) -> float:
+    def bound(response: ModelResponse) -> float:
         dense = copy.copy(measurable(response))
         dense.uncertainty = CERTAIN  # or a coarse compression would leave no bound to aim at
         return quick_bounds(dense, criterion)[min(order, dense.model.order)]

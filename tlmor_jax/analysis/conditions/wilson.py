@@ -29,7 +29,7 @@ from tlmor_jax.kernel.rounding import EPSILON
 from tlmor_jax.models.dense_form import dense_form, without_mass
 from tlmor_jax.models.descriptor import finite_part
 from tlmor_jax.models.lti import LTI, labels
-from tlmor_jax.responses.interface import Response
+from tlmor_jax.responses.interface import ModelResponse
 from tlmor_jax.runtime.arguments import as_horizon
 from tlmor_jax.runtime.settings import numerics
 
@@ -62,7 +62,7 @@ def _errors(M: Matrix, M_hat: Matrix, B: Matrix, C: Matrix) -> Matrix:
         return xp.where(difference == 0, 0, difference / left).max(1)
 
 
-def condition_errors(full: Response, reduced: Response, rom: Dense) -> Optimality:
+def condition_errors(full: ModelResponse, reduced: ModelResponse, rom: Dense) -> Optimality:
     """The errors in the conditions at the poles of `rom`, for two responses on the same time base."""
     poles, B, C = diagonal(rom, full.time.discrete)
     upper = poles.imag >= 0  # a pole's conjugate has the same errors
@@ -70,7 +70,7 @@ def condition_errors(full: Response, reduced: Response, rom: Dense) -> Optimalit
     return Optimality(*_errors(M, M_hat, B[upper], C[:, upper]).tolist())
 
 
-def conditions_if_any(full: Response, reduced: Response, rom: Dense) -> Optimality | None:
+def conditions_if_any(full: ModelResponse, reduced: ModelResponse, rom: Dense) -> Optimality | None:
     """The `condition_errors`, or None if `rom` is not diagonalisable, so that the conditions do not apply."""
     try:
         return condition_errors(full, reduced, rom)

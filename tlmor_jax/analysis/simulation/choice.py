@@ -1,4 +1,4 @@
-"""What is simulated for the model that the user gave: its checked `Response`, or a traced dense model."""
+"""What is simulated for the model that the user gave: its checked response, or a traced dense model."""
 
 import jax.numpy as jnp
 
@@ -17,7 +17,7 @@ from tlmor_jax.models.descriptor.parts import expansion, polynomial_part, with_p
 from tlmor_jax.models.lti import LTI, is_descriptor, is_sparse
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.hidden import usable_model
-from tlmor_jax.responses.interface import Response, warn_if_uncertain
+from tlmor_jax.responses.interface import ModelResponse, warn_if_uncertain
 from tlmor_jax.runtime.settings import is_traced
 
 
@@ -44,7 +44,9 @@ def holds_for(system: LTI, span: Matrix) -> Matrix:
     return holds
 
 
-def simulated(system: LTI, span: Matrix, criterion: Criterion, u: Matrix = None) -> Response | TracedResponse:
+def simulated(
+    system: LTI, span: Matrix, criterion: Criterion, u: Matrix = None
+) -> ModelResponse | TracedResponse:
     """The response of `system` that `criterion` names, to sample or to drive by `u` up to the tick `span`."""
     if is_traced(system, span):
         _require_dense(system, times=span)
@@ -52,7 +54,7 @@ def simulated(system: LTI, span: Matrix, criterion: Criterion, u: Matrix = None)
     if not span:
         return _at_time_zero(system, criterion)
     horizon = float(span) * (system.dt or 1.0)
-    response: Response
+    response: ModelResponse
     if isinstance(system, Compressed):  # it holds past its own horizon, and needs no second compression
         response = direct_response(system, horizon, criterion, "system")
     else:
@@ -65,7 +67,7 @@ def simulated(system: LTI, span: Matrix, criterion: Criterion, u: Matrix = None)
     return TracedResponse(*criterion.system_model(dense.model), criterion, system.dt is not None)
 
 
-def free_response(system: LTI, span: Matrix, x0: Matrix) -> Response | TracedResponse:
+def free_response(system: LTI, span: Matrix, x0: Matrix) -> ModelResponse | TracedResponse:
     """The response from the state `x0` with no input: the impulse response of an input with B = E x₀."""
     if not is_traced(system, span, x0):
         return simulated(

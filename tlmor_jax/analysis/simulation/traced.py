@@ -19,7 +19,7 @@ from tlmor_jax.kernel.time_base import TimeBase
 
 
 class TracedResponse(NamedTuple):
-    """A dense model with its D, which has the two methods of a `Response` that a simulation needs."""
+    """A dense model with its D, which has the two methods of a `ModelResponse` that a simulation needs."""
 
     model: Dense
     D: Matrix

@@ -171,7 +171,7 @@ def quadratic(target: Target, model: Linear) -> Quadratic:
     (count, _, m), (p, r), k = blocks.B.shape, C.shape, len(model.functions)
     gauss_newton = _gauss_newton(model, inside)
 
-    bound = constraints(blocks, metric, target.max_growth, target.time)
+    bound = constraints(blocks, metric, target.max_growth, target.time, target.limits)
     held = bound.normals * bound.touching[:, :, None]
     held = block_diagonal((held[:, :, :, None] * held[:, :, None, :]).sum(1))
     factor = linalg.cholesky(damped(gauss_newton + held * gauss_newton.max(), gauss_newton, model.cost))

@@ -1,30 +1,24 @@
-"""Local descents on one full model: the host's loop around `steps.descend`."""
+"""Local descents on one response: the host's loop around `steps.descend`."""
 
-import contextlib
-import copy
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from tlmor_jax.kernel.criterion import Criterion
+from tlmor_jax.driver.problem import Problem
+from tlmor_jax.driver.request import Outcome
 from tlmor_jax.kernel.dense import Dense
-from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.kernel.status import RUNNING, Status
 from tlmor_jax.optimize.newton import steps
-from tlmor_jax.optimize.newton.modes import Modes, as_start, of_blocks, of_matrices, to_blocks
-from tlmor_jax.optimize.newton.projection import Target
-from tlmor_jax.optimize.newton.quadrature import Quadrature, TooManyNodes
-from tlmor_jax.responses.dense import SIZE_CLASS
+from tlmor_jax.optimize.newton.modes import Modes, limited, of_blocks, of_matrices, parted, to_blocks
+from tlmor_jax.optimize.newton.projection import NodeValues, Target
+from tlmor_jax.optimize.newton.rules import IntegrationRule
 from tlmor_jax.responses.interface import Response
 from tlmor_jax.runtime.memory import memory_limit
 from tlmor_jax.runtime.programs import compiled
-
-RUN_OFF_LEVELS = 12
-"""A pole 2¹² times faster than anything in the full model has run off."""
 
 HOPELESS = 4.0
 """A descent is given up when this many more calls, each as good as the last, would not beat its rival."""
@@ -38,7 +32,6 @@ BLOCK_CLASSES = 3, 5, 8
 HESSIANS = 18
 """A step holds up to this many arrays of the size of the Hessian, by XLA's count of its buffers."""
 
-_USUAL_POLES = np.array([15, 15j])  # most optima have poles about this fast, whatever the model
 
 _descend = compiled(steps.descend)
 
@@ -69,54 +62,36 @@ def require_memory(response: Response, order: int, descents: int = 1) -> None:
         )
 
 
-class Descent:
-    """Newton descents among the models of up to `order` states, for a `response` with horizon 1.
+def with_fewer_inputs(response: Response) -> Any:
+    """`response`, or its transpose if that has fewer inputs: a step costs the cube of their number."""
+    return response.dual if response.inputs > response.outputs else response
 
-    It works on the transposed response where that has fewer inputs. Costs are squared relative errors.
+
+class Descent:
+    """Newton descents among the models of up to `order` states. Costs are squared relative errors.
+
+    It works on the response `with_fewer_inputs`, and offers each improvement to the problem.
 
     Args:
-        response: What to match.
+        problem: What to match, and the bounds on the poles.
         order: The most states.
-        max_growth: The bound on the poles' growth rates.
-        criterion: Which response of a reduced model is to match it.
-        improved: Called with each model that is the best so far, its cost and the steps taken.
-        sampled: Whether to try a quadrature rule, which is faster than doubling if it resolves the response.
+        rule: From the response that is worked on to the way of integrating it.
     """
 
-    def __init__(
-        self,
-        response: Response,
-        order: int,
-        max_growth: float,
-        criterion: Criterion,
-        improved: Callable[[Dense, float, int], None],
-        sampled: bool = True,
-    ) -> None:
-        require_memory(response, order)
-        self._flipped, self._improved = response.inputs > response.outputs, improved
-        self.response, self.time = response.dual if self._flipped else response, response.time
-        self.max_growth, self.criterion = max_growth, criterion.in_units()
+    def __init__(self, problem: Problem, order: int, rule: Callable[[Any], IntegrationRule]) -> None:
+        require_memory(problem.response, order)
+        self._problem, self.response, self.time = problem, with_fewer_inputs(problem.response), problem.time
+        self._flipped = self.response is not problem.response
+        self.max_growth, self.criterion = problem.max_growth, problem.criterion.in_units()
         self.steps, self._least, self._count = 0, math.inf, block_count(order)
-        self._quadrature: Quadrature | None = None
-        if sampled and not response.rings:
-            with contextlib.suppress(TooManyNodes):
-                self._quadrature = Quadrature(
-                    self.response, _USUAL_POLES + (max_growth - 15) * (max_growth <= 0)
-                )
-        self._aim()
+        self._use(rule(self.response))
         any_modes = Modes(np.array([-1 + 0j]), np.ones((1, self.response.inputs)))
         _descend.prepare(*self._arguments(any_modes, 1, 1, 1))
 
     @property
-    def is_sampled(self) -> bool:
-        """Whether quadrature resolves the response. Pass `sampled=False` for one where it cannot."""
-        return self._quadrature is not None
-
-    def copy(self) -> "Descent":
-        """A descent that can run beside this one."""
-        other = copy.copy(self)
-        other._quadrature = copy.copy(self._quadrature)
-        return other
+    def by_nodes(self) -> bool:
+        """Whether its rule has nodes, and does not integrate by doubling."""
+        return isinstance(self._target.response, NodeValues)
 
     def is_on_bound(self, fit: Fit) -> bool:
         """Whether a pole has come to `max_growth`."""
@@ -126,19 +101,14 @@ class Descent:
 
     def expect(self, poles: np.ndarray) -> None:
         """Get ready for descents among such poles, if that is cheap."""
-        if not self.resolves(poles).all():
+        if not self.rule.resolves(poles).all():
             self._resolve(poles, insist=False)
 
-    def _aim(self) -> None:
-        """Put the full response on the device."""
-        response = self._quadrature.samples if self._quadrature else self._parts()
-        time = dataclasses.replace(self.time, cut=False).as_arrays()
-        self._target = _descend.keep(Target(response, time, np.float64(self.max_growth), self.criterion))
-
-    def _parts(self) -> tuple[Propagators, ...]:
-        """The models whose responses sum to the full one over its norm."""
-        parts = self.response.parts(SIZE_CLASS, RUN_OFF_LEVELS)
-        return tuple(part._replace(C=part.C / self.response.norm) for part in parts)
+    def _use(self, rule: IntegrationRule) -> None:
+        """Integrate by this rule from now on, and put its response on the device."""
+        time, bound = dataclasses.replace(self.time, cut=False).as_arrays(), np.float64(self.max_growth)
+        self.rule = rule
+        self._target = _descend.keep(Target(rule.target(), time, bound, self.criterion, self._problem.limits))
 
     def _arguments(
         self, modes: Modes, damping: float, tolerance: float, max_steps: int
@@ -146,10 +116,19 @@ class Descent:
         blocks = to_blocks(modes, self._count, self.time)
         return self._target, blocks, np.float64(damping), np.float64(tolerance), np.int64(max_steps)
 
+    def limited(self, poles: np.ndarray) -> np.ndarray:
+        """`poles`, with those that the problem does not allow moved to its bounds."""
+        poles, limits = limited(poles, self.max_growth, self.time), self._problem.limits
+        return poles if limits is None else limits.nearest(poles)
+
     def modes(self, rom: Dense) -> Modes:
         """The modes of a reduced model, as a start."""
         A, B, _ = rom.transposed() if self._flipped else rom
-        return as_start(of_matrices(A, B), self.max_growth, self.time)
+        return self.start(of_matrices(A, B))
+
+    def start(self, modes: Modes) -> Modes:
+        """Any modes of `response` as a start: within the bounds, and with no mode twice."""
+        return parted(modes._replace(poles=self.limited(modes.poles)), self.time)
 
     def matrices(self, fit: Fit) -> Dense:
         """(Â, B̂, Ĉ) for `response` over its norm: block diagonal, each state as strongly driven as seen."""
@@ -170,25 +149,11 @@ class Descent:
         model = self.matrices(fit)
         return (model.transposed() if self._flipped else model).times(self.response.norm)
 
-    def resolves(self, poles: np.ndarray) -> np.ndarray:
-        """For each pole, whether the cost can be trusted as things stand."""
-        return self._quadrature.resolves(poles) if self._quadrature else self._within_reach(2 * poles)
-
-    def _within_reach(self, poles: np.ndarray) -> np.ndarray:
-        return self.time.levels_for(abs(poles)) <= self.response.levels + RUN_OFF_LEVELS
-
     def _resolve(self, poles: np.ndarray, insist: bool) -> bool:
-        """Make the cost trustworthy for these poles. Only if we `insist` is the quadrature given up."""
-        if not (self._quadrature and self._within_reach(poles).all()):
-            return False
-        try:
-            self._quadrature.refine(poles)
-        except TooManyNodes:
-            if not insist:
-                return False
-            self._quadrature = None
-        self._aim()
-        return True
+        """Make the cost trustworthy for these poles, if it can be. `IntegrationRule.refined` explains `insist`."""
+        if finer := self.rule.refined(poles, insist):
+            self._use(finer)
+        return finer is not None
 
     def descend(
         self,
@@ -203,7 +168,11 @@ class Descent:
         With a `rival` cost, the descent is given up once it is unlikely to get below it.
         """
         alone = rival == math.inf
-        if alone and not self.resolves(modes.poles).all() and not self._resolve(modes.poles, insist=True):
+        if (
+            alone
+            and not self.rule.resolves(modes.poles).all()
+            and not self._resolve(modes.poles, insist=True)
+        ):
             return None
         fit, damping, idle, last = None, 1.0, 0, self.steps + max_steps
         while True:
@@ -213,7 +182,7 @@ class Descent:
             if not math.isfinite(cost):
                 return fit and fit._replace(status=Status.PRECISION_LIMIT)
             modes = of_blocks(found.blocks)
-            if cost < rival and not self.resolves(modes.poles).all():
+            if cost < rival and not self.rule.resolves(modes.poles).all():
                 if self.steps > last + steps.STEPS_PER_CALL or not self._resolve(modes.poles, insist=alone):
                     return fit and fit._replace(status=Status.POLE_RAN_OFF)
                 continue
@@ -224,7 +193,7 @@ class Descent:
             fit = fit._replace(status=self._status(fit, idle))
             if cost < self._least:
                 self._least = cost
-                self._improved(self.rom(fit), cost, self.steps)
+                self._problem.offer(Outcome(self.rom(fit), Status.INTERRUPTED, self.steps), math.sqrt(cost))
             hopeless = cost > rival and math.log(cost / rival) > HOPELESS * math.log(found.history[0] / cost)
             if fit.status != Status.MAX_STEPS or self.steps >= last or hopeless:
                 return fit

@@ -70,9 +70,9 @@ def limited(poles: np.ndarray, max_growth: float, time: TimeBase) -> np.ndarray:
     return time.damped(poles, np.maximum(time.growth(poles) - max_growth, 0))
 
 
-def as_start(modes: Modes, max_growth: float, time: TimeBase) -> Modes:
-    """`modes` with no pole above `max_growth` and no mode twice: a descent would move twins as one."""
-    poles = limited(modes.poles, max_growth, time)
+def parted(modes: Modes, time: TimeBase) -> Modes:
+    """`modes` with no mode twice: a descent would move twins as one."""
+    poles = modes.poles.copy()
     aligned = abs(modes.directions @ modes.directions.conj().T) > 1 - MIN_GAP
     for i in range(len(poles)):
         while (aligned[i, :i] & (abs(poles[:i] - poles[i]) < MIN_GAP * rate(poles[i], time))).any():

@@ -1,12 +1,14 @@
-"""The bound on the poles' growth rates, as constraints on a step in the blocks' coordinates."""
+"""The bounds on the poles, as constraints on a step in the blocks' coordinates."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.optimize.newton.blocks import Blocks, block_diagonal, centre, diagonal, growth, move
+from tlmor_jax.optimize.newton.blocks import Blocks, block_diagonal, centre, diagonal, growth, move, traceless
+from tlmor_jax.responses.sampled.limits import GridLimits
 
 TOUCHING = 1e-8
 """A pole within this angle of the bound is on it."""
@@ -56,19 +58,46 @@ def excess(block: Blocks, max_growth: jax.Array, time: TimeBase) -> jax.Array:
     return jnp.where(block.split, diagonal(M), jnp.stack([trace, -determinant]))
 
 
-def constraints(blocks: Blocks, metric: jax.Array, max_growth: jax.Array, time: TimeBase) -> Constraints:
-    """The constraints at `blocks`."""
+def _past_limits(block: Blocks, limits: GridLimits, time: TimeBase) -> jax.Array:
+    """Three smooth functions, all ≤ 0 exactly when no pole decays or oscillates too fast for `limits`."""
+    sigma, delta = centre(block.A)
+    too_high = jnp.where(block.split, -1, -delta - limits.max_frequency(sigma) ** 2)
+    return jnp.append(excess(block._replace(A=-block.A), limits.max_decay, time), too_high)
+
+
+def constraints(
+    blocks: Blocks, metric: jax.Array, max_growth: jax.Array, time: TimeBase, limits: GridLimits | None = None
+) -> Constraints:
+    """The constraints at `blocks`. A block rests on two at most, so with `limits` it has the nearest two."""
 
     def twice(theta: jax.Array, block: Blocks, metric: jax.Array) -> tuple[jax.Array, ...]:
-        return (excess(move(block, metric, theta, time), max_growth, time),) * 2
+        moved = move(block, metric, theta, time)
+        values = excess(moved, max_growth, time)
+        return (values if limits is None else jnp.append(values, _past_limits(moved, limits, time)),) * 2
 
     slopes = jax.vmap(jax.jacfwd(twice, has_aux=True), (None, 0, 0))
     normals, values = slopes(jnp.zeros(2 * blocks.B.shape[-1]), blocks, metric)
     length = jnp.sqrt(jnp.maximum((normals**2).sum(2), 1e-200))
-    return Constraints(normals / length[:, :, None], jnp.where(blocks.live, -values / length, 1e300), length)
+    live = blocks.live[:, np.arange(values.shape[1]) % 2]
+    found = Constraints(normals / length[:, :, None], jnp.where(live, -values / length, 1e300), length)
+    if limits is None:
+        return found
+    nearest = np.arange(len(live))[:, None], jax.lax.top_k(-found.room, 2)[1]
+    return Constraints(*(field[nearest] for field in found))
 
 
-def clip(block: Blocks, max_growth: jax.Array, time: TimeBase) -> Blocks:
+def clip(block: Blocks, max_growth: jax.Array, time: TimeBase, limits: GridLimits | None) -> Blocks:
+    """The block with every pole that is past `max_growth` or the `limits` moved to them."""
+    block = _lowered(block, max_growth, time)
+    if limits is None:
+        return block
+    A = -_lowered(block._replace(A=-block.A), limits.max_decay, time).A
+    (sigma, N), delta = traceless(A), centre(A)[1]
+    share = limits.max_frequency(sigma) / jnp.sqrt(jnp.maximum(-delta, 0))
+    return block._replace(A=jnp.where(share < 1, sigma * jnp.eye(2) + share * N, A))
+
+
+def _lowered(block: Blocks, max_growth: jax.Array, time: TimeBase) -> Blocks:
     """The block with every pole moved down to `max_growth` if it was above."""
     if time.discrete:
         return block._replace(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.arrays import Matrix
@@ -20,15 +21,53 @@ from tlmor_jax.kernel.rounding import EPSILON
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.newton.blocks import Blocks, block_diagonal
 from tlmor_jax.optimize.newton.functions import generator, sampled
+from tlmor_jax.responses.sampled.limits import GridLimits
+
+CHUNK_NODES = 96
+"""The nodes that are projected at a time."""
+
+
+def chunked(array: np.ndarray, capacity: int, fill: float = 0) -> np.ndarray:
+    """`array`, which has a row for each node, padded and cut into so many chunks."""
+    padded = np.full((capacity * CHUNK_NODES, *array.shape[1:]), fill, dtype=float)
+    padded[: len(array)] = array
+    return padded.reshape(capacity, CHUNK_NODES, *array.shape[1:])
 
 
 class NodeValues(NamedTuple):
-    """A response of norm one at quadrature nodes, in chunks. Only the first `chunks` of them are read."""
+    """A response of norm one at the nodes of a rule, in chunks. Only the first `chunks` of them are read.
 
-    times: Matrix  # capacity × chunk
-    roots: Matrix  # square roots of the weights, likewise
-    values: Matrix  # h times `roots`: capacity × chunk × (outputs · inputs)
+    A function's values at the nodes are weighed to give its coordinates in an orthonormal basis.
+
+    Attributes:
+        times: The nodes, of the shape capacity × chunk.
+        roots: The coordinates of the constant 1. For a quadrature rule, the square roots of its weights.
+        values: The coordinates of h, of the shape capacity × chunk × (outputs · inputs).
+        mixing: If weighing takes more than a factor for each node, a matrix for each group of nodes.
+        rest: The squared norm of h outside the basis.
+    """
+
+    times: Matrix
+    roots: Matrix
+    values: Matrix
     chunks: Matrix
+    mixing: Matrix | None = None
+    rest: Matrix = np.float64(0)
+
+    @classmethod
+    def of(cls, times: np.ndarray, roots: np.ndarray, values: np.ndarray, capacity: int) -> "NodeValues":
+        """The chunks of arrays that have a row for each node."""
+        chunks = np.asarray(-(-len(times) // CHUNK_NODES))
+        return cls(
+            chunked(times, capacity, times[-1]), chunked(roots, capacity), chunked(values, capacity), chunks
+        )
+
+    def weighed(self, chunk: jax.Array, functions: jax.Array) -> jax.Array:
+        """The coordinates of functions whose last axis has their values at the nodes of this chunk."""
+        if self.mixing is None:
+            return functions * self.roots[chunk]
+        groups = functions.reshape(-1, *self.mixing.shape[1:3])
+        return jnp.einsum("gij,fgj->fgi", self.mixing[chunk], groups).reshape(functions.shape)
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +79,7 @@ class Target:
     time: TimeBase
     max_growth: Matrix
     criterion: Criterion = dataclasses.field(default=IMPULSE, metadata={"static": True})
+    limits: GridLimits | None = None  # further limits on the poles
 
 
 class Projected(NamedTuple):
@@ -69,10 +109,12 @@ def project(target: Target, blocks: Blocks) -> Projected:
             functions = jax.vmap(lambda block: sampled(block, response.times[k], target.time, criterion))(
                 blocks
             )
-            roots = response.roots[k]
-            return _absorb(so_far, roots[None][:constants], functions * roots, response.values[k])
+            constant = response.roots[k][None][:constants]
+            return _absorb(so_far, constant, response.weighed(k, functions), response.values[k])
 
-        total = jax.lax.fori_loop(0, response.chunks, add_chunk, empty)
+        total = jax.lax.fori_loop(
+            0, response.chunks, add_chunk, empty._replace(rest=empty.rest + response.rest)
+        )
     else:
         functions, h = _by_doubling(response, blocks, criterion)
         outside = empty._replace(rest=jnp.maximum(1 - (h * h).sum(), 0), noise=jnp.asarray(64 * EPSILON))

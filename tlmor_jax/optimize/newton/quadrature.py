@@ -9,11 +9,11 @@ import functools
 import numpy as np
 
 from tlmor_jax.kernel.rounding import RESOLVED
-from tlmor_jax.optimize.newton.projection import NodeValues
-from tlmor_jax.responses.interface import Response
+from tlmor_jax.optimize.newton.projection import CHUNK_NODES, NodeValues
+from tlmor_jax.responses.interface import ModelResponse
 
-CHUNK_NODES, CAPACITY = 96, 32
-"""Nodes in a chunk, and the most chunks. Past that, doubling is the faster way to project."""
+CAPACITY = 32
+"""The most chunks of nodes. Past that, doubling is the faster way to project."""
 
 MAX_VALUES = 2**25
 """Samples are padded to the capacity, so that of a response with many channels is cut to 256 MiB."""
@@ -67,7 +67,7 @@ def _mean_exponential(z: np.ndarray) -> np.ndarray:
 class Quadrature:
     """Samples of a response whose horizon is 1. Raises `TooManyNodes` if it cannot be resolved."""
 
-    def __init__(self, response: Response, poles: np.ndarray) -> None:
+    def __init__(self, response: ModelResponse, poles: np.ndarray) -> None:
         self._response = response
         self._capacity = min(CAPACITY, MAX_VALUES // (CHUNK_NODES * response.inputs * response.outputs))
         if not response.time.discrete:
@@ -131,13 +131,4 @@ class Quadrature:
         self._times, self._weights = times, weights
         values = self._response.sample(self._times).reshape(len(self._times), -1) / self._response.norm
         roots = np.sqrt(self._weights)
-
-        def chunked(array: np.ndarray, fill: float = 0) -> np.ndarray:
-            padded = np.full((self._capacity * CHUNK_NODES, *array.shape[1:]), fill, dtype=float)
-            padded[: len(array)] = array
-            return padded.reshape(self._capacity, CHUNK_NODES, *array.shape[1:])
-
-        chunks = np.asarray(-(-len(roots) // CHUNK_NODES))
-        self.samples = NodeValues(
-            chunked(times, times[-1]), chunked(roots), chunked(values * roots[:, None]), chunks
-        )
+        self.samples = NodeValues.of(times, roots, values * roots[:, None], self._capacity)

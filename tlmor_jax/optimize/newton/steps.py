@@ -93,9 +93,8 @@ def _propose(second_order: Quadratic, damping: jax.Array, newton: jax.Array, tim
 
 @jax.jit  # so that it is traced once, for its shapes and for the loop
 def _evaluate(target: Target, blocks: Blocks) -> Quadratic:
-    return quadratic(
-        target, linear(target, jax.vmap(clip, (0, None, None))(blocks, target.max_growth, target.time))
-    )
+    blocks = jax.vmap(lambda block: clip(block, target.max_growth, target.time, target.limits))(blocks)
+    return quadratic(target, linear(target, blocks))
 
 
 class _State(NamedTuple):

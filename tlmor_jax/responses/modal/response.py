@@ -1,4 +1,4 @@
-"""The `Response` of a model from all of its modes, on which every measure is a closed form."""
+"""The `ModelResponse` of a model from all of its modes, on which every measure is a closed form."""
 
 import dataclasses
 import math
@@ -24,7 +24,7 @@ TOLERATED_INACCURACY = 1e-6
 
 
 class ModalResponse:
-    """The impulse response h of `terms`. `Response` documents the members that it shares with others.
+    """The impulse response h of `terms`. `ModelResponse` documents the members that it shares with others.
 
     Attributes:
         accuracy: The estimated relative error of h as the response of the model that it was found for.

@@ -1,27 +1,25 @@
-"""The best model of a given order, and the least order that meets a tolerance."""
+"""`reduce` and `minimize` on a model, whose matrices give the starts of the search, and bounds."""
 
 import math
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from tlmor_jax.analysis.bounds.intervals import quick_bounds, tight_bound
-from tlmor_jax.driver.problem import Problem
+from tlmor_jax.driver.model_problem import ModelProblem
 from tlmor_jax.driver.request import Outcome
 from tlmor_jax.driver.truncations import USUAL_GAIN, exact_model, ranks, truncated, truncation
-from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
-from tlmor_jax.kernel.rounding import EXACT_ERROR, POLISH, TIE
+from tlmor_jax.kernel.rounding import EXACT_ERROR, TIE
 from tlmor_jax.kernel.status import Status
+from tlmor_jax.optimize import local
 from tlmor_jax.optimize.hopping import Search
 from tlmor_jax.optimize.irka import IRKA_STEPS, find_fixed_point
-from tlmor_jax.optimize.local import descend, descent_on, outcome_of
 from tlmor_jax.optimize.newton.descent import Descent, require_memory
+from tlmor_jax.optimize.newton.modes import Modes
+from tlmor_jax.optimize.newton.rules import ModelRule
+from tlmor_jax.optimize.orders import Orders, Settings
 from tlmor_jax.responses.interface import error_uncertainty
-
-POLISH_STEPS = 1000
-"""The most steps of the last descent, which is on the whole response."""
-
 
 COARSE, CLEAR = 0.1, 3.0
 """The search runs on a coarse response, whose own error is COARSE times the square of the error expected. It
@@ -37,29 +35,17 @@ PORTS_PER_STATE, LEAST_PORTS = 2, 24
 """A reduced model uses one combination of the ports for each state. With far more than these, the search runs
 in as many of the main ones, which leaves it a choice."""
 
-MAX_STRIDE = 4
-"""The search for an order goes up by at most this much at a time."""
 
 FRUITLESS_ORDERS = 4
 """The search for an order gives up when this many higher ones in a row gain less than 1 %."""
 
 
-class Settings(NamedTuple):
-    """How to search, and what to prove.
-
-    Attributes:
-        effort: How long to search.
-        seed: The seed of the search's random choices.
-        asked: The criterion that the user named. Lower bounds hold for all the models that it admits, also
-            where the problem admits fewer, as it does if the DC gain is kept.
-    """
-
-    effort: float
-    seed: int
-    asked: Criterion
+def descend(problem: ModelProblem, start: Dense, max_steps: int) -> Outcome:
+    """The local minimum that `start` leads to, or `start` itself if that is better."""
+    return local.descend(problem, start, max_steps, partial(ModelRule, max_growth=problem.max_growth))
 
 
-def best_of_order(problem: Problem, order: int, settings: Settings) -> Outcome:
+def best_of_order(problem: ModelProblem, order: int, settings: Settings) -> Outcome:
     """The best model of this order, with a bound on any other."""
     outcome, coarse = _best(problem, order, settings)
     close = 0 < coarse.left_out < NEGLIGIBLE * problem.error(outcome.rom)
@@ -68,8 +54,8 @@ def best_of_order(problem: Problem, order: int, settings: Settings) -> Outcome:
 
 
 def _best(
-    problem: Problem, order: int, settings: Settings, goal: float | None = None
-) -> tuple[Outcome, Problem]:
+    problem: ModelProblem, order: int, settings: Settings, goal: float | None = None
+) -> tuple[Outcome, ModelProblem]:
     """The best model of this order, or the first that meets a `goal`, and the problem that was searched."""
     exact = exact_model(problem.proxy, order, min(EXACT_ERROR, goal or EXACT_ERROR))
     if exact and problem.allows(rom := problem.from_proxy(exact.rom)):
@@ -82,17 +68,14 @@ def _best(
     expected = tails[min(order + constants, len(tails) - 1)]
     while True:
         coarse = problem.coarse(COARSE * min(expected, 1) ** 2)
-        descent = descent_on(coarse, order)
-        last = descent_on(problem, order, descent.is_sampled)  # now, so that it compiles during the search
+        descent = Descent(coarse, order, partial(ModelRule, max_growth=coarse.max_growth))
+        rule = partial(ModelRule, max_growth=problem.max_growth, by_quadrature=descent.by_nodes)
+        last = Descent(problem, order, rule)  # now, so that it compiles during the search
         search, starts = _search(coarse, descent, order, settings, goal)
         if not search.best or (expected := math.sqrt(search.best.cost)) >= CLEAR * coarse.left_out:
             break
 
-    outcomes = []
-    if search.best:
-        problem.progress.stage, last.steps, history = "polishing", search.steps, search.history[-1:]
-        fit = last.descend(search.best.modes, POLISH, POLISH_STEPS, history=history)
-        outcomes.append(outcome_of(problem, last, fit or search.best, search.history[:-1] + history))
+    outcomes = list(filter(None, [local.polished(problem, last, search)]))
     reached = problem.error(outcomes[0].rom) if outcomes else math.inf
     for rom in filter(problem.allows, starts):
         if coarse.error(rom) - coarse.left_out <= reached and problem.error(rom) < reached * (1 - TIE):
@@ -102,7 +85,7 @@ def _best(
     return min(outcomes, key=lambda outcome: problem.error(outcome.rom)), coarse
 
 
-def _best_with_many_ports(problem: Problem, order: int, ports: int, settings: Settings) -> Outcome:
+def _best_with_many_ports(problem: ModelProblem, order: int, ports: int, settings: Settings) -> Outcome:
     """Search in so many main ports, as a step costs the cube of their number. Then descend in all of them."""
     require_memory(problem.response, order)
     starts = [problem.from_proxy(truncated(problem.proxy, order).rom)]
@@ -112,27 +95,27 @@ def _best_with_many_ports(problem: Problem, order: int, ports: int, settings: Se
     starts += [widened(found.rom), _fixed_point(problem, order)]
     problem.progress.stage = "polishing"
     start = min(starts, key=lambda rom: (not problem.allows(rom), problem.error(rom)))
-    outcome = descend(problem, start, POLISH_STEPS)
+    outcome = descend(problem, start, local.POLISH_STEPS)
     return outcome._replace(steps=found.steps + outcome.steps)
 
 
-def _fixed_point(problem: Problem, order: int) -> Dense:
+def _fixed_point(problem: ModelProblem, order: int) -> Dense:
     """The TL-IRKA model, as a start."""
     start = truncation(problem.proxy, order)
     return problem.from_proxy(find_fixed_point(problem.proxy, start, START_TOLERANCE, IRKA_STEPS).rom)
 
 
 def _search(
-    problem: Problem, descent: Descent, order: int, settings: Settings, goal: float | None
+    problem: ModelProblem, descent: Descent, order: int, settings: Settings, goal: float | None
 ) -> tuple[Search, list[Dense]]:
     """Descend from the TL-BT and TL-IRKA models, which are returned too, and hop from minimum to minimum."""
     proxy = problem.proxy
     starts = [problem.from_proxy(truncated(proxy, order).rom)]
     problem.offer(Outcome(starts[0], Status.TRUNCATED), problem.error(starts[0]))
 
-    def fixed_point() -> Dense:
+    def fixed_point() -> Modes:
         starts.append(_fixed_point(problem, order))
-        return starts[1]
+        return descent.modes(starts[1])
 
     hints = np.linalg.eigvals(truncation(proxy, 3 * order).A).astype(complex)
     descent.expect(descent.modes(starts[0]).poles)
@@ -140,14 +123,12 @@ def _search(
     search.history += [
         problem.error(rom) ** 2 for rom in starts if problem.allows(rom) and problem.error(rom) < 1
     ]
-    search.start(starts[0], fixed_point)
-    while search.best and search.best.cost > (0.99 * (goal or 0)) ** 2 and search.spent() < settings.effort:
-        problem.progress.stage, problem.progress.fraction = f"order {order}", search.spent() / settings.effort
-        search.hop()
+    search.start(descent.modes(starts[0]), fixed_point)
+    search.hop(settings.effort, goal, problem.progress)
     return search, starts
 
 
-def _first_guess(problem: Problem, goal: float, limit: int) -> int:
+def _first_guess(problem: ModelProblem, goal: float, limit: int) -> int:
     """The order at which truncation, which is cheap, comes within the usual gain of the goal."""
     low, high = 0, min(limit, ranks(problem.proxy)[-1])
     while high - low > 1:
@@ -157,7 +138,7 @@ def _first_guess(problem: Problem, goal: float, limit: int) -> int:
     return high
 
 
-def least_order(problem: Problem, tol: float, limit: int, settings: Settings) -> Outcome:
+def least_order(problem: ModelProblem, tol: float, limit: int, settings: Settings) -> Outcome:
     """The model of the least order, up to `limit`, found to meet `tol`, and whether that is proven."""
     limit, bounds = (
         min(limit, problem.proxy.realisation.model.order),
@@ -172,29 +153,13 @@ def least_order(problem: Problem, tol: float, limit: int, settings: Settings) ->
     return outcome._replace(lower_bound=float(bounds[min(order, len(bounds) - 1)]), least_order=proven)
 
 
-def _least_found(problem: Problem, tol: float, impossible: int, limit: int, settings: Settings) -> Outcome:
+def _least_found(
+    problem: ModelProblem, tol: float, impossible: int, limit: int, settings: Settings
+) -> Outcome:
     """The model of the least order above `impossible` that is found to meet `tol`, or else the best one."""
     goal = math.sqrt(max(tol**2 - error_uncertainty(problem.response) ** 2, 1e-300))
-    tried: dict[int, Outcome] = {}
-
-    def error(order: int) -> float:
-        return problem.error(tried[order].rom)
-
-    def meets(order: int) -> bool:
-        tried[order] = _best(problem, order, settings, goal)[0]
-        return error(order) <= goal
-
-    order, stride, fruitless, least = max(_first_guess(problem, goal, limit), impossible + 1), 1, 0, math.inf
-    while not meets(order):
-        fruitless, least = (0, error(order)) if error(order) < 0.99 * least else (fruitless + 1, least)
-        if order == limit or fruitless == FRUITLESS_ORDERS or tried[order].status == Status.EXACT:
-            return tried[min(tried, key=error)]._replace(status=Status.TOL_NOT_MET)
-        order, stride = min(order + stride, limit), min(2 * stride, MAX_STRIDE)
-    high = tried[order].rom.order
-    tried[high] = tried[order]
-    low, stride = max((failed for failed in tried if failed < high), default=impossible), 1
-    while high - low > 1:
-        order = max(high - stride, (low + high) // 2)
-        low, high = (low, order) if meets(order) else (order, high)
-        stride *= 2
-    return tried[high]
+    orders = Orders(lambda order: _best(problem, order, settings, goal)[0], problem.error, goal)
+    first = max(_first_guess(problem, goal, limit), impossible + 1)
+    if high := orders.climb(first, limit, orders.error, FRUITLESS_ORDERS):
+        return orders[orders.least(high, orders.meets, impossible)]
+    return orders[min(orders, key=orders.error)]._replace(status=Status.TOL_NOT_MET)

@@ -1,0 +1,170 @@
+"""The problem of matching a model, on the host and for algorithms in pure JAX."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tlmor_jax.analysis.conditions.wilson import Optimality, conditions_if_any
+from tlmor_jax.driver.advice import remark
+from tlmor_jax.driver.monitor import Monitor
+from tlmor_jax.driver.pole_bounds import max_growth
+from tlmor_jax.driver.problem import Problem
+from tlmor_jax.kernel.criterion import IMPULSE, Criterion
+from tlmor_jax.kernel.dense import Dense, largest
+from tlmor_jax.kernel.factors import joint_factor, response_norm
+from tlmor_jax.kernel.propagators import Propagators, stored
+from tlmor_jax.kernel.rounding import TINY
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.horizons import has_underflowed, require_few_levels
+from tlmor_jax.responses.interface import ModelResponse
+from tlmor_jax.runtime.progress import Progress
+
+DECAY_TIMES = 64.0
+"""An infinite horizon is this many decay times of the full model: room for reduced poles that are slower."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ModelProblem(Problem):
+    """The `Problem` of a model's response, which also yields starting models and bounds.
+
+    Attributes:
+        realisation: The response as a dense model, or its main part.
+        left_out: For a `coarse` problem, the relative error of its response.
+    """
+
+    response: ModelResponse
+    realisation: DenseResponse
+    left_out: float = 0.0
+
+    @classmethod
+    def of(
+        cls,
+        response: ModelResponse,
+        criterion: Criterion,
+        margin: float | None,
+        states: int,
+        progress: Progress,
+    ) -> Self:
+        """The problem for a response and a margin in the user's units. `states` sizes its realisation."""
+        if response.time.cut:
+            response = response.until(DECAY_TIMES * response.time.horizon)
+        realisation, horizon = response.realisation(states), response.time.horizon
+        require_few_levels("margin", margin or 0, response.time)
+        realisation.require_measurable()
+        criterion = criterion.in_units(horizon, response.norm / horizon**0.5 or 1.0)
+        margin = None if margin is None else margin * horizon
+        return cls(
+            response.scaled(criterion), criterion, margin, Monitor(progress), realisation.scaled(criterion)
+        )
+
+    @property
+    def max_growth(self) -> float:
+        """A response of norm one that starts small has grown by as much, and the poles may do that too."""
+        _, B, C = self.realisation.model
+        return max_growth(self.time, self.margin, -math.log(largest(B)) - math.log(largest(C)))
+
+    @property
+    def is_constant(self) -> bool:
+        return self.response.is_zero or self.proxy.response.is_zero
+
+    # Other problems that help to solve this one
+
+    @cached_property
+    def _filtered(self) -> "ModelProblem | None":
+        """The problem of the criterion's proxy, or None if that is this problem's own response."""
+        if (model := self.criterion.proxy(self.realisation.model)) is self.realisation.model:
+            return None
+        return ModelProblem.of(
+            DenseResponse.of(model, self.time), IMPULSE, self.margin, model.order, self.progress
+        )
+
+    @property
+    def proxy(self) -> "ModelProblem":
+        """The impulse-response problem from which TL-BT and TL-IRKA compute starting models."""
+        return self._filtered or self
+
+    def from_proxy(self, rom: Dense) -> Dense:
+        """A reduced model of `proxy` as one of this problem."""
+        return self.criterion.from_proxy(self._filtered.criterion.unscaled(rom)) if self._filtered else rom
+
+    def coarse(self, tol: float) -> "ModelProblem":
+        """A cheaper problem, without what does not matter to a relative error of `tol`."""
+        response, realisation, left_out = self.response.coarse(self.realisation, tol)
+        coarse = dataclasses.replace(self, response=response, realisation=realisation, left_out=left_out)
+        vars(coarse)["_filtered"] = self._filtered and self._filtered.coarse(tol)
+        return coarse
+
+    def in_main_ports(self, count: int) -> tuple["ModelProblem", Callable[[Dense], Dense]]:
+        """This problem in `count` combinations of the inputs and of the outputs, and the way back from it.
+
+        They are those that the first `count` balanced states use.
+        """
+        (A, B, C), balanced = self.realisation.model, self.proxy.realisation.balanced
+        U, V = np.linalg.qr(balanced.C[:, :count])[0], np.linalg.qr(balanced.B[:count].T)[0]
+        response = DenseResponse.of(Dense(A, B @ V, U.T @ C), self.time)
+        narrow = ModelProblem.of(response, self.criterion.in_units(), self.margin, len(A), self.progress)
+
+        def widened(rom: Dense) -> Dense:
+            A, B, C = narrow.criterion.unscaled(rom)
+            return Dense(A, B @ V.T, U @ C)
+
+        return narrow, widened
+
+    # Judging a reduced model
+
+    @cached_property
+    def _mean(self) -> np.ndarray:
+        return _mean(self.response)
+
+    def mean_error(self, model: Dense) -> np.ndarray:
+        return self._mean - _mean(DenseResponse.of(model, self.time))
+
+    def findings(self, rom: Dense) -> dict[str, Any]:
+        if self.is_constant:
+            return {"optimality": Optimality(0.0, 0.0, 0.0)}
+        reduced = DenseResponse.of(self.fitted(rom)[0], self.time)
+        return {
+            "optimality": conditions_if_any(self.response, reduced, rom),
+            "remark": remark(self.realisation, self.criterion),
+        }
+
+
+def _mean(response: ModelResponse) -> np.ndarray:
+    """The mean of a response on a horizon of 1."""
+    return response.moments(np.zeros(1))[0, 0].real
+
+
+class TracedProblem(NamedTuple):
+    """The full model for an algorithm in pure JAX, scaled to a horizon of 1 and a response of norm one.
+
+    Attributes:
+        full: The model whose impulse response is to be matched, with its propagators.
+        factor: Z with P = Z Zᵀ.
+        criterion: How it is matched, and the units. Its gain is 0 if the response is zero, and NaN if
+            it cannot be computed.
+    """
+
+    full: Propagators
+    factor: jax.Array
+    criterion: Criterion
+
+
+@jax.jit
+def traced_problem(model: Dense, time: TimeBase, criterion: Criterion) -> TracedProblem:
+    """The problem for a response model and its time base, both in the user's units."""
+    time = time.finite(model.A, room=DECAY_TIMES)
+    rough = criterion.in_units(time.horizon, largest(model.B) * largest(model.C))  # keeps the norm in range
+    full = stored(rough.scaled_response(model), time.in_horizons())
+    (Z,) = joint_factor(full)
+    norm = response_norm(full.C, Z)
+    full = full._replace(C=full.C / jnp.where(norm > 0, norm, 1))
+    gain = norm * rough.gain
+    is_lost = jnp.where(norm > 0, gain < TINY, has_underflowed(full.model, Z, time))
+    return TracedProblem(full, Z, criterion.in_units(time.horizon, jnp.where(is_lost, jnp.nan, gain)))

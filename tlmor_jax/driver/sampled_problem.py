@@ -1,0 +1,112 @@
+"""The problem of matching samples, with what they can and cannot tell about a model."""
+
+import dataclasses
+import math
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from tlmor_jax.driver.monitor import Monitor
+from tlmor_jax.driver.pole_bounds import max_growth
+from tlmor_jax.driver.problem import Problem
+from tlmor_jax.driver.request import Request
+from tlmor_jax.kernel.dense import Dense, largest
+from tlmor_jax.kernel.rounding import SHORTEST_HORIZON
+from tlmor_jax.models.samples import Samples
+from tlmor_jax.responses.sampled.limits import GridLimits
+from tlmor_jax.responses.sampled.noise import noise_level
+from tlmor_jax.responses.sampled.response import SampledResponse
+from tlmor_jax.runtime.progress import Progress
+
+ON_LIMIT = 1e-6
+"""A pole that is past its grid's limits by this share of its size is on them, but for rounding."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SampledProblem(Problem):
+    """The `Problem` of samples. Their weights sum to 1.
+
+    Attributes:
+        norm: The norm of the samples, in the user's units and with the user's weights.
+    """
+
+    response: SampledResponse
+    norm: float
+
+    @classmethod
+    def of(cls, samples: Samples, request: Request, progress: Progress) -> Self:
+        """The problem for the samples of a request.
+
+        Raises:
+            ValueError: If they are too few for its order, or their grid resolves no pole with its margin.
+        """
+        response = SampledResponse.of(samples, request.horizon)
+        unit, margin = max(response.time.horizon, SHORTEST_HORIZON), request.decay
+        criterion = request.criterion.in_units(unit, response.norm / response.weights.sum() ** 0.5 or 1.0)
+        margin = None if margin is None else margin * unit
+        problem = cls(response.scaled(criterion), criterion, margin, Monitor(progress), response.norm)
+        if (order := 1 if request.tol else request.order) > (highest := problem.highest_order):
+            raise ValueError(
+                f"There are too few samples for order {order}: such a model has {problem.parameters(order)} "
+                f"parameters, and {response.values.size} values have any weight within the horizon. "
+                + (f"Choose an order of at most {highest}." if highest > 0 else "Give more samples.")
+            )
+        if problem.limits and problem.max_growth <= -problem.limits.max_decay:
+            raise ValueError(
+                f"margin is {request.margin:g}, but the samples start too late to show a pole that is faster "
+                f"than {problem.limits.max_decay / unit:.3g}. Choose a smaller margin."
+            )
+        return problem
+
+    @cached_property
+    def limits(self) -> GridLimits | None:
+        """In discrete time there are none, as a response is nothing but its samples."""
+        return None if self.time.discrete else GridLimits.of(self.response.times)
+
+    @cached_property
+    def max_growth(self) -> float:
+        values = self.response.values
+        first = values[values.any(axis=(1, 2)).argmax()]
+        bound = max_growth(self.time, self.margin, -math.log(largest(first)))
+        return min(bound, self.limits.max_growth) if self.limits else bound
+
+    @cached_property
+    def is_constant(self) -> bool:
+        values = self.response.values
+        return bool((values == values[0] * self.criterion.integrations).all())
+
+    def parameters(self, order: int) -> int:
+        """The numbers that a model of this order has to fit with, once its basis is fixed."""
+        inputs, outputs = self.response.inputs, self.response.outputs
+        return order * (inputs + outputs) + self.criterion.integrations * inputs * outputs
+
+    @property
+    def highest_order(self) -> int:
+        """The highest order with fewer parameters than there are values. Past it, any values can be met."""
+        spare = self.response.values.size - 1 - self.parameters(0)
+        return spare // (self.response.inputs + self.response.outputs)
+
+    def allows(self, rom: Dense) -> bool:
+        """Whether `rom` is as stable as the user asked, and has only poles that the grid resolves."""
+        if self.limits is not None:
+            poles = np.linalg.eigvals(rom.A)
+            if (abs(self.limits.nearest(poles) - poles) > ON_LIMIT * abs(poles)).any():
+                return False
+        return super().allows(rom)
+
+    def mean_error(self, model: Dense) -> np.ndarray:
+        return self.response.mean_of(self.response.residual(model))
+
+    def noise(self, rom: Dense) -> float:
+        """The relative noise of the samples, as estimated from what `rom` leaves of them."""
+        response = self.response
+        level = noise_level(
+            response.times, response.weights, response.residual(self.criterion.response_model(rom))
+        )
+        unfitted = 1 - self.parameters(rom.order) / response.values.size
+        return min(level, self.error(rom) / unfitted**0.5)  # the error holds that share of its square
+
+    def findings(self, rom: Dense) -> dict[str, Any]:
+        error, noise = (0.0, 0.0) if self.is_constant else (self.error(rom), self.noise(rom))
+        return {"optimality": None, "noise": noise, "error": error * self.norm}

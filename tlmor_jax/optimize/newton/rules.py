@@ -1,0 +1,103 @@
+"""`IntegrationRule`: how a descent integrates over the horizon, and the rule for the response of a model."""
+
+import contextlib
+import copy
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from tlmor_jax.kernel.propagators import Propagators
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.optimize.newton.projection import NodeValues
+from tlmor_jax.optimize.newton.quadrature import Quadrature, TooManyNodes
+from tlmor_jax.responses.dense import SIZE_CLASS
+from tlmor_jax.responses.interface import ModelResponse
+
+RUN_OFF_LEVELS = 12
+"""A pole 2¹² times faster than anything in the full model has run off."""
+
+_USUAL_POLES = np.array([15, 15j])  # most optima have poles about this fast, whatever the model
+
+
+class IntegrationRule(Protocol):
+    """The inner product of functions of time, for a response h that is scaled to norm one.
+
+    Each exponential exp(λt) here is scaled to a peak of one on the horizon.
+    """
+
+    def target(self) -> NodeValues | tuple[Propagators, ...]:
+        """h as the compiled descent takes it."""
+
+    def resolves(self, poles: np.ndarray) -> np.ndarray:
+        """For each pole, whether the cost of a model that has it can be trusted."""
+
+    def refined(self, poles: np.ndarray, insist: bool) -> "IntegrationRule | None":
+        """A rule that resolves these poles too, or None. Only if we `insist` may it be far slower."""
+
+    def moments(self, poles: np.ndarray) -> np.ndarray:
+        """∫ h(t) exp(λt) dt for each λ in `poles`, with the shape pole × output × input."""
+
+    def energies(self, poles: np.ndarray) -> np.ndarray:
+        """∫ |exp(λt)|² dt for each λ in `poles`."""
+
+    def overlaps(self, poles: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The function from other poles μ to the matrix ∫ exp(λt) exp(μt) dt, with a row for each λ."""
+
+
+class ModelRule:
+    """The `IntegrationRule` for a model: quadrature while a few thousand nodes resolve its response, and else doubling.
+
+    Args:
+        response: The response, with a horizon of 1.
+        max_growth: The bound on the poles' growth rates.
+        by_quadrature: Whether to try quadrature.
+    """
+
+    def __init__(self, response: ModelResponse, max_growth: float, by_quadrature: bool = True) -> None:
+        self._response = response
+        self._quadrature: Quadrature | None = None
+        if by_quadrature and not response.rings:
+            with contextlib.suppress(TooManyNodes):
+                self._quadrature = Quadrature(response, _USUAL_POLES + (max_growth - 15) * (max_growth <= 0))
+
+    def target(self) -> NodeValues | tuple[Propagators, ...]:
+        if self._quadrature:
+            return self._quadrature.samples
+        parts = self._response.parts(SIZE_CLASS, RUN_OFF_LEVELS)
+        return tuple(part._replace(C=part.C / self._response.norm) for part in parts)
+
+    def resolves(self, poles: np.ndarray) -> np.ndarray:
+        return self._quadrature.resolves(poles) if self._quadrature else self._within_reach(2 * poles)
+
+    def _within_reach(self, poles: np.ndarray) -> np.ndarray:
+        return self._response.time.levels_for(abs(poles)) <= self._response.levels + RUN_OFF_LEVELS
+
+    def refined(self, poles: np.ndarray, insist: bool) -> "ModelRule | None":
+        if not (self._quadrature and self._within_reach(poles).all()):
+            return None
+        finer = copy.copy(self)
+        finer._quadrature = copy.copy(self._quadrature)
+        try:
+            finer._quadrature.refine(poles)
+        except TooManyNodes:
+            finer._quadrature = None
+        return finer if finer._quadrature or insist else None
+
+    def moments(self, poles: np.ndarray) -> np.ndarray:
+        return self._response.moments(poles)[0] / self._response.norm
+
+    def energies(self, poles: np.ndarray) -> np.ndarray:
+        return _overlap(poles, poles.conj(), self._response.time).real
+
+    def overlaps(self, poles: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda others: _overlap(poles[:, None], others, self._response.time)
+
+
+def _overlap(first: np.ndarray, second: np.ndarray, time: TimeBase) -> np.ndarray:
+    """∫₀¹ exp(λt) exp(μt) dt for poles that broadcast, each response scaled to a peak of one."""
+    first, second = time.exponents(first), time.exponents(second)
+    s = time.exponents(time.poles(first + second)) + 1e-300
+    peaks, rising = np.maximum(first.real, 0) + np.maximum(second.real, 0), s.real > 0
+    change = np.where(rising, -1, 1) * np.expm1(np.where(rising, -s, s))
+    return np.exp(np.where(rising, s, 0) - peaks) * change / time.poles(s)

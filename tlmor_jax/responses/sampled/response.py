@@ -1,0 +1,93 @@
+"""The `Response` of samples, on which every measure is a weighted sum."""
+
+import dataclasses
+import math
+from functools import cached_property
+
+import numpy as np
+
+from tlmor_jax.kernel.criterion import Criterion
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.linalg.properties import norm
+from tlmor_jax.models.samples import Samples, weights_until
+from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.interface import ResponseOverflow
+from tlmor_jax.responses.uncertainty import CERTAIN
+
+
+@dataclasses.dataclass(eq=False)
+class SampledResponse:
+    """A response that is known at some times only. `Response` documents the members that others share.
+
+    Attributes:
+        times: Increasing times, as the kernel counts them.
+        weights: A positive weight for each.
+        values: h at those times, of the shape time × output × input.
+    """
+
+    times: np.ndarray
+    weights: np.ndarray
+    values: np.ndarray
+    time: TimeBase
+
+    name, uncertainty, resolution = "fom", CERTAIN, 0.0
+
+    @staticmethod
+    def of(samples: Samples, horizon: float) -> "SampledResponse":
+        """The samples that have any weight within the horizon. The time base ends with the last of them."""
+        weights = np.asarray(weights_until(samples, horizon))
+        times, values = (np.asarray(array)[weights > 0] for array in (samples.times, samples.values))
+        time = TimeBase(float(times[-1]))
+        if samples.dt:  # the kernel's impulse response begins after D
+            times = np.round(times / samples.dt) - (samples.kind == "impulse")
+            time = TimeBase(float(times[-1]) + 1, 1.0)
+        return SampledResponse(times, weights[weights > 0], values, time)
+
+    @property
+    def inputs(self) -> int:
+        return self.values.shape[2]
+
+    @property
+    def outputs(self) -> int:
+        return self.values.shape[1]
+
+    @cached_property
+    def norm(self) -> float:
+        return self.norm_of(self.values)
+
+    @property
+    def is_zero(self) -> bool:
+        return not self.values.any()
+
+    @cached_property
+    def dual(self) -> "SampledResponse":
+        return dataclasses.replace(self, values=self.values.mT)
+
+    def norm_of(self, values: np.ndarray) -> float:
+        """The norm, with these weights, of other values at these times. It is inf if they are not finite."""
+        return norm(values * self.weights[:, None, None] ** 0.5) if np.isfinite(values).all() else math.inf
+
+    def mean_of(self, values: np.ndarray) -> np.ndarray:
+        """The mean, with these weights, of other values at these times."""
+        return np.tensordot(self.weights / self.weights.sum(), values, 1)
+
+    def residual(self, other: Dense) -> np.ndarray:
+        """The samples less the impulse response of `other`.
+
+        Raises:
+            ResponseOverflow: If that overflows.
+        """
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.values - DenseResponse.of(other, self.time).sample(self.times)
+
+    def error(self, other: Dense) -> float:
+        try:
+            return self.norm_of(self.residual(other))
+        except ResponseOverflow:
+            return math.inf
+
+    def scaled(self, criterion: Criterion) -> "SampledResponse":
+        """The weights are scaled too, to sum to 1 as the length of the horizon does."""
+        times, weights = self.times / criterion.time_unit, self.weights / self.weights.sum()
+        return SampledResponse(times, weights, self.values / criterion.gain, self.time.in_horizons())
