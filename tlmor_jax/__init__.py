@@ -37,6 +37,7 @@ __all__ = [
     "irka",
     "lift",
     "load",
+    "load_samples",
     "lower_bound",
     "minimize",
     "optimality",

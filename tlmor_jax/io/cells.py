@@ -10,13 +10,10 @@ from collections.abc import Callable
 Line = tuple[int, str]
 """A line's number in its file, from 1, and its text."""
 
-Row = tuple[int, list[str]]
-"""A line's number in its file, from 1, and its cells."""
-
 NUMBER = re.compile(r"[-+]?(?:[.,]?\d[\d.,]{0,400}(?:e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 STARTS_WITH_NUMBER = re.compile(rf"""[\s,;|"']*+{NUMBER.pattern}(?:[\s,;|"']|$)""", re.IGNORECASE)
-FAILED_CELL = re.compile(r"#(?:N/A|[A-Z/0]+[!?]|(?:NV|#+)(?=[,;\t][-\d]))")  # #DIV/0! is no comment
-COMMENT = re.compile(rf"\s*(?!{FAILED_CELL.pattern})(?:%|//|#)")
+_FAILED_CELL = re.compile(r"#(?:N/A|[A-Z/0]+[!?]|(?:NV|#+)(?=[,;\t][-\d]))")  # #DIV/0! is no comment
+COMMENT = re.compile(rf"\s*(?!{_FAILED_CELL.pattern})(?:%|//|#)")
 INDEX_TITLE = re.compile(r"|index|row|id|no\.?|nr\.?|state|unnamed: 0", re.IGNORECASE)
 _CONTENT = re.compile(rf"""(?!{COMMENT.pattern})[\s,;"']*+.""")
 _ONE_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
@@ -76,24 +73,28 @@ def padding(line: str, separator: str) -> int:
     return line[len(line.rstrip(separator + ' "')) :].count(separator)
 
 
-def without_thousands(rows: list[Row], separator: str) -> list[Row]:
-    """`rows` without the thousands separators that cannot be decimal marks."""
-    cells = {cell for _, row in rows for cell in row}
+def without_thousands(cells: list[str], separator: str) -> list[str]:
+    """`cells` without the thousands separators that cannot be decimal marks."""
     grouped = {cell: found[1] for cell in cells if (found := _GROUPED.fullmatch(cell))}
     decimal = {m for cell in cells for m in ".," if m in cell and grouped.get(cell) != m}
     decimal |= {_OTHER_MARK[m] for cell, m in grouped.items() if m in ".," and cell.count(m) > 1}
     sure = {"'"} | (set() if separator == " " else set(" \xa0\u202f"))
     sure |= {_OTHER_MARK[decimal.pop()]} if len(decimal) == 1 else set()
     plain = {cell: cell.replace(mark, "") for cell, mark in grouped.items() if mark in sure}
-    return [(number, [plain.get(cell, cell) for cell in row]) for number, row in rows]
+    return [plain.get(cell, cell) for cell in cells]
 
 
-def decimal_mark(rows: list[Row], separator: str, usual_mark: Callable[[], str | None]) -> str | None:
-    """The decimal mark, if the numbers show one. `usual_mark` is asked if it may mark thousands."""
+def decimal_mark(
+    cells: list[str], line_of: Callable[[int], int], separator: str, usual_mark: Callable[[], str | None]
+) -> str | None:
+    """The decimal mark, if the numbers show one.
+
+    `line_of` gives the line of the cell at an index. `usual_mark` is asked if the mark may be for thousands.
+    """
     examples = {
         mark: found
         for mark in ".,"
-        if (found := next(((n, cell) for n, cells in rows for cell in cells if mark in cell), None))
+        if (found := next(((line_of(k), cell) for k, cell in enumerate(cells) if mark in cell), None))
     }
     if len(examples) == 2:
         raise ValueError(
@@ -103,7 +104,7 @@ def decimal_mark(rows: list[Row], separator: str, usual_mark: Callable[[], str |
         )
     for mark, (number, cell) in examples.items():
         unusual = (mark == ",") != (separator == ";")
-        marked = (cell for _, cells in rows for cell in cells if mark in cell)
+        marked = (cell for cell in cells if mark in cell)
         if not all(map(_THOUSANDS.fullmatch, marked)):
             return mark
         if (usual_mark() or (mark, None)[unusual]) != mark:

@@ -47,9 +47,14 @@ def is_text(path: Path) -> bool:
     return matlab.version(head) is None and text.decode(head) is not None
 
 
-def read_text(path: Path) -> str | None:
-    """The file's text, or None if it is not text."""
-    return text.decode(_read_bytes(path)) if is_text(path) else None
+def read_text(path: Path, max_bytes: int | None = None) -> str | None:
+    """The file's text, or None if it is not text. One that unpacks to more than `max_bytes` is refused."""
+    if not is_text(path):
+        return None
+    data = _read_bytes(path, -1 if max_bytes is None else max_bytes + 1)
+    if max_bytes is not None and len(data) > max_bytes:
+        raise ValueError(f"The file is past the limit of {max_bytes / 1e6:g} MB. Keep fewer rows or columns.")
+    return text.decode(data)
 
 
 def read_comments(path: Path) -> str:

@@ -12,7 +12,6 @@ from tlmor_jax.io.cells import (
     INDEX_TITLE,
     STARTS_WITH_NUMBER,
     Line,
-    Row,
     content_lines,
     decimal_mark,
     declared_separator,
@@ -21,6 +20,8 @@ from tlmor_jax.io.cells import (
     split,
     without_thousands,
 )
+
+Row = tuple[int, list[str]]
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -73,8 +74,7 @@ def read(text: str, square: bool = False, usual_mark: Callable[[], str | None] =
     titles, lines = _split_titles(lines[bool(declared) :])
     separator = declared or separator_of(lines, lambda: _has_decimal_commas(lines, square, usual_mark))
     header, cells = ([(line[0], split(line, separator)) for line in part] for part in (titles[-1:], lines))
-    rows = without_thousands(_without_labels(header, cells), separator)
-    mark = decimal_mark(rows, separator, usual_mark)
+    rows, mark = _settle_marks(_without_labels(header, cells), separator, usual_mark)
     matrix = _numbers(rows)
     _refuse_numbered_columns(rows, square)
     # Separators at the end of every line are only padding, unless a title or the shape calls for a column.
@@ -135,6 +135,16 @@ def _without_labels(header: list[Row], rows: list[Row]) -> list[Row]:
             raise ValueError(f"Line {number} is a row of numbers but for {cells[0]!r}. Correct or delete it.")
     margin = min(next((k for k, cell in enumerate(cells) if cell), 0) for _, cells in rows)
     return [(number, cells[margin:]) for number, cells in rows]
+
+
+def _settle_marks(
+    rows: list[Row], separator: str, usual_mark: Callable[[], str | None]
+) -> tuple[list[Row], str | None]:
+    """`rows` without thousands separators, and their decimal mark."""
+    cells = without_thousands([cell for _, row in rows for cell in row], separator)
+    lines = [number for number, row in rows for _ in row]
+    mark, rest = decimal_mark(cells, lines.__getitem__, separator, usual_mark), iter(cells)
+    return [(number, [next(rest) for _ in row]) for number, row in rows], mark
 
 
 def _numbers(rows: list[Row]) -> np.ndarray:
