@@ -5,6 +5,7 @@ import json
 import signal
 import subprocess
 import sys
+from pathlib import Path
 from unittest.mock import Mock
 
 import jax
@@ -17,6 +18,7 @@ from tlmor_jax.cli import main
 from tlmor_jax.responses.uncertainty import Uncertainty
 
 HEAT = "reduce heat --order 5 --horizon 1"
+TABLE = "reduce table.csv --samples step --order 1"
 
 
 @pytest.fixture
@@ -152,6 +154,32 @@ def test_an_example_of_any_size_an_infinite_horizon_and_a_plot(tlmor, tmp_path):
     assert (tmp_path / "page.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_table_is_reduced_and_checked(tlmor):
+    times = np.linspace(0, 4, 41)
+    rise = 3 * (1 - np.exp(-2 * times)) + 1e-3 * np.random.default_rng(0).standard_normal(41)
+    np.savetxt("table.csv", np.c_[times, times, 20 + 5 * rise], delimiter=",", header="time,other,chip")
+    flags = "--columns chip --baseline 20 --amplitude 5 --json"
+    status, out, err = tlmor(f"{TABLE} {flags} --effort 0.1 -o table.mat")
+    report, rom = json.loads(out), tl.load("table.mat")
+    assert (status, err, rom.output_names) == (0, "", ("chip",))
+    assert [rom.A.item(), (rom.C @ rom.B).item()] == pytest.approx([-2, 6], rel=1e-2)
+    checked = json.loads(tlmor(f"check table.csv table.mat --samples step {flags}")[1])
+    expected = {"samples": 41, "full_order": None, "lower_bound": None, "horizon": 4, "match": "step"}
+    for found in report, checked:
+        assert {key: found[key] for key in expected} == expected
+        assert [found["noise"], found["relative_error"]] == pytest.approx([1e-3 / 2.7] * 2, rel=0.4)
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_each_table_is_an_input_and_warnings_name_the_flags(tlmor, monkeypatch):
+    monkeypatch.setattr(tl, "reduce", reduce := Mock(side_effect=ValueError))
+    for name, end in ("u", 302), ("v", 303):
+        Path(f"{name}.csv").write_text(f"0.001,300\n0.01,301\n1,{end}\n")
+    err = tlmor("reduce u.csv v.csv --samples step --order 1 --amplitude 1,2")[2]
+    assert "Pass --weights log to" in err and "Pass --baseline first or" in err and "=" not in err
+    assert reduce.call_args.args[0].values[-1].tolist() == [[302, 151.5]]
+
+
 def test_help_lists_every_example(tlmor):
     assert ", ".join(tl.examples.__all__) in " ".join(tlmor("reduce --help")[1].split())
 
@@ -188,10 +216,24 @@ def test_demo_compares_every_method(tlmor):
         (f"{HEAT} --plot page.docx", "page.docx"),
         ("reduce fom.mat --order 1 --horizon 1 -o ./fom.mat", "overwrite"),
         ("check heat_2d:4 fom.mat --horizon 1", "shapes must match"),
+        ("reduce heat --order 2", "--horizon is required"),
+        ("check fom.mat fom.mat", "--horizon is required"),
+        ("reduce heat fom.mat --order 2 --horizon 1", "Only --samples takes several"),
+        (f"{HEAT} --start 0", "--start is for a table"),
+        (f"{TABLE} --match impulse", "--match impulse contradicts --samples step"),
+        (f"{TABLE} --method minimize", "--method minimize does not go with --samples"),
+        (f"{TABLE} --dc-gain", "--dc-gain does not go with --samples"),
+        (f"{TABLE} --names A=B", "--names does not go with --samples"),
+        (f"{TABLE} --baseline last", "--baseline: write it as"),
+        (f"{TABLE} --inputs 3", "--inputs 3 does not divide"),
+        (f"{TABLE} --start 2.5", "--start 2.5 leaves no rows"),
+        (f"{TABLE} --columns 1 --horizon 5", "past the last sample"),
+        (TABLE, "If a column holds the input, leave it out with --columns."),
     ],
 )
 def test_bad_input_is_found_before_any_work(tlmor, monkeypatch, line, message):
     tl.save("fom.mat", tl.LTI(-1, 1, 1))
+    Path("table.csv").write_text("t,y,u\n0,0,0\n0,0,1\n1,2,1\n2,3,1\n")
     monkeypatch.setattr("tlmor_jax.driver.plain.response_of", None)
     status, out, err = tlmor(line)
     assert (status, out) == (2, "")

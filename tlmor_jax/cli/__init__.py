@@ -15,12 +15,13 @@ from typing import Any, NoReturn
 
 from tlmor_jax.cli.arguments import method_options, parser
 from tlmor_jax.cli.exits import Exit
+from tlmor_jax.cli.samples import sample_options, with_flags
 
 _NOTHING_SAVED = "tlmor: interrupted before there was a model to save."
 
 
 def _show_warning(message: Warning | str, *_: object) -> None:
-    print(f"tlmor: warning: {message}", file=sys.stderr)
+    print(f"tlmor: warning: {with_flags(message)}", file=sys.stderr)
 
 
 def _repeat_lost_interrupt(unraisable: Any) -> None:
@@ -80,6 +81,8 @@ def _escaping_output() -> Iterator[None]:
 def _main(argv: Sequence[str] | None, commands: Callable[[], ModuleType]) -> int:
     try:
         arguments = parser().parse_args(argv)
+        if arguments.command != "demo":
+            arguments.sample_options = sample_options(arguments)
         if arguments.command == "reduce":
             arguments.options = method_options(arguments)
         command = getattr(commands(), arguments.command)
@@ -87,7 +90,7 @@ def _main(argv: Sequence[str] | None, commands: Callable[[], ModuleType]) -> int
             warnings.showwarning = _show_warning  # type: ignore[assignment]
             return int(command(arguments))
     except (ValueError, OSError, ImportError) as error:
-        print(f"tlmor: error: {error}", file=sys.stderr)
+        print(f"tlmor: error: {with_flags(error)}", file=sys.stderr)
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "out of memory" not in str(error).lower():  # as XLA reports it
             raise

@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 import tlmor_jax
+from tlmor_jax.cli.samples import add_flags
 
 EXAMPLES = "circuit", "flow", "heat", "heat_2d", "mass_spring", "penzl"
 
@@ -40,10 +41,15 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--dt", type=float, metavar="H", help="the sample time, for a file that does not say; 0 is continuous"
     )
-    command.add_argument(
-        "--match", choices=("impulse", "step"), default="impulse", help="the response whose error counts"
-    )
+    command.add_argument("--match", choices=("impulse", "step"), help="the response whose error counts")
     command.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    command.add_argument(
+        "--horizon",
+        type=float,
+        metavar="T",
+        help="the end of the horizon, or inf for a stable model; optional with --samples",
+    )
+    add_flags(command)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -51,16 +57,17 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser("tlmor", description="Reduce a linear model for the time horizon [0, T].")
     top.add_argument("--version", action="version", version=f"tlmor {tlmor_jax.__version__}")
     choices = top.add_subparsers(required=True, metavar="COMMAND")
-    horizon = {"type": float, "metavar": "T", "help": "the end of the horizon, or inf for a stable model"}
 
     demo = choices.add_parser("demo", help="reduce the built-in heat model with each method")
     demo.set_defaults(command="demo")
 
-    reduce = choices.add_parser("reduce", help="reduce a model")
+    reduce = choices.add_parser("reduce", help="reduce a model, or a table of its response")
     reduce.set_defaults(command="reduce")
     _add_model(reduce)
+    reduce.add_argument(
+        "more", nargs="*", default=[], metavar="FILE", help="with --samples, a table for each further input"
+    )
     reduce.add_argument("--order", type=int, metavar="R", help="the reduced order; with --tol, the highest")
-    reduce.add_argument("--horizon", required=True, **horizon)  # type: ignore[arg-type]
     reduce.add_argument(
         "--tol", type=float, metavar="E", help="find the least order with this relative error"
     )
@@ -82,10 +89,9 @@ def parser() -> argparse.ArgumentParser:
     reduce.add_argument("--plot", metavar="FILE", help="save a one-page report as .png, .pdf or .svg")
 
     check = choices.add_parser("check", help="measure a reduced model from any tool")
-    check.set_defaults(command="check")
+    check.set_defaults(command="check", more=[])
     _add_model(check)
     check.add_argument("rom", metavar="ROM", help="the reduced model's file")
-    check.add_argument("--horizon", required=True, **horizon)  # type: ignore[arg-type]
     return top
 
 

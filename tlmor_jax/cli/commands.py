@@ -17,11 +17,12 @@ from tlmor_jax.cli.exits import Exit
 from tlmor_jax.driver.assessment import Assessment, assess, rounded_down
 from tlmor_jax.io import check_output
 from tlmor_jax.models.descriptor import finite_order
+from tlmor_jax.models.full_model import FullModel
 from tlmor_jax.runtime.arguments import as_horizon
 from tlmor_jax.runtime.progress import Progress
 
 
-def _reduce(fom: tl.LTI, order: int | None, horizon: float, **options: Any) -> tl.Result:
+def _reduce(fom: FullModel, order: int | None, horizon: float | None, **options: Any) -> tl.Result:
     return tl.reduce(fom, order, horizon=horizon, **options)
 
 
@@ -46,8 +47,16 @@ METHODS: dict[str, Callable[..., tl.Result]] = {
 }
 
 
-def _model(arguments: Namespace) -> tl.LTI:
-    """The model in a file, or else the example of that name."""
+def _files(arguments: Namespace) -> list[str]:
+    return [arguments.model, *arguments.more]
+
+
+def _model(arguments: Namespace) -> FullModel:
+    """The samples or the model in a file, or else the example of that name."""
+    if arguments.samples:
+        return tl.load_samples(
+            _files(arguments), arguments.samples, dt=arguments.dt, **arguments.sample_options
+        )
     name, colon, size = arguments.model.partition(":")
     if name not in EXAMPLES or Path(arguments.model).is_file():
         return tl.load(arguments.model, names=arguments.names, dt=arguments.dt)
@@ -68,7 +77,7 @@ def _finite_or_none(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _as_json(measured: Assessment, **more: Any) -> str:
+def _as_json(fom: FullModel, measured: Assessment, **more: Any) -> str:
     conditions = measured.optimality
     fields = {
         "order": finite_order(measured.rom),
@@ -82,6 +91,9 @@ def _as_json(measured: Assessment, **more: Any) -> str:
         "stable": measured.stable,
         **dict(zip(("e_c", "e_b", "e_lambda"), conditions or (None,) * 3, strict=True)),
         "compression_error": measured.compression_error,
+        "noise": measured.noise,
+        "full_order": None if isinstance(fom, tl.Samples) else fom.order,
+        "samples": len(fom.times) if isinstance(fom, tl.Samples) else None,
         **more,
     }
     return json.dumps({key: _finite_or_none(value) for key, value in fields.items()})
@@ -108,11 +120,12 @@ def demo(_: Namespace) -> int:
 
 
 def _check_before_the_work(arguments: Namespace) -> None:
-    as_horizon(arguments.horizon)
+    if arguments.horizon is not None:
+        as_horizon(arguments.horizon)
     if arguments.output is not None:
-        check_output(arguments.output, [arguments.model], names=arguments.names)
+        check_output(arguments.output, _files(arguments), names=arguments.names)
     if arguments.plot is not None:
-        check_output(arguments.plot, [arguments.model], names=arguments.names, model=False)
+        check_output(arguments.plot, _files(arguments), names=arguments.names, model=False)
         tl.plot.check_format(arguments.plot)
 
 
@@ -131,9 +144,10 @@ def reduce(arguments: Namespace) -> int:
         status = {"status": result.status.name.lower(), "message": result.status.message}
         more = {"method": result.method, "converged": result.converged, "steps": result.steps}
         more["least_order"] = bool(result.least_order)
-        print(_as_json(result, **more, **status, full_order=fom.order, output=arguments.output))
+        print(_as_json(fom, result, **more, **status, output=arguments.output))
     else:
-        print(f"{arguments.model}: {fom.order} states, {fom.inputs} in, {fom.outputs} out\n{result}")
+        size = f"{len(fom.times)} samples" if isinstance(fom, tl.Samples) else f"{fom.order} states"
+        print(f"{', '.join(_files(arguments))}: {size}, {fom.inputs} in, {fom.outputs} out\n{result}")
         print(f"saved {arguments.output}" if arguments.output else "not saved: -o FILE saves the model")
     if arguments.plot is not None and not interrupted:
         tl.plot.report(fom, result, arguments.plot)
@@ -144,9 +158,9 @@ def reduce(arguments: Namespace) -> int:
     return Exit.TOL_NOT_MET if result.status == tl.Status.TOL_NOT_MET else Exit.SUCCESS
 
 
-def _lower_bound(fom: tl.LTI, measured: Assessment) -> float | None:
-    """The relative error that no model of the same order gets below."""
-    if not measured.trusted:
+def _lower_bound(fom: FullModel, measured: Assessment) -> float | None:
+    """The relative error that no model of the same order gets below. Samples have no such bound."""
+    if isinstance(fom, tl.Samples) or not measured.trusted:
         return None
     order = max(finite_order(measured.rom), 1)
     return tl.lower_bound(fom, order, measured.horizon, match=measured.match) if order < fom.order else 0.0
@@ -160,7 +174,8 @@ def _distance_from(bound: float, measured: Assessment) -> str:
 
 
 def check(arguments: Namespace) -> int:
-    as_horizon(arguments.horizon)
+    if arguments.horizon is not None:
+        as_horizon(arguments.horizon)
     rom, fom = tl.load(arguments.rom, dt=arguments.dt), _model(arguments)
     with Progress() as progress:
         progress.stage = "measuring"
@@ -168,7 +183,7 @@ def check(arguments: Namespace) -> int:
         progress.stage, progress.fraction = "lower bound", 0.5
         bound = _lower_bound(fom, measured)
     if arguments.json:
-        print(_as_json(measured, lower_bound=bound, full_order=fom.order))
+        print(_as_json(fom, measured, lower_bound=bound))
     else:
         print(f"{arguments.rom}: {measured}")
         if bound is not None:

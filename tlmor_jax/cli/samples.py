@@ -1,0 +1,69 @@
+"""The flags for a table of samples in place of a model. Like `arguments`, it imports no numerical library."""
+
+import argparse
+import re
+from typing import Any
+
+FLAGS = "columns", "inputs", "start", "baseline", "amplitude", "weights"
+"""The keywords of `load_samples` that are flags of the same name."""
+
+_KEYWORD = re.compile(rf'(?<!\S)({"|".join(FLAGS)})=("?)([-\w.+]*\w|)\2')
+
+
+def _columns(text: str) -> list[str | int]:
+    return [int(item) if item.strip().isdecimal() else item for item in text.split(",")]
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(item) for item in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write it as 2.5, or as 2.5,1 for two, not as {text!r}") from None
+
+
+def _baseline(text: str) -> str | list[float]:
+    return text if text == "first" else _numbers(text)
+
+
+def add_flags(command: argparse.ArgumentParser) -> None:
+    """Give a command `--samples` and the flags that go with it."""
+    add = command.add_argument_group("a measured or simulated response in place of a model").add_argument
+    add("--samples", choices=("step", "impulse"), help="MODEL is a table of this response, with time first")
+    add("--columns", type=_columns, metavar="T1,3", help="the responses, by name or number; time is 0")
+    add("--inputs", type=int, metavar="M", help="each M columns in a row are one output's, for M inputs")
+    add("--start", type=float, metavar="T", help="drop the rows before this time")
+    add("--baseline", type=_baseline, metavar="Y", help="take this off the values; 'first' is the first row")
+    add("--amplitude", type=_numbers, metavar="U", help="the size of the input that was applied")
+    add("--weights", choices=("linear", "log"), help="log counts each decade of time alike")
+
+
+def sample_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords for `load_samples` that were given, if all flags suit the presence or lack of samples."""
+    given = vars(arguments)
+    options = {name: given[name] for name in FLAGS if given[name] is not None}
+    if arguments.samples:
+        _refuse_model_flags(given)
+    elif options:
+        raise ValueError(f"--{next(iter(options))} is for a table. Give --samples step or --samples impulse.")
+    elif arguments.more:
+        raise ValueError(f"{arguments.more[0]} is a second MODEL. Only --samples takes several files.")
+    elif arguments.horizon is None:
+        raise ValueError("--horizon is required. Only a table, with --samples, has one of its own.")
+    return options
+
+
+def _refuse_model_flags(given: dict[str, Any]) -> None:
+    kind, match, method = given["samples"], given["match"], given.get("method", "reduce")
+    if match not in (None, kind):
+        raise ValueError(f"--match {match} contradicts --samples {kind}. Leave --match out.")
+    if method != "reduce":
+        raise ValueError(f"--method {method} does not go with --samples. Leave --method out.")
+    if given.get("dc_gain"):
+        raise ValueError("--dc-gain does not go with --samples, which do not give the steady state.")
+    if given["names"]:
+        raise ValueError("--names does not go with --samples. --columns picks the responses.")
+
+
+def with_flags(message: object) -> str:
+    """A message of the library with flags for its keywords: weights="log" becomes --weights log."""
+    return _KEYWORD.sub(lambda found: f"--{found[1]} {found[3]}".rstrip(), str(message))
