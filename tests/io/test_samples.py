@@ -54,6 +54,7 @@ STYLES = {
     "a name a line": "Time [s]\nchip top [°C]\ncase\n" + table(ROWS, "\t"),
     "empty first name": ",chip top [°C],case\n" + BODY,
     "index": "," + HEADER + each_line("{1},{0}", BODY),
+    "R": '"t" "chip top [°C]" "case"\n' + each_line('"{1}" {0}', table(ROWS, " ")),
     "margins": each_line(",{},,"),
     "blank lines": PLAIN.replace("\n", "\n\n") + ",,\n , ,\n",
     "footers": PLAIN + "Mean,2,3\n4 rows exported\nEnd of data\n",

@@ -105,6 +105,12 @@ def _readings(line: Line, separator: str) -> list[list[str]]:
     words = re.findall(rf'"[^"]*"|[^\s\[(]*{_BRACKETS}\S*|\S+(?: {_BRACKETS})?', text)
     by_blanks = [[cell.strip('"') for cell in cut] for cut in (words, re.split(r"\s\s+|\t", text.strip()))]
     if separator == " ":
-        return [*by_blanks, split((number, text), ",")]
+        # R quotes its names, and gives none to the numbers of the rows.
+        indexed = (
+            [["", *by_blanks[0]]]
+            if text.startswith('"') and len(words) > 1 and is_time(words[0][1:-1])
+            else []
+        )
+        return [*by_blanks, *indexed, split((number, text), ",")]
     cells = split((number, text), separator)
     return [cells, *by_blanks] if COMMENT.match(line[1]) else [cells]
