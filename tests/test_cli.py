@@ -254,10 +254,10 @@ from tlmor_jax.optimize.hopping import Search
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
 hop = Search.hop
-def announced(search):
+def announced(*arguments):
     print("searching", file=sys.stderr, flush=True)
     Search.hop = hop
-    return hop(search)
+    return hop(*arguments)
 Search.hop = announced
 cli.run()
 """
