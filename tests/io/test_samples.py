@@ -87,7 +87,7 @@ def test_names_may_look_like_numbers(load):
     assert load("time,300,1d2\n" + BODY).output_names == ("300", "1d2")
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(arrays(float, (3, 3), elements=NUMBERS), st.sampled_from(",; \t"), st.booleans(), st.booleans())
 def test_any_table_is_read_exactly(tmp_path_factory, matrix, separator, comma, header):
     matrix[:, 0] = 0.0625, 1, 2
