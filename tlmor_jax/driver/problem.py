@@ -76,8 +76,7 @@ class Problem(abc.ABC):
         """The relative error of `rom`, free of cancellation. It is inf if there is no finite one."""
         if not rom.is_finite():
             return math.inf
-        key = b"".join(M.tobytes() for M in rom)
-        if key not in self._errors:
+        if (key := rom.as_bytes()) not in self._errors:
             try:
                 self._errors[key] = relative_error(self.response, self.fitted(rom)[0])
             except ResponseOverflow:

@@ -41,6 +41,10 @@ class Dense(NamedTuple):
         """Whether no entry is NaN or infinite. The model must not be traced."""
         return all(np.isfinite(M).all() for M in self)
 
+    def as_bytes(self) -> bytes:
+        """The entries, as the key under which something is kept for this model. It must not be traced."""
+        return b"".join(M.tobytes() for M in self)
+
     def transposed(self) -> "Dense":
         """The model whose response is h(t)ᵀ."""
         return Dense(self.A.T, self.C.T, self.B.T)

@@ -36,12 +36,14 @@ def outcome_of(problem: Problem, descent: Descent, fit: Fit, history: list[float
     return Outcome(rom, status, descent.steps, tuple(np.sqrt(history).tolist()))
 
 
-def polished(problem: Problem, descent: Descent, search: Search) -> Outcome | None:
+def polished(
+    problem: Problem, descent: Descent, search: Search, max_steps: int = POLISH_STEPS
+) -> Outcome | None:
     """The best model of a search, after a last descent that goes on to rounding. None if it found none."""
     if not search.best:
         return None
     problem.progress.stage, descent.steps, history = "polishing", search.steps, search.history[-1:]
-    fit = descent.descend(search.best.modes, POLISH, POLISH_STEPS, history=history)
+    fit = descent.descend(search.best.modes, POLISH, max_steps, history=history)
     return outcome_of(problem, descent, fit or search.best, search.history[:-1] + history)
 
 

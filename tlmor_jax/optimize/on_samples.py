@@ -13,13 +13,18 @@ from tlmor_jax.kernel.status import Status
 from tlmor_jax.optimize import local
 from tlmor_jax.optimize.hopping import Search
 from tlmor_jax.optimize.newton.descent import Descent, with_fewer_inputs
+from tlmor_jax.optimize.newton.modes import Modes
 from tlmor_jax.optimize.newton.panels import PanelRule
+from tlmor_jax.optimize.newton.steps import STEPS_PER_CALL
 from tlmor_jax.optimize.orders import REAL_FALL, Orders, Settings
-from tlmor_jax.optimize.sample_starts import realisations, spread
+from tlmor_jax.optimize.sample_starts import hinted_poles, realisations, spread
 from tlmor_jax.responses.sampled.between import held
 
-HINTS_PER_DECADE = 4
-"""So many real poles in each decade of the record are worth proposing."""
+SEARCH_NODES = 3000
+"""The most nodes that a search begins with. They fit into the smallest compiled program."""
+
+POLISH_WORK = 2e7
+"""A last descent ends when its steps times its nodes come to this, which takes some tens of seconds."""
 
 FRUITLESS_ORDERS = 2
 """The search for an order gives up when this many higher ones in a row gain no more than noise would."""
@@ -32,7 +37,7 @@ def descend(problem: SampledProblem, start: Dense, max_steps: int) -> Outcome:
 
 def best_of_order(problem: SampledProblem, order: int, settings: Settings) -> Outcome:
     """The best model of this order, or the smallest one that is exact."""
-    orders = _orders(problem, EXACT_ERROR, settings)
+    orders = Orders(_Searches(problem, settings, EXACT_ERROR), problem.error, EXACT_ERROR)
     return orders[orders.least(order, orders.meets) if orders.meets(order) else order]
 
 
@@ -41,7 +46,7 @@ def least_order(problem: SampledProblem, tol: float, limit: int, settings: Setti
 
     If there is none, it is the model at which the error stops falling.
     """
-    orders = _orders(problem, tol, settings)
+    orders = Orders(_Searches(problem, settings, tol), problem.error, tol)
     merit = functools.cache(lambda order: _merit(problem, orders[order].rom))
     if high := orders.climb(1, min(limit, problem.highest_order), merit, FRUITLESS_ORDERS):
         high = orders.least(high, orders.meets)
@@ -63,25 +68,40 @@ def _merit(problem: SampledProblem, rom: Dense) -> float:
     return math.hypot(problem.error(rom), problem.noise(rom) * share**0.5)
 
 
-def _orders(problem: SampledProblem, goal: float, settings: Settings) -> Orders:
-    """The searches of each order, which share what they need of the samples."""
-    response = with_fewer_inputs(problem.response)
-    rule, eras = PanelRule(response), realisations(response, problem.criterion.integrations)
-    decades = -math.log10(response.times[response.times > 0][0])
-    reals = spread(response, 1 + int(HINTS_PER_DECADE * decades)).poles
+class _Searches:
+    """The search for the best model of each order, with what all of them need of the samples."""
 
-    def search(order: int) -> Outcome:
-        descent = Descent(problem, order, lambda _: rule)
-        realised = [era.modes(min(era.rank, 3 * order)).poles for era in eras if era.rank]
-        descent.expect(hints := descent.limited(np.concatenate([reals, *realised])))
-        found = Search(descent, order, hints, settings.seed)
-        found.start(descent.start(spread(response, order)), lambda: descent.start(eras[0].modes(order)))
-        found.hop(settings.effort, goal, problem.progress)
-        if (outcome := local.polished(problem, descent, found)) is None:
+    def __init__(self, problem: SampledProblem, settings: Settings, goal: float) -> None:
+        self._problem, self._settings, self._goal = problem, settings, goal
+        self._response = response = with_fewer_inputs(problem.response)
+        self._rule, self._eras = PanelRule(response), realisations(response, problem.criterion.integrations)
+
+    def __call__(self, order: int) -> Outcome:
+        problem = self._problem
+        last = Descent(problem, order, lambda _: self._rule)
+        hints = last.limited(hinted_poles(self._response, self._eras, order))
+        descent = Descent(problem, order, lambda _: self._search_rule(hints))
+        search = Search(descent, order, hints, self._settings.seed)
+        search.start(
+            descent.start(spread(self._response, order)), lambda: descent.start(self._eras[0].modes(order))
+        )
+        search.hop(self._settings.effort, self._goal, problem.progress)
+        steps = _most_steps(self._rule, search.best.modes) if search.best else 0
+        if (outcome := local.polished(problem, last, search, steps)) is None:
             raise ValueError(f"reduce found no model of order {order} for these samples. Try a lower order.")
         return _held(problem, outcome)
 
-    return Orders(search, problem.error, goal)
+    def _search_rule(self, poles: np.ndarray) -> PanelRule:
+        """A rule that resolves `poles` with few enough nodes, if need be for only some of the samples."""
+        rule = self._rule
+        if rule.nodes_for(poles) > SEARCH_NODES:
+            rule = PanelRule(self._response.thinned(SEARCH_NODES))
+        return rule.refined(poles, insist=True)
+
+
+def _most_steps(rule: PanelRule, modes: Modes) -> int:
+    """The most steps of a last descent from `modes`."""
+    return int(np.clip(POLISH_WORK / rule.nodes_for(modes.poles), 2 * STEPS_PER_CALL, local.POLISH_STEPS))
 
 
 def _held(problem: SampledProblem, outcome: Outcome) -> Outcome:
@@ -91,8 +111,10 @@ def _held(problem: SampledProblem, outcome: Outcome) -> Outcome:
     response = held(problem.response, problem.fitted(outcome.rom)[0])
     if response is None:
         return outcome
-    descent = Descent(problem, outcome.rom.order, lambda _: PanelRule(with_fewer_inputs(response)))
-    fit = descent.descend(descent.modes(outcome.rom), POLISH, local.POLISH_STEPS)
+    rule = PanelRule(with_fewer_inputs(response))
+    descent = Descent(problem, outcome.rom.order, lambda _: rule)
+    modes = descent.modes(outcome.rom)
+    fit = descent.descend(modes, POLISH, _most_steps(rule, modes))
     if fit is None:
         return outcome
     rom = descent.rom(fit)

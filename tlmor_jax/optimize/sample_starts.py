@@ -20,6 +20,9 @@ NOISE_FLOOR = 2.86
 ZOOM, LEAST_SAMPLES = 8.0, 8
 """Each stretch that is realised is this much shorter than the last, while it has so many samples."""
 
+HINTS_PER_DECADE = 4
+"""So many real poles in each decade of the record are worth proposing."""
+
 
 class Era:
     """The eigensystem realisation algorithm (Juang and Pappa, 1985) on the samples up to the time `end`.
@@ -80,3 +83,11 @@ def spread(response: SampledResponse, count: int) -> Modes:
     before, after = (interpolated(response.times, response.values, k * constants) for k in (0.5, 2))
     directions = np.linalg.svd(after - before, full_matrices=False)[2][:, 0]
     return unit_modes(response.time.poles(-1 / constants + 0j), directions)
+
+
+def hinted_poles(response: SampledResponse, eras: list[Era], order: int) -> np.ndarray:
+    """Poles worth proposing to a model of this order: real ones in each decade, and those above the noise."""
+    decades = -math.log10(response.times[response.times > 0][0])
+    modes = [era.modes(min(era.rank, 3 * order)) for era in eras if era.rank]
+    modes.append(spread(response, 1 + int(HINTS_PER_DECADE * decades)))
+    return np.concatenate([found.poles for found in modes])

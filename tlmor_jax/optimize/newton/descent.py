@@ -150,7 +150,7 @@ class Descent:
         return (model.transposed() if self._flipped else model).times(self.response.norm)
 
     def _resolve(self, poles: np.ndarray, insist: bool) -> bool:
-        """Make the cost trustworthy for these poles, if it can be. `IntegrationRule.refined` explains `insist`."""
+        """Make the cost trustworthy for these poles, if it can be. A far slower rule needs us to `insist`."""
         if finer := self.rule.refined(poles, insist):
             self._use(finer)
         return finer is not None

@@ -19,6 +19,7 @@ from numpy.polynomial.chebyshev import chebpts2, chebvander
 from tlmor_jax.kernel.rounding import EPSILON
 from tlmor_jax.optimize.newton.projection import CHUNK_NODES, NodeValues, chunked
 from tlmor_jax.optimize.newton.quadrature import CAPACITY
+from tlmor_jax.responses.sampled.limits import FASTEST
 from tlmor_jax.responses.sampled.response import SampledResponse
 
 NODES = 32
@@ -31,6 +32,9 @@ ROOM = 1.25
 """Panels are cut to resolve poles this much faster than those in play, so that those can move."""
 
 
+_REAL_RATES = 2.0 ** np.arange(math.log2(FASTEST) + 1)
+
+
 class _Nodes(NamedTuple):
     """The nodes of one or more panels. `NodeValues` describes the fields, which here are not in chunks."""
 
@@ -41,28 +45,36 @@ class _Nodes(NamedTuple):
 
 
 class PanelRule:
-    """The `IntegrationRule` for samples with a horizon of 1 and a norm of 1. It resolves every real pole that decays."""
+    """The `IntegrationRule` for samples of horizon 1 and norm 1. It resolves every real pole that decays."""
 
     def __init__(self, response: SampledResponse) -> None:
         self._response = response
         self._summary = functools.cache(functools.partial(_summary, response))  # refined rules share it
-        self._cut(np.array([0, len(response.times)]), response.time.poles(-(2.0 ** np.arange(140))) + 0j)
+        self._use(self._halved(np.array([0, len(response.times)]), response.time.poles(-_REAL_RATES)))
 
-    def _cut(self, edges: np.ndarray, poles: np.ndarray) -> None:
-        """Halve the panels between these indices of samples until they resolve `poles`, and find nodes."""
-        times, exponents = self._response.times, ROOM * self._response.time.exponents(poles)
+    def _halved(self, edges: np.ndarray, poles: np.ndarray) -> np.ndarray:
+        """The samples at which the panels begin, once those at `edges` are halved to resolve `poles`."""
+        times, exponents = self._response.times, ROOM * self._response.time.exponents(poles + 0j)
         while (coarse := np.flatnonzero(~_resolved(times, edges, exponents).all(axis=0))).size:
             first, last = edges[coarse], edges[coarse + 1] - 1
             middles = np.searchsorted(times, (times[first] + times[last]) / 2)
             edges = np.union1d(edges, np.clip(middles, first + 1, last))
+        return edges
+
+    def _use(self, edges: np.ndarray) -> None:
         sizes = np.diff(edges)
         parts = [self._summary(*ends) for ends in itertools.pairwise(edges) if np.diff(ends) > FEW_SAMPLES]
         parts.append(_as_they_are(self._response, np.repeat(sizes <= FEW_SAMPLES, sizes)))
-        nodes, mixing, values, rests = zip(*parts, strict=True)
+        times, mixing, values, rests = zip(*parts, strict=True)
         self._edges = edges
         self._nodes = _Nodes(
-            np.concatenate(nodes), np.concatenate(mixing), np.concatenate(values), sum(rests)
+            np.concatenate(times), np.concatenate(mixing), np.concatenate(values), sum(rests)
         )
+
+    def nodes_for(self, poles: np.ndarray) -> int:
+        """How many nodes it takes to resolve `poles` too. The time of a step is proportional to that."""
+        sizes = np.diff(self._halved(self._edges, poles))
+        return int(np.where(sizes > FEW_SAMPLES, NODES, sizes).sum())
 
     def target(self) -> NodeValues:
         times, mixing, values, rest = self._nodes
@@ -78,7 +90,7 @@ class PanelRule:
 
     def refined(self, poles: np.ndarray, insist: bool) -> "PanelRule":
         finer = copy.copy(self)
-        finer._cut(self._edges, poles)
+        finer._use(self._halved(self._edges, poles))
         return finer
 
     def _coordinates(self, poles: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ class IntegrationRule(Protocol):
 
 
 class ModelRule:
-    """The `IntegrationRule` for a model: quadrature while a few thousand nodes resolve its response, and else doubling.
+    """The `IntegrationRule` for a model: quadrature if a few thousand nodes resolve it, and else doubling.
 
     Args:
         response: The response, with a horizon of 1.

@@ -11,6 +11,7 @@ import dataclasses
 import numpy as np
 
 from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import DECAYED
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.sampled.response import SampledResponse
 
@@ -19,6 +20,9 @@ SWING = 2.0
 
 EARLIEST = 1 / 32
 """The fastest mode that a grid allows peaks after this share of the first positive time."""
+
+SMOOTH = 0.05
+"""A mode that turns or decays by less than this within a gap cannot swing there."""
 
 LEAD = 3.0
 """Before a first sample at t, the usual distance is the size of the samples up to this many times t."""
@@ -35,12 +39,11 @@ def held(response: SampledResponse, model: Dense) -> SampledResponse | None:
 
     The weights of `response` must sum to 1.
     """
-    times, probes = response.times, _probes(response)
+    times, probes = response.times, _probes(response, np.linalg.eigvals(model.A))
     if not len(probes):
         return None
-    fit = DenseResponse.of(model, response.time)
-    fitted, between = fit.sample(times), fit.sample(probes)
-    chords, error = interpolated(times, fitted, probes), response.norm_of(response.values - fitted)
+    chords = interpolated(times, response.values - response.residual(model), probes)
+    between, error = DenseResponse.of(model, response.time).sample(probes), response.error(model)
     later = np.searchsorted(times, probes)
     usual = _usual_distances(response)[later] + error
     swings = _sizes(between - chords) > SWING * usual
@@ -60,11 +63,14 @@ def _sizes(values: np.ndarray) -> np.ndarray:
     return np.linalg.norm(values, axis=(1, 2))
 
 
-def _probes(response: SampledResponse) -> np.ndarray:
-    """The middle of each gap, time 0, and two times in each octave, where there is no sample."""
-    times, dt = response.times, response.time.dt
+def _probes(response: SampledResponse, poles: np.ndarray) -> np.ndarray:
+    """Time 0, two times in each octave, and the middle of each gap in which one of `poles` could swing."""
+    times, dt, gaps = response.times, response.time.dt, np.diff(response.times)
+    could_swing = np.zeros(len(gaps), bool)
+    for s in response.time.exponents(poles + 0j):
+        could_swing |= (abs(s) * gaps > SMOOTH) & (s.real * times[:-1] > np.log(DECAYED))
     octaves = np.arange(np.log2(EARLIEST * times[times > 0][0]), np.log2(times[-1]), 0.5)
-    probes = np.r_[0, 2**octaves, (times[:-1] + times[1:]) / 2]
+    probes = np.r_[0, 2**octaves, (times[:-1] + gaps / 2)[could_swing]]
     if dt:
         return np.setdiff1d(np.round(probes / dt), np.round(times / dt)) * dt
     return np.setdiff1d(probes, times)

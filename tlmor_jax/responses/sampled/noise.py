@@ -11,6 +11,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 WINDOW = 7
 """The samples in one difference. It cancels polynomials of degree 5, and all but ignores a first sample."""
 
+MAX_WINDOWS = 2**16
+"""So many differences give the noise to a per cent. In a longer record they are spread evenly."""
+
 
 def _stencils(times: np.ndarray) -> np.ndarray:
     """For each row of times, the coefficients of the highest divided difference, scaled to norm one."""
@@ -26,7 +29,9 @@ def noise_level(times: np.ndarray, weights: np.ndarray, residual: np.ndarray) ->
     width = min(WINDOW, len(times))
     if width < 2:
         return 0.0
-    windows = sliding_window_view(residual.reshape(len(times), -1), width, axis=0)
-    differences = np.einsum("kcj,kj->kc", windows, _stencils(sliding_window_view(times, width)))
-    central = weights[width // 2 :][: len(differences)]
+    times, weights, values = (
+        sliding_window_view(array, width, axis=0)[:: 1 + len(array) // MAX_WINDOWS]
+        for array in (times, weights, residual.reshape(len(times), -1))
+    )
+    differences, central = np.einsum("kcj,kj->kc", values, _stencils(times)), weights[:, width // 2]
     return float(np.sqrt(central @ (differences**2).sum(axis=1) / central.sum()))

@@ -30,6 +30,7 @@ class SampledResponse:
     weights: np.ndarray
     values: np.ndarray
     time: TimeBase
+    _residuals: dict[bytes, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
 
     name, uncertainty, resolution = "fom", CERTAIN, 0.0
 
@@ -75,17 +76,35 @@ class SampledResponse:
     def residual(self, other: Dense) -> np.ndarray:
         """The samples less the impulse response of `other`.
 
+        The last two are kept, as a step's is asked for several times, with its constant and without.
+
         Raises:
             ResponseOverflow: If that overflows.
         """
-        with np.errstate(over="ignore", invalid="ignore"):
-            return self.values - DenseResponse.of(other, self.time).sample(self.times)
+        if (key := other.as_bytes()) not in self._residuals:
+            with np.errstate(over="ignore", invalid="ignore"):
+                residual = self.values - DenseResponse.of(other, self.time).sample(self.times)
+            self._residuals = dict([*self._residuals.items(), (key, residual)][-2:])
+        return self._residuals[key]
 
     def error(self, other: Dense) -> float:
         try:
             return self.norm_of(self.residual(other))
         except ResponseOverflow:
             return math.inf
+
+    def thinned(self, count: int) -> "SampledResponse":
+        """At most so many of the samples, whose sums estimate those of all without bias.
+
+        One is drawn from each stretch, so that no frequency is aliased. The first stretches are the shortest.
+        """
+        size = len(self.times)
+        edges = np.r_[np.linspace(0, size, 3 * count // 4), np.geomspace(1, size, count // 4)]
+        edges = np.unique(edges.round().astype(int))
+        drawn = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+        return SampledResponse(
+            self.times[drawn], self.weights[drawn] * np.diff(edges), self.values[drawn], self.time
+        )
 
     def scaled(self, criterion: Criterion) -> "SampledResponse":
         """The weights are scaled too, to sum to 1 as the length of the horizon does."""
