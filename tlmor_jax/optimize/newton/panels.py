@@ -29,7 +29,7 @@ FEW_SAMPLES = 4 * NODES
 """In a panel of no more than these, the samples themselves are the nodes, and every pole is resolved."""
 
 ROOM = 1.25
-"""Panels are cut to resolve poles this much faster than those in play, so that those can move."""
+"""Panels are cut so that the poles in play can become this much faster, or last this much longer."""
 
 
 _REAL_RATES = 2.0 ** np.arange(math.log2(FASTEST) + 1)
@@ -54,7 +54,8 @@ class PanelRule:
 
     def _halved(self, edges: np.ndarray, poles: np.ndarray) -> np.ndarray:
         """The samples at which the panels begin, once those at `edges` are halved to resolve `poles`."""
-        times, exponents = self._response.times, ROOM * self._response.time.exponents(poles + 0j)
+        times, s = self._response.times, self._response.time.exponents(poles + 0j)
+        exponents = np.r_[s, ROOM * s, s.real / ROOM + 1j * ROOM * s.imag]
         while (coarse := np.flatnonzero(~_resolved(times, edges, exponents).all(axis=0))).size:
             first, last = edges[coarse], edges[coarse + 1] - 1
             middles = np.searchsorted(times, (times[first] + times[last]) / 2)
