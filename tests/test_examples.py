@@ -84,6 +84,16 @@ def test_the_flow_converges_as_the_grid_is_refined():
     assert abs(fine - coarse).max() < 0.05 * abs(fine).max()
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_heating_curve_is_the_stated_network_with_the_same_noise_each_time():
+    curve = examples.heating_curve()
+    network = (0.05, 0.001), (0.15, 0.01), (0.3, 0.1), (0.5, 1)
+    noise = curve.values.ravel() - sum(R * (1 - np.exp(-curve.times / tau)) for R, tau in network)
+    assert np.sqrt(np.mean(noise**2)) == pytest.approx(0.002, rel=0.1)
+    np.testing.assert_allclose(curve.weights[1:-1], np.log(10) / 20)
+    np.testing.assert_array_equal(curve.values, examples.heating_curve().values)
+
+
 @pytest.mark.parametrize(
     ("build", "arguments", "message"),
     [

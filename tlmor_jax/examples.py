@@ -1,13 +1,15 @@
-"""Models built from formulas, so that nothing needs a download."""
+"""Models and samples built from formulas, so that nothing needs a download."""
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
 from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.samples import Samples
 from tlmor_jax.runtime.arguments import MAX_DENSE_ORDER, as_count
 
 __all__ = ["circuit", "flow", "heat", "heat_2d", "mass_spring", "penzl"]
+"""The models, which the command offers by name. `heating_curve` gives samples, so it is not among them."""
 
 _Patch = tuple[tuple[float, float], tuple[float, float]]
 
@@ -179,6 +181,24 @@ def flow(points: int = 30) -> LTI:
 
     C = on_faces(_SENSORS)
     return LTI(A, on_faces(_HEATERS).T, C / C.sum(axis=1, keepdims=True), E=E)
+
+
+def heating_curve() -> Samples:
+    """Made-up samples of a transistor's thermal impedance: its warming in K/W after a step in power.
+
+    The response is that of a Foster network, Σ Rᵢ (1 − exp(−t / τᵢ)), with R = 0.05, 0.15, 0.3 and 0.5 K/W
+    and τ = 0.001, 0.01, 0.1 and 1 s. There are 20 samples to a decade from 10 µs to 10 s, with
+    `weights="log"`. They have Gaussian noise with a standard deviation of 0.002 K/W, the same at each call.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> tl.examples.heating_curve()
+        Samples(step, times=121, inputs=1, outputs=1)
+    """
+    times, R, tau = np.logspace(-5, 1, 121), np.array([0.05, 0.15, 0.3, 0.5]), np.logspace(-3, 0, 4)
+    noise = np.random.RandomState(0).normal(0, 0.002, len(times))  # NumPy never changes this stream
+    values = -np.expm1(-times[:, None] / tau) @ R + noise
+    return Samples(times, values, "step", weights="log", input_names=["power"], output_names=["temperature"])
 
 
 def _difference(size: int) -> scipy.sparse.csr_array:
