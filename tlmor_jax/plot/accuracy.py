@@ -8,7 +8,6 @@ from tlmor_jax.analysis.bounds.lower_bound import bounds_by_order
 from tlmor_jax.analysis.norms import h2_error
 from tlmor_jax.kernel.criterion import as_criterion
 from tlmor_jax.models.descriptor import finite_order
-from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.plot.axes import (
     FULL_GREY,
     LEAST_ERROR,
@@ -21,7 +20,8 @@ from tlmor_jax.plot.axes import (
     one_axes,
     window,
 )
-from tlmor_jax.plot.entries import entries, shared_horizon
+from tlmor_jax.plot.entries import entries
+from tlmor_jax.plot.targets import as_target
 from tlmor_jax.runtime.extras import require
 
 LARGEST_ERROR = 10.0
@@ -35,11 +35,14 @@ def orders(fom: Any, roms: Any, horizon: float | None = None, *, ax: Any = None)
     If a result matched the step response, all are judged on that. The errors that no model can reach are
     shaded, by the quick bound that `Result.lower_bound` has too.
 
+    Against `Samples`, every model is measured afresh, so they need not be the samples that were fitted. They
+    give no bound. A line marks the least `Result.noise` among the results for this horizon.
+
     Args:
-        fom: The full model.
+        fom: The full model, or `Samples`.
         roms: A list of results, which are grouped by method, or a dict from labels to lists of results or
             models.
-        horizon: T. By default the shortest among the results.
+        horizon: T. By default the shortest among the results, and at most the last time of samples.
         ax: Your axes.
 
     Returns:
@@ -52,29 +55,40 @@ def orders(fom: Any, roms: Any, horizon: float | None = None, *, ax: Any = None)
         'relative error on [0, 1]'
     """
     require("matplotlib", "plot")
-    fom, shown = as_lti(fom, "fom"), entries(roms, with_order=False)
-    horizon = shared_horizon(shown, horizon)
-    match = "step" if any(entry.result and entry.result.match == "step" for entry in shown) else "impulse"
+    target, shown = as_target(fom), entries(roms, with_order=False)
+    horizon, match = target.horizon(shown, horizon), target.match(shown)
     lines: dict[str, list[tuple[int, float]]] = {}
     for label, rom, result in shown:
-        if result and (result.horizon, result.match) == (horizon, match) and result.x0 is None:
+        if (
+            target.model
+            and result
+            and (result.horizon, result.match) == (horizon, match)
+            and result.x0 is None
+        ):
             error = result.relative_error
         else:
-            error = h2_error(fom, rom, horizon, relative=True, match=match)
+            error = h2_error(target.fom, rom, horizon, relative=True, match=match)
         lines.setdefault(label, []).append((finite_order(rom), error))
     drawn = [order for points in lines.values() for order, _ in points]
-    bounds = bounds_by_order(fom, max(drawn) + 1, horizon, as_criterion(match))
+    bounds = None
+    if target.model:
+        bounds = bounds_by_order(target.model, max(drawn) + 1, horizon, as_criterion(match))
     ax = one_axes(ax)
     for index, (label, points) in enumerate(lines.items()):
         x, errors = zip(*sorted(points), strict=True)
         ax.plot(x, _drawable(errors), label=label, **line_style(index) | marker_style(index))
-    _shade_impossible(ax, bounds, min(drawn), max(drawn))
+    ax.set_xlim(min(drawn) - 0.5, max(drawn) + 0.5)
+    if bounds is not None:
+        _shade_impossible(ax, bounds, min(drawn), max(drawn))
+    if noise := [
+        result.noise for _, _, result in shown if result and result.noise and result.horizon == horizon
+    ]:
+        ax.plot(ax.get_xlim(), _drawable([min(noise)] * 2), color=FULL_GREY, zorder=1, label="noise")
     return _finish(ax, "order", f"relative error{' of the step' * (match == 'step')} on {window(horizon)}")
 
 
 def _shade_impossible(ax: Axes, bounds: np.ndarray, low: int, high: int) -> None:
     """Shade below `bounds`, which start at order 0. Those from `low` to `high` count for the scale."""
-    ax.set_xlim(low - 0.5, high + 0.5)
     if proven := [(order, bounds[order]) for order in range(low, high + 1) if bounds[order]]:
         outline = [(0, LEAST_ERROR), *enumerate(_drawable(bounds)), (len(bounds) - 1, LEAST_ERROR)]
         style = {

@@ -66,17 +66,20 @@ def bode(
     fom, shown = as_lti(fom, "fom"), entries(roms)
     horizon = shared_horizon(shown, horizon, default=math.inf)
     panels = Panels(fom, error, channels, ax)
-    axes = draw(panels, shown, horizon, None if until is None else as_positive("until", until))
+    axes = draw(panels, fom, shown, horizon, None if until is None else as_positive("until", until))
     panels.add_legend(axes)
     return axes
 
 
-def draw(panels: Panels, shown: list[Entry], horizon: float, until: float | None = None) -> np.ndarray:
+def draw(
+    panels: Panels, fom: LTI, shown: list[Entry], horizon: float, until: float | None = None
+) -> np.ndarray:
     """Compute the frequency responses, and fill the panels."""
-    grid, reduced, curves = _curves(panels.fom, shown, horizon, until)
+    curves = _curves(fom, shown, horizon, until)
+    grid, reduced = curves.grid, curves.lines
     dots = {"linestyle": "none", "marker": "o", "markersize": 3} if len(curves.points) < SPARSE_POINTS else {}
     styles = [
-        {"color": FULL_GREY, "linewidth": 3, "label": full_label(panels.fom)} | dots,
+        {"color": FULL_GREY, "linewidth": 3, "label": full_label(fom)} | dots,
         *(line_style(index) | {"label": entry.label} for index, entry in enumerate(shown)),
     ]
     axes, phases = panels.open(row_height=3.4), []
@@ -96,9 +99,7 @@ def draw(panels: Panels, shown: list[Entry], horizon: float, until: float | None
     return axes
 
 
-def _curves(
-    fom: LTI, shown: list[Entry], horizon: float, until: float | None
-) -> tuple[np.ndarray, list[np.ndarray], Curves]:
+def _curves(fom: LTI, shown: list[Entry], horizon: float, until: float | None) -> Curves:
     """A fine grid with the reduced responses on it, and all responses where the full one was computed."""
     for entry in shown:
         require_same_kind(fom, entry.rom, "roms")
@@ -112,7 +113,7 @@ def _curves(
     finite = np.isfinite(full).all(axis=(1, 2))
     points, full = points[finite], full[finite]
     inside = points >= min(1 / horizon, points[-1])
-    return grid, reduced, Curves(points, inside, full, [G[np.isin(grid, points)] for G in reduced])
+    return Curves(points, inside, full, [G[np.isin(grid, points)] for G in reduced], grid, reduced)
 
 
 def _draw_magnitudes(ax: Axes, lines: list[tuple[np.ndarray, np.ndarray]], styles: list[Any]) -> float:

@@ -9,11 +9,11 @@ from typing import Any
 from tlmor_jax.driver.result import Result
 from tlmor_jax.io.atomic import atomic_write
 from tlmor_jax.models.descriptor import finite_order
-from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.plot import accuracy, frequency, responses, spectrum
 from tlmor_jax.plot.axes import legend_above, literal
 from tlmor_jax.plot.entries import entries
 from tlmor_jax.plot.panels import Panels, arrange
+from tlmor_jax.plot.targets import as_target
 from tlmor_jax.runtime.extras import require
 
 A4, DPI = (8.27, 11.69), 130
@@ -49,10 +49,11 @@ def report(fom: Any, result: Result, path: str | os.PathLike[str]) -> None:
     """Save one page on a result: its summary, responses, errors, poles and convergence.
 
     The responses are the one that was matched, to an impulse or a step, and that in frequency.
+    Samples have no frequency response and no poles, so their page leaves those out.
     It needs no display and opens no window. The file appears whole or not at all.
 
     Args:
-        fom: The full model.
+        fom: The full model, or `Samples`.
         result: What a method returned for it.
         path: The file. Its suffix, such as .pdf, .png or .svg, chooses the format.
 
@@ -69,20 +70,28 @@ def report(fom: Any, result: Result, path: str | os.PathLike[str]) -> None:
         raise ValueError(f"result must be the Result of a method, but it is a {type(result).__name__}.")
     if not Path(path).expanduser().parent.is_dir():
         raise FileNotFoundError(f"{path}: there is no folder {Path(path).parent}. Create it first.")
-    fom, shown = as_lti(fom, "fom"), entries(result)
+    target, shown = as_target(fom), entries(result)
+    fom, horizon = target.fom, target.horizon(shown, None)
     page = require("matplotlib.figure", "plot").Figure(figsize=A4, layout="constrained")
     page.get_layout_engine().set(w_pad=0.1, h_pad=0.06)
-    lines = [f"full model: {fom.order} states, {fom.inputs} in, {fom.outputs} out", *str(result).splitlines()]
+    lines = [f"{target.summary()}, {fom.inputs} in, {fom.outputs} out", *str(result).splitlines()]
     summary = "\n".join(textwrap.fill(line, 100, subsequent_indent=" " * 18) for line in lines)
     count = min(fom.inputs * fom.outputs, CHANNELS)
-    heights = [0.2 * (summary.count("\n") + 2), 2.2 * (1 + count // 2) + 0.6, 2.4, 2.8]
-    head, in_time, in_frequency, foot = page.subfigures(4, height_ratios=heights)
+    top, middle = 0.2 * (summary.count("\n") + 2), 2.2 * (1 + count // 2) + 0.6
+    if target.model:
+        head, in_time, in_frequency, foot = page.subfigures(4, height_ratios=[top, middle, 2.4, 2.8])
+        frequency.draw(
+            Panels(fom, "absolute", None, in_frequency.subplots(1, 2)), target.model, shown, horizon
+        )
+        axes = arrange(in_time, count, True)
+    else:  # the responses in time get the room, which puts the residual of one channel under its samples
+        head, in_time, foot = page.subfigures(3, height_ratios=[top, middle + 2.4, 2.8])
+        axes = arrange(in_time, count, True) if count > 1 else in_time.subplots(2)
     head.text(0.04, 0.9, literal(summary), family="monospace", fontsize=9, va="top")
-    panels = Panels(fom, "absolute", None, arrange(in_time, count, True))
-    legend_above(responses.draw(panels, shown, result.horizon, result.match)[0], in_time)
-    frequency.draw(Panels(fom, "absolute", None, in_frequency.subplots(1, 2)), shown, result.horizon)
+    responses.draw(Panels(fom, "absolute", None, axes), target, shown, horizon, target.match(shown))
+    legend_above(axes[0], in_time)
     left, right = foot.subplots(1, 2)
-    spectrum.poles(fom, result, ax=left)
+    spectrum.poles(target.model, result, ax=left)
     if result.singular_values is None:
         accuracy.convergence(result, ax=right)
     else:

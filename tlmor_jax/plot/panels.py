@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.full_model import FullModel
 from tlmor_jax.plot.axes import (
     LEAST_ERROR,
     Axes,
@@ -22,20 +22,31 @@ Channel = tuple[int, int]
 MAX_CHANNELS = 4
 """More panels than this are too small to read, so the rest show in the error only."""
 
+OFF_SCALE = 1e3
+"""Curves are cut this far outside the axes. Renderers fail on coordinates near the range of float64."""
+
+LARGEST_RESIDUAL, LATER_RESIDUAL = 10.0, 5.0
+"""The residual's scale ends at this many times the response, and at this many times the largest residual
+within the horizon. A model that explodes would otherwise flatten all the rest."""
+
 
 class Curves(NamedTuple):
-    """Responses at the same times or frequencies, each point × output × input. What overflows is NaN."""
+    """Responses at times or frequencies, each point × output × input. What overflows is NaN."""
 
-    points: np.ndarray
+    points: np.ndarray  # where the full response is known, and the reduced ones are compared with it
     inside: np.ndarray  # which points the horizon covers
     full: np.ndarray
     reduced: list[np.ndarray]
+    grid: np.ndarray  # where the reduced responses are drawn, which may be finer
+    lines: list[np.ndarray]  # the reduced responses there
 
 
 class Panels:
     """The user's choice of panels. It is checked at once, and a figure opens only when there are curves."""
 
-    def __init__(self, fom: LTI, error: str | None, channels: Sequence[Channel] | None, ax: Any) -> None:
+    def __init__(
+        self, fom: FullModel, error: str | None, channels: Sequence[Channel] | None, ax: Any
+    ) -> None:
         if error not in ("absolute", "relative", None):
             raise ValueError(f'error must be "absolute", "relative" or None, but it is {error!r}.')
         self.fom, self.error = fom, error
@@ -58,7 +69,7 @@ class Panels:
             return self.chosen
         full = curves.full[curves.inside]
         ranked = np.argsort(-abs(full).sum(axis=0), axis=None, kind="stable").tolist()
-        if self.count > 1:
+        if self.count > 1 and curves.reduced:
             with np.errstate(over="ignore"):
                 errors = sum(np.nansum(abs(h[curves.inside] - full), axis=0) for h in curves.reduced)
             ranked.sort(key=lambda channel: channel != np.argmax(errors))
@@ -80,7 +91,7 @@ class Panels:
             legend_inside(axes[0])
 
 
-def _checked_channels(channels: Sequence[Channel], fom: LTI) -> list[Channel]:
+def _checked_channels(channels: Sequence[Channel], fom: FullModel) -> list[Channel]:
     known = list(np.ndindex(fom.outputs, fom.inputs))
     try:
         return [known[known.index(tuple(pair))] for pair in channels]  # type: ignore[misc]
@@ -91,7 +102,9 @@ def _checked_channels(channels: Sequence[Channel], fom: LTI) -> list[Channel]:
         ) from None
 
 
-def _channel_count(fom: LTI, channels: list[Channel] | None, axes: np.ndarray | None, error: bool) -> int:
+def _channel_count(
+    fom: FullModel, channels: list[Channel] | None, axes: np.ndarray | None, error: bool
+) -> int:
     room = MAX_CHANNELS if axes is None else max(len(axes) - error, 0)
     count = min(fom.outputs * fom.inputs, room) if channels is None else len(channels)
     if not count + error:
@@ -140,3 +153,24 @@ def draw_error(ax: Axes, curves: Curves, labels: list[str], relative: bool, **st
     ax.set(yscale="log", ylim=(unit * low, unit * high))
     if curves.full[0].size > 1:
         ax.set_title(f"all {curves.full[0].size} channels", fontsize="medium")
+
+
+def draw_residual(ax: Axes, curves: Curves, labels: list[str], relative: bool, **style: Any) -> None:
+    """The full response of one channel less each reduced one, with its sign, on a linear scale."""
+    full = curves.full.ravel()
+    unit = np.where(full, abs(full), np.nan) if relative else 1.0
+    with np.errstate(over="ignore"):
+        residuals = np.array([(full - h.ravel()) / unit for h in curves.reduced])
+    peak = 1.0 if relative else abs(full).max() or 1.0
+    size = np.clip(np.nan_to_num(abs(residuals)), LEAST_ERROR * peak, LARGEST_RESIDUAL * peak)
+    reach = min(size.max(), LATER_RESIDUAL * size[:, curves.inside].max())
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    for index, (label, values) in enumerate(zip(labels, residuals, strict=True)):
+        ax.plot(curves.points, on_scale(values, reach), label=label, **line_style(index) | style)
+    ax.set_ylim(-1.1 * reach, 1.1 * reach)
+    ax.ticklabel_format(axis="y", scilimits=(-2, 4))
+
+
+def on_scale(values: np.ndarray, peak: float) -> np.ndarray:
+    """`values`, cut where they are far outside axes that reach to about ±`peak`."""
+    return np.clip(values, -OFF_SCALE * peak, OFF_SCALE * peak)

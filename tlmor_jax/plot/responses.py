@@ -6,21 +6,19 @@ from typing import Any
 import numpy as np
 
 from tlmor_jax.kernel.criterion import as_criterion
-from tlmor_jax.models.exchange import as_lti
-from tlmor_jax.plot.axes import FULL_GREY, Axes, finish, line_style, shade_beyond
-from tlmor_jax.plot.entries import Entry, entries, shared_horizon
-from tlmor_jax.plot.panels import Channel, Curves, Panels, draw_error
-from tlmor_jax.plot.time_grid import sampled
+from tlmor_jax.kernel.rounding import WHOLE_STEP
+from tlmor_jax.plot.axes import Axes, finish, line_style, shade_beyond
+from tlmor_jax.plot.entries import Entry, entries
+from tlmor_jax.plot.panels import Channel, Curves, Panels, on_scale
+from tlmor_jax.plot.targets import Target, as_target
+from tlmor_jax.plot.time_grid import joining
 from tlmor_jax.runtime.arguments import as_positive
 from tlmor_jax.runtime.extras import require
-
-OFF_SCALE = 1e3
-"""Curves are cut this far outside the axes. Renderers fail on coordinates near the range of float64."""
 
 
 def impulse(
     fom: Any,
-    roms: Any,
+    roms: Any = None,
     horizon: float | None = None,
     *,
     error: str | None = "absolute",
@@ -33,14 +31,20 @@ def impulse(
     The time past the horizon is shaded. The scales follow the full model, so a reduced one that explodes
     there leaves the picture. The norm is the Frobenius norm over all channels, drawn or not.
 
+    Samples are drawn as markers. The error is then the residual at the samples, h − ĥ, with its sign if
+    there is only one channel. If their times are spread over decades, or they have `weights="log"`, the time
+    axis is logarithmic and leaves out t = 0.
+
     Args:
-        fom: The full model.
-        roms: A `Result` or a model, a list of them, or a dict from labels to them.
-        horizon: T. By default the shortest among the results.
+        fom: The full model, or `Samples` of this response.
+        roms: A `Result` or a model, a list of them, or a dict from labels to them. None draws `fom` alone,
+            with no error panel.
+        horizon: T. By default the shortest among the results, and at most the last time of samples.
         error: "absolute"; "relative", which divides by ‖h(t)‖; or None for no error panel.
         channels: The pairs (output, input), from 0, that get a panel each. By default up to four: the
             strongest, and the one with the largest error. `[]` draws the error alone.
         until: The last time. By default 1.25 T, or for an infinite T where the response has died out.
+            For samples it is by default their last time.
         ax: Your axes: one for each channel, then one for the error.
 
     Returns:
@@ -58,7 +62,7 @@ def impulse(
 
 def step(
     fom: Any,
-    roms: Any,
+    roms: Any = None,
     horizon: float | None = None,
     *,
     error: str | None = "absolute",
@@ -76,6 +80,9 @@ def step(
         >>> response, error = tl.plot.step(fom, tl.tl_bt(fom, order=5, horizon=1))
         >>> response.get_ylabel()
         'step response'
+        >>> (samples,) = tl.plot.step(tl.examples.heating_curve())
+        >>> samples.get_xscale()
+        'log'
     """
     return _plot("step", fom, roms, horizon, error, channels, until, ax)
 
@@ -91,54 +98,47 @@ def _plot(
     ax: Any,
 ) -> np.ndarray:
     require("matplotlib", "plot")
-    fom, shown = as_lti(fom, "fom"), entries(roms)
-    horizon = shared_horizon(shown, horizon)
-    panels = Panels(fom, error, channels, ax)
-    axes = draw(panels, shown, horizon, match, None if until is None else as_positive("until", until))
+    target, shown = as_target(fom), [] if roms is None else entries(roms)
+    horizon = target.horizon(shown, horizon)
+    panels = Panels(target.fom, error if shown else None, channels, ax)
+    axes = draw(panels, target, shown, horizon, match, None if until is None else as_positive("until", until))
     panels.add_legend(axes)
     return axes
 
 
 def draw(
-    panels: Panels, shown: list[Entry], horizon: float, match: str, until: float | None = None
+    panels: Panels, target: Target, shown: list[Entry], horizon: float, match: str, until: float | None = None
 ) -> np.ndarray:
     """Compute the responses to an "impulse" or a "step", and fill the panels."""
-    curves, labels = (
-        sampled(panels.fom, shown, horizon, as_criterion(match), until),
-        [entry.label for entry in shown],
-    )
-    axes, end = panels.open(), curves.points[-1]
-    every_sample = panels.fom.dt is not None and np.diff(curves.points).max() < 1.5 * panels.fom.dt
-    style = {"drawstyle": "steps-post"} if every_sample else {}
+    curves, labels = target.curves(shown, horizon, as_criterion(match), until), [e.label for e in shown]
+    axes, joined = panels.open(), joining(curves.grid, target.fom.dt)
+    styles = [
+        target.style(curves),
+        *(line_style(index) | joined | {"label": label} for index, label in enumerate(labels)),
+    ]
     for ax, channel in zip(axes, panels.channels(curves), strict=False):
-        _draw_channel(ax, curves, labels, channel, style)
+        _draw_channel(ax, curves, channel, styles)
         panels.name(ax, channel)
         finish(ax, "time", f"{match} response")
     if panels.error:
-        draw_error(axes[-1], curves, labels, panels.error == "relative", **style)
-        finish(axes[-1], "time", f"{panels.error} error")
+        target.draw_error(axes[-1], curves, labels, panels.error)
     for ax in axes:
-        ax.set_xlim(0, end)
-        if horizon < end:
-            shade_beyond(ax, horizon, end, "$T$")
+        target.scale_time(ax, curves)
+        if horizon * (1 + WHOLE_STEP) < curves.grid[-1]:
+            shade_beyond(ax, horizon, ax.get_xlim()[1], "$T$")
     return axes
 
 
-def _draw_channel(
-    ax: Axes, curves: Curves, labels: list[str], channel: Channel, style: dict[str, str]
-) -> None:
-    full, *reduced = (h[:, channel[0], channel[1]] for h in (curves.full, *curves.reduced))
+def _draw_channel(ax: Axes, curves: Curves, channel: Channel, styles: list[dict[str, Any]]) -> None:
+    """The full response in the first of the `styles`, and the reduced ones in the others."""
+    full, *lines = (h[:, channel[0], channel[1]] for h in (curves.full, *curves.lines))
     peak = abs(full).max() or abs(curves.full).max() or 1.0
-    seen = np.concatenate([full, *(np.clip(h[curves.inside], -2 * peak, 2 * peak) for h in reduced)])
+    inside = curves.grid <= curves.points[curves.inside][-1]
+    seen = np.concatenate([full, *(np.clip(h[inside], -2 * peak, 2 * peak) for h in lines)])
     low, high = np.nanmin(seen), np.nanmax(seen)
     margin = 0.1 * max(high - low, 1e-6 * peak)
-    ax.plot(curves.points, full, color=FULL_GREY, linewidth=3, label="full model", **style)
-    for index, (label, h) in enumerate(zip(labels, reduced, strict=True)):
-        ax.plot(
-            curves.points,
-            np.clip(h, -OFF_SCALE * peak, OFF_SCALE * peak),
-            label=label,
-            **line_style(index) | style,
-        )
+    ax.plot(curves.points, full, **styles[0])
+    for h, style in zip(lines, styles[1:], strict=True):
+        ax.plot(curves.grid, on_scale(h, peak), **style)
     ax.set_ylim(low - margin, high + margin)
     ax.ticklabel_format(axis="y", scilimits=(-2, 4))

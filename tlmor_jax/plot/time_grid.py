@@ -19,6 +19,7 @@ from tlmor_jax.linalg.scaling import eigenvalues
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor.parts import polynomial_part
 from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.samples import Samples, within
 from tlmor_jax.plot.entries import Entry
 from tlmor_jax.plot.panels import Curves, sizes
 from tlmor_jax.responses.dense import DenseResponse
@@ -35,12 +36,15 @@ TAIL = 1e-4
 TIMES, MAX_TIMES, PER_PERIOD = 1000, 10_000, 12
 """The least and the most evenly spaced times, and how many the fastest lasting oscillation gets."""
 
+PER_GAP = 4
+"""A line has this many steps from one sample to the next, for up to `MAX_TIMES` samples."""
+
 MAX_EXPONENT = 1200.0
 """A reduced model is followed until it grows by exp(MAX_EXPONENT): its longest propagator is half of that."""
 
 
-def sampled(
-    fom: LTI, shown: list[Entry], horizon: float, criterion: Criterion, until: float | None = None
+def curves_of_model(
+    fom: LTI, shown: list[Entry], horizon: float, criterion: Criterion, until: float | None
 ) -> Curves:
     """The curves of all models. A large one is compressed closely enough for their least error."""
     for entry in shown:
@@ -59,13 +63,55 @@ def sampled(
         response = response.until(round(until / unit) if discrete else until)
         poles = np.concatenate([response.spectrum(), *(eigenvalues(rom.A) for rom in roms)])
         times = _grid(poles, response.time, min(horizon, until) / unit)
-        delay = int(discrete and criterion == IMPULSE)  # C B is the output one sample after the impulse
+        delay = _delay(fom.dt, criterion)
         times = times[times >= delay]
         full = response.sample(times - delay)
         reduced = [_while_finite(rom, response.time, times - delay) for rom in roms]
     if not np.isfinite(full).all():
         raise ValueError(f"The response of fom overflows before t = {until:g}. Choose an earlier until.")
-    return Curves(times * unit, times * unit <= horizon * (1 + WHOLE_STEP), full, reduced)
+    times = times * unit
+    return Curves(times, times <= horizon * (1 + WHOLE_STEP), full, reduced, times, reduced)
+
+
+def curves_of_samples(
+    fom: Samples,
+    shown: list[Entry],
+    horizon: float,
+    criterion: Criterion,
+    until: float | None,
+    logarithmic: bool,
+) -> Curves:
+    """The samples that a linear or a `logarithmic` axis can hold, with the models at and between them."""
+    for entry in shown:
+        require_same_kind(fom, entry.rom, "roms")
+    unit, delay, until = fom.dt or 1.0, _delay(fom.dt, criterion), until or fom.times[-1]
+    kept = within(fom, until) & ((fom.times > 0) | (not logarithmic and not delay))
+    if kept.sum() < 2:
+        raise ValueError(f"fom has fewer than two samples to draw up to t = {until:g}. Choose a later until.")
+    points, time = fom.times[kept], TimeBase.of(fom, until)
+    with numerics(), np.errstate(over="ignore", invalid="ignore"):
+        roms = [_response_model(entry.rom, until, criterion) for entry in shown]
+        poles = np.concatenate([[], *(eigenvalues(rom.A) for rom in roms)])
+        ticks = np.round(points / unit) if time.discrete else points
+        grid = _grid_between(ticks, poles, time, logarithmic)
+        grid = grid[grid >= delay]
+        reduced, lines = ([_while_finite(rom, time, at - delay) for rom in roms] for at in (ticks, grid))
+    if any(np.isnan(h[0]).any() for h in reduced):
+        raise ValueError(
+            f"A model in roms overflows before the first sample, at {points[0]:g}. Leave it out."
+        )
+    inside = within(fom, max(horizon, points[0]))[kept]
+    return Curves(points, inside, fom.values[kept], reduced, grid * unit, lines)
+
+
+def joining(times: np.ndarray, dt: float | None) -> dict[str, str]:
+    """The style of a line through these times: steps, if they are every sample of discrete time."""
+    return {"drawstyle": "steps-post"} if dt is not None and np.diff(times).max() < 1.5 * dt else {}
+
+
+def _delay(dt: float | None, criterion: Criterion) -> int:
+    """The first time of a response. In discrete time, C B is the output one sample after the impulse."""
+    return int(dt is not None and criterion == IMPULSE)
 
 
 def _response_model(rom: LTI, horizon: float, criterion: Criterion) -> Dense:
@@ -80,7 +126,7 @@ def _certain_enough(response: ModelResponse, roms: list[Dense]) -> ModelResponse
 
     @functools.cache
     def least_error(response: ModelResponse) -> float:
-        return min(relative_error(response, rom) for rom in roms) if response.norm else 1.0
+        return min(relative_error(response, rom) for rom in roms) if roms and response.norm else 1.0
 
     (response,) = refine(least_error, response)
     if response.uncertainty.size and (message := doubt(response, least_error(response))):
@@ -114,8 +160,19 @@ def _grid(poles: np.ndarray, time: TimeBase, edge: float) -> np.ndarray:
     return _on_samples(np.append(time.horizon * shares, edge), time)
 
 
+def _grid_between(ticks: np.ndarray, poles: np.ndarray, time: TimeBase, logarithmic: bool) -> np.ndarray:
+    """The `_grid`, with times in the gaps of `ticks`. A logarithmic axis starts at the first of those."""
+    gaps = len(ticks) - 1
+    places = np.linspace(0, gaps, PER_GAP * min(gaps, MAX_TIMES) + 1)
+    times = np.append(_grid(poles, time, time.horizon), np.interp(places, np.arange(gaps + 1), ticks))
+    if logarithmic:
+        times = np.append(times[times >= ticks[0]], np.geomspace(ticks[0], time.horizon, TIMES))
+    return _on_samples(times, time)
+
+
 def _while_finite(model: Dense, time: TimeBase, times: np.ndarray) -> np.ndarray:
     reached = times[times * time.growth(eigenvalues(model.A)).max() <= MAX_EXPONENT]
     values = np.full((len(times), model.outputs, model.inputs), np.nan)
-    values[: len(reached)] = DenseResponse.of(model, time.until(reached[-1] or times[-1])).sample(reached)
+    if len(reached):
+        values[: len(reached)] = DenseResponse.of(model, time.until(reached[-1] or times[-1])).sample(reached)
     return np.where(np.isfinite(values), values, np.nan)
