@@ -238,6 +238,11 @@ def test_poles_are_all_in_view(scale):
     assert ax.get_ylim()[0] < -3 * scale and ax.get_ylim()[1] > 3 * scale
 
 
+def test_poles_thirty_decades_apart_are_told_from_zero():
+    ax = tl.plot.poles(None, tl.LTI(np.diag([-2e2, -2e-28]), [1, 1], [1, 1]), ax=Figure().add_subplot())
+    assert ax.xaxis.get_transform().linthresh == pytest.approx(1e-28, rel=1e-9, abs=0)
+
+
 def test_discrete_poles_are_drawn_around_the_unit_circle():
     ax = tl.plot.poles(tl.LTI(np.diag([0, -0.5]), [1, 1], [1, 1], dt=2), {"mine": tl.LTI(1.5, 1, 1, dt=2)})
     assert sorted(curves(ax)["full model"][0]) == [-0.5, 0] and curves(ax)["mine"].tolist() == [[1.5], [0]]

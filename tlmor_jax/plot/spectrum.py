@@ -7,7 +7,7 @@ import numpy as np
 
 from tlmor_jax.compression.refinable import DIRECT_ORDER
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.linalg.scaling import eigenvalues
+from tlmor_jax.linalg.scaling import block_eigenvalues
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor import finite_order
 from tlmor_jax.models.exchange import as_lti
@@ -17,8 +17,12 @@ from tlmor_jax.plot.entries import entries, full_label
 from tlmor_jax.runtime.extras import require
 from tlmor_jax.runtime.settings import numerics
 
-DECADES = 8
-"""An axis is logarithmic over at most this many decades on each side, and linear closer to zero."""
+DECADES = 40
+"""An axis is logarithmic over at most this many decades on each side, and linear closer to zero. The
+relaxation times of a polymer span some thirty."""
+
+ROUNDING = 1e-13
+"""A real or imaginary part below this share of its block's largest pole is rounding, and sets no scale."""
 
 STRIDES = 4
 """The ticks cut the logarithmic parts into at most this many steps, or their labels would touch."""
@@ -50,9 +54,10 @@ def poles(fom: Any, roms: Any, *, ax: Any = None) -> Axes:
         raise ValueError(f"roms holds a model of more than {DIRECT_ORDER} states. Reduce it first.")
     if not all(math.isclose(entry.rom.dt or 0, (fom or shown[0].rom).dt or 0) for entry in shown):
         raise ValueError("The models differ in their dt, so their poles do not belong in one plane.")
-    spectra = [_spectrum(entry.rom) for entry in shown]
+    blocks = [_blocks(entry.rom) for entry in shown]
+    spectra = [np.concatenate(group) for group in blocks]
     too_large = fom is not None and fom.order > DIRECT_ORDER
-    full = np.empty(0) if fom is None or too_large else _spectrum(fom)
+    full = np.empty(0) if fom is None or too_large else np.concatenate(_blocks(fom))
     ax = one_axes(ax)
     if fom:
         label, marker = full_label(fom) + " too large to show" * too_large, "" if too_large else "."
@@ -63,7 +68,7 @@ def poles(fom: Any, roms: Any, *, ax: Any = None) -> Axes:
         ax.plot(values.real, values.imag, linestyle="none", label=entry.label, **marker_style(index))
     legend_above(ax)
     if shown[0].rom.dt is None:
-        _draw_half_plane(ax, np.concatenate(spectra), np.concatenate([full, *spectra]))
+        _draw_half_plane(ax, [block for group in blocks for block in group], np.concatenate([full, *spectra]))
     else:
         _draw_unit_circle(ax, np.concatenate([full, *spectra]))
     return finish(ax, "real part", "imaginary part")
@@ -71,22 +76,24 @@ def poles(fom: Any, roms: Any, *, ax: Any = None) -> Axes:
 
 def exponents(system: LTI) -> np.ndarray:
     """The s for which the response of each finite pole is exp(st), in the user's unit of time."""
-    values = _spectrum(system)
+    values = np.concatenate(_blocks(system))
     return values if system.dt is None else TimeBase(math.inf, 1.0).exponents(values - 1 + 0j) / system.dt
 
 
-def _spectrum(system: LTI) -> np.ndarray:
+def _blocks(system: LTI) -> list[np.ndarray]:
+    """The finite poles of each block of A. A fast block does not blur those of a slow one."""
     with numerics():
         if not finite_order(system):
-            return np.empty(0)
-        return eigenvalues(dense_form(system).A) + (system.dt is not None)
+            return [np.empty(0)]
+        return [values + (system.dt is not None) for values in block_eigenvalues(dense_form(system).A)]
 
 
-def _draw_half_plane(ax: Axes, reduced: np.ndarray, everything: np.ndarray) -> None:
+def _draw_half_plane(ax: Axes, blocks: list[np.ndarray], everything: np.ndarray) -> None:
+    """Scale the axes to hold `everything`, and to tell the reduced poles, in `blocks`, from zero."""
     largest = abs(everything).max(initial=0)
     for name, part in ("x", np.real), ("y", np.imag):
-        sizes = abs(part(reduced))
-        least = sizes[sizes > 1e-13 * largest].min(initial=largest or 1.0)
+        clear = [block[abs(part(block)) > ROUNDING * abs(block).max(initial=0)] for block in blocks]
+        least = abs(part(np.concatenate(clear))).min(initial=largest or 1.0)
         _scale(ax, name, np.append(part(everything), 0), least)
     ax.axvspan(0, ax.get_xlim()[1], color=SHADE_GREY, linewidth=0, zorder=0)
     ax.axvline(0, color="0.3", linewidth=0.8)
