@@ -63,6 +63,11 @@ def test_a_model_goes_on_past_the_samples_and_does_not_set_the_scale_if_it_explo
     assert drawn(response)[0, -1] == 5 and response.get_ylim()[1] < 2 and residual.get_ylim()[1] < 1
 
 
+def test_a_model_that_overflows_within_the_first_gap_keeps_its_first_residual():
+    _, residual = tl.plot.impulse(DECAY, {"mine": tl.LTI(1e4, 1, 1)})
+    assert_allclose(drawn(residual)[1], [-0.1] + [np.nan] * 8)
+
+
 def test_thirty_decades_are_drawn_exactly_on_a_logarithmic_axis():
     times, rates = np.r_[0, np.logspace(-3, 28, 32)], np.array([1e2, 1e-12, 1e-27])
     samples = tl.Samples(times, np.ones(33), "step", weights="linear")

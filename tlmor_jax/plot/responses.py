@@ -110,7 +110,8 @@ def draw(
     panels: Panels, target: Target, shown: list[Entry], horizon: float, match: str, until: float | None = None
 ) -> np.ndarray:
     """Compute the responses to an "impulse" or a "step", and fill the panels."""
-    curves, labels = target.curves(shown, horizon, as_criterion(match), until), [e.label for e in shown]
+    curves = target.curves(shown, horizon, as_criterion(match), until)
+    labels = [entry.label for entry in shown]
     axes, joined = panels.open(), joining(curves.grid, target.fom.dt)
     styles = [
         target.style(curves),

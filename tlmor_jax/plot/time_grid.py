@@ -173,6 +173,7 @@ def _grid_between(ticks: np.ndarray, poles: np.ndarray, time: TimeBase, logarith
 def _while_finite(model: Dense, time: TimeBase, times: np.ndarray) -> np.ndarray:
     reached = times[times * time.growth(eigenvalues(model.A)).max() <= MAX_EXPONENT]
     values = np.full((len(times), model.outputs, model.inputs), np.nan)
-    if len(reached):
-        values[: len(reached)] = DenseResponse.of(model, time.until(reached[-1] or times[-1])).sample(reached)
+    values[times == 0] = model.C @ model.B
+    if reached.any():
+        values[: len(reached)] = DenseResponse.of(model, time.until(reached[-1])).sample(reached)
     return np.where(np.isfinite(values), values, np.nan)
