@@ -60,8 +60,8 @@ def centre(A: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def inverse(M: jax.Array) -> jax.Array:
-    """M⁻¹, by Cramer's rule."""
-    return ((M * _I).sum() * _I - M) / (M[0, 0] * M[1, 1] - M[0, 1] * M[1, 0])
+    """M⁻¹, by Cramer's rule. No entries are added, as those of a split block may be decades apart."""
+    return M[::-1, ::-1].T * (2 * _I - 1) / (M[0, 0] * M[1, 1] - M[0, 1] * M[1, 0])
 
 
 def growth(block: Blocks, time: TimeBase, least: Matrix = 0.0) -> jax.Array:

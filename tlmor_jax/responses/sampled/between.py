@@ -25,7 +25,7 @@ SMOOTH = 0.05
 """A mode that turns or decays by less than this within a gap cannot swing there."""
 
 LEAD = 3.0
-"""Before a first sample at t, the usual distance is the size of the samples up to this many times t."""
+"""Before a first sample at t, the usual distance is how much the samples change by this many times t."""
 
 
 def interpolated(times: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -81,4 +81,5 @@ def _usual_distances(response: SampledResponse) -> np.ndarray:
     times, values = response.times, response.values
     shares = ((times[1:-1] - times[:-2]) / (times[2:] - times[:-2]))[:, None, None]
     bends = np.pad(_sizes(values[1:-1] - values[:-2] - shares * (values[2:] - values[:-2])), 1)
-    return np.r_[_sizes(values[times <= LEAD * times[0]]).max(), np.maximum(bends[:-1], bends[1:])]
+    early = values[: np.searchsorted(times, LEAD * times[0]) + 1]
+    return np.r_[_sizes(early - values[0]).max(), np.maximum(bends[:-1], bends[1:])]
