@@ -102,6 +102,7 @@ def test_results_keep_their_fields():
         ("reduce M --horizon inf", {"model": "M", "method": "reduce", "horizon": float("inf")}),
         ("reduce M --horizon 2 --order 3 --tol 1e-3", {"horizon": 2, "order": 3, "tol": 1e-3}),
         ("reduce M --horizon 2 --stable --margin 0.5", {"stable": True, "margin": 0.5}),
+        ("reduce M --horizon 2 --sta", {"stable": True}),
         ("reduce M --horizon 2 --effort 0.5 --seed 7 --json", {"effort": 0.5, "seed": 7, "json": True}),
         ("reduce M --horizon 2 -o R --plot P", {"output": "R", "plot": "P"}),
         ("reduce M --horizon 2 --output R --names A=Af,E=", {"output": "R", "names": {"A": "Af", "E": None}}),

@@ -15,17 +15,36 @@ from tlmor_jax.runtime.settings import is_traced, numerics
 
 
 def weighted_norm(weights: Matrix, values: Matrix) -> Matrix:
-    """(Σ wₖ ‖valuesₖ‖²)^½, whose squares stay within range. It can be traced."""
+    """(Σ wₖ ‖valuesₖ‖²)^½, whose squares stay within range. Traced, it is inf if it cannot be computed."""
     with numerics(weights, values):
-        unit = largest(values * (weights > 0)[:, None, None])
-        return unit * (weights @ ((values / unit) ** 2).sum(axis=(1, 2))) ** 0.5
+        unit = largest(values)
+        return _or_inf(unit * _weighted_squares(weights, values / unit) ** 0.5)
+
+
+def _weighted_squares(weights: Matrix, values: Matrix) -> Matrix:
+    return weights @ (values**2).sum(axis=(1, 2))
+
+
+def _or_inf(value: Matrix) -> Matrix:
+    xp = namespace(value)
+    return xp.where(xp.isnan(value), np.inf, value)[()]
+
+
+def counted(samples: Samples, horizon: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """The times, weights and values that count up to a checked horizon. If that is traced, all are kept."""
+    with numerics(samples, horizon):
+        weights = weights_until(samples, horizon)
+        if is_traced(weights):
+            return samples.times, weights + 0 * horizon, samples.values  # a horizon of NaN spoils them
+        kept = np.asarray(weights) > 0
+        return np.asarray(samples.times)[kept], np.asarray(weights)[kept], samples.values[kept]
 
 
 class Misfit(NamedTuple):
     """Samples, and what a model leaves of them. Any of the arrays may be traced.
 
     Attributes:
-        residual: The values less the model's response. Traced, it is inf where that cannot be computed.
+        residual: The values less the model's response.
     """
 
     times: Matrix
@@ -36,25 +55,16 @@ class Misfit(NamedTuple):
     @classmethod
     def of(cls, samples: Samples, rom: object, horizon: Matrix) -> Self:
         """The misfit of any model, up to a checked horizon."""
-        model = as_lti(rom, "rom")
+        model, (times, weights, values) = as_lti(rom, "rom"), counted(samples, horizon)
         require_same_kind(samples, model, "rom")
-        with numerics(samples, model, horizon):
-            times, weights, values = samples.times, weights_until(samples, horizon), samples.values
-            if not is_traced(times, weights):  # so that the model may overflow past the horizon
-                counted = np.asarray(weights) > 0
-                times, weights, values = (
-                    np.asarray(times)[counted],
-                    np.asarray(weights)[counted],
-                    values[counted],
-                )
-            residual = values - (step if samples.kind == "step" else impulse)(model, times)
-            xp = namespace(residual)
-            return cls(times, weights, values, xp.where(xp.isnan(residual), np.inf, residual))
+        return cls(
+            times, weights, values, values - (step if samples.kind == "step" else impulse)(model, times)
+        )
 
     @property
     def cost(self) -> Matrix:
         """The squared error."""
-        return self.weights @ (self.residual**2).sum(axis=(1, 2))
+        return _or_inf(_weighted_squares(self.weights, self.residual))
 
     @property
     def error(self) -> Matrix:
@@ -67,7 +77,7 @@ class Misfit(NamedTuple):
         size = weighted_norm(self.weights, self.values)
         if not is_traced(size) and not size:
             raise ValueError("The samples are zero on this horizon, so there is no relative error.")
-        return self.error / size
+        return _or_inf(self.error / size)
 
     def noise(self) -> float:
         """The noise of the samples, relative like `relative_error`, as estimated from the residual."""

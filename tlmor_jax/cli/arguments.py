@@ -79,6 +79,8 @@ def parser() -> argparse.ArgumentParser:
         help="reduce (the default) is the best; minimize descends from tl_bt",
     )
     reduce.add_argument("--stable", action="store_true", help="allow only stable poles")
+    # Released abbreviations of --stable, which --start would make ambiguous.
+    reduce.add_argument("--st", "--sta", dest="stable", action="store_true", help=argparse.SUPPRESS)
     reduce.add_argument(
         "--margin", type=float, metavar="A", help="with --stable, decay at this rate or faster"
     )

@@ -33,6 +33,7 @@ class SampledProblem(Problem):
 
     response: SampledResponse
     norm: float
+    _noises: dict[bytes, float] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, samples: Samples, request: Request, progress: Progress) -> Self:
@@ -49,7 +50,7 @@ class SampledProblem(Problem):
         if (order := 1 if request.tol else request.order) > (highest := problem.highest_order):
             raise ValueError(
                 f"There are too few samples for order {order}: such a model has {problem.parameters(order)} "
-                f"parameters, and {response.values.size} values have any weight within the horizon. "
+                f"parameters, and the horizon holds {len(response.times)} of the times. "
                 + (f"Choose an order of at most {highest}." if highest > 0 else "Give more samples.")
             )
         if problem.limits and problem.max_growth <= -problem.limits.max_decay:
@@ -84,6 +85,8 @@ class SampledProblem(Problem):
     @property
     def highest_order(self) -> int:
         """The highest order with fewer parameters than there are values. Past it, any values can be met."""
+        if len(self.response.times) < 3 + self.criterion.integrations:  # two fix one mode of one channel
+            return 0
         spare = self.response.values.size - 1 - self.parameters(0)
         return spare // (self.response.inputs + self.response.outputs)
 
@@ -100,12 +103,12 @@ class SampledProblem(Problem):
 
     def noise(self, rom: Dense) -> float:
         """The relative noise of the samples, as estimated from what `rom` leaves of them."""
-        response = self.response
-        level = noise_level(
-            response.times, response.weights, response.residual(self.criterion.response_model(rom))
-        )
-        unfitted = 1 - self.parameters(rom.order) / response.values.size
-        return min(level, self.error(rom) / unfitted**0.5)  # the error holds that share of its square
+        if (key := rom.as_bytes()) not in self._noises:
+            response, residual = self.response, self.response.residual(self.criterion.response_model(rom))
+            unfitted = 1 - self.parameters(rom.order) / response.values.size  # the share that the error holds
+            level = noise_level(response.times, response.weights, residual)
+            self._noises[key] = min(level, self.error(rom) / unfitted**0.5)
+        return self._noises[key]
 
     def findings(self, rom: Dense) -> dict[str, Any]:
         error, noise = (0.0, 0.0) if self.is_constant else (self.error(rom), self.noise(rom))

@@ -49,17 +49,17 @@ def propagators(model: Dense, time: TimeBase) -> Propagators:
     return Propagators(*model, time, time.levels(model.A))
 
 
-def stored(model: Dense, time: TimeBase) -> Propagators:
-    """The propagators of a traced model, computed once for all the steps of a method."""
+def stored(model: Dense, time: TimeBase, room: int = STORED_LEVELS) -> Propagators:
+    """The propagators of a traced model, computed once for all the steps of a method, in so much `room`."""
     A, levels = model.A, time.levels(model.A)
     spare = 0 if time.discrete else SPARE_LEVELS
-    depth = batch_max(jnp.where(levels <= STORED_LEVELS, jnp.minimum(levels + spare, STORED_LEVELS), 1))
+    depth = batch_max(jnp.where(levels <= room, jnp.minimum(levels + spare, room), 1))
 
     def level(F: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
         return update_if(j <= depth, lambda F: time.next_propagator(A, F, j), F), F
 
     start = time.deepest_propagator(A, depth)
-    stack = scan(level, start, jnp.arange(1, STORED_LEVELS + 1), reverse=True)[1]
+    stack = scan(level, start, jnp.arange(1, room + 1), reverse=True)[1]
     return Propagators(*model, time, levels, depth, stack)
 
 

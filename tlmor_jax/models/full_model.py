@@ -1,5 +1,7 @@
 """What the user gives for the full model: matrices or samples, with a horizon and a match to suit."""
 
+import jax.numpy as jnp
+
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.criterion import IMPULSE, Criterion, as_criterion
 from tlmor_jax.models.dense_form import constant_term
@@ -21,20 +23,24 @@ def as_full_model(fom: object, name: str = "fom") -> FullModel:
 
 
 def horizon_for(fom: FullModel, horizon: Matrix | None) -> Matrix:
-    """The user's horizon, checked. For samples it is by default their last time, and cannot be later."""
+    """The user's horizon, checked. For samples it is by default their last time, and cannot be later.
+
+    A traced one that is later becomes NaN.
+    """
     if not isinstance(fom, Samples):
         if horizon is None:
             raise TypeError("The argument horizon is missing. Only Samples have one of their own.")
         return as_traceable_horizon(horizon)
     horizon = as_traceable_horizon(fom.times[-1] if horizon is None else horizon)
-    if is_traced(fom, horizon):
-        return horizon
-    if horizon > fom.times[-1] * (1 + PRINTED):
+    is_past = horizon > fom.times[-1] * (1 + PRINTED)
+    if is_traced(is_past):
+        return jnp.where(is_past, jnp.nan, horizon)
+    if is_past:
         raise ValueError(
             f"horizon is {horizon:g}, past the last sample at {fom.times[-1]:g}. Samples say nothing of "
             "later times. Leave horizon out, or choose a shorter one."
         )
-    if not weights_until(fom, horizon).any():
+    if not is_traced(weights := weights_until(fom, horizon)) and not weights.any():
         raise ValueError(f"There are too few samples within the horizon {horizon:g}. Choose a longer one.")
     return horizon
 

@@ -24,6 +24,9 @@ LARGE_OFFSET = 3.0
 EARLY = 0.05
 """A grid is logarithmic if most of its times lie in this first share of it, as from 2.6 decades up."""
 
+LATE = 0.75
+"""Times that begin after this share of the last one are probably read off a clock or a calendar."""
+
 
 @jax.tree_util.register_pytree_with_keys_class
 class Samples:
@@ -155,9 +158,10 @@ def weights_until(samples: Samples, horizon: Matrix) -> Matrix:
     return (xp.pad(gaps, (1, 0)) + xp.pad(gaps, (0, 1))) / 2
 
 
-def is_logarithmic(times: np.ndarray) -> bool:
-    """Whether increasing times are spread over decades rather than evenly."""
-    return bool(np.median(times[times > 0]) < EARLY * times[-1])
+def is_logarithmic(samples: Samples) -> bool:
+    """Whether the times are spread over decades rather than evenly, or are weighed so."""
+    times = samples.times
+    return samples._rule == "log" or bool(np.median(times[times > 0]) < EARLY * times[-1])
 
 
 def _protect(samples: Samples) -> None:
@@ -172,11 +176,17 @@ def _require_weight(weights: np.ndarray) -> None:
 
 
 def _warn_of_traps(samples: Samples, default_weights: bool, default_baseline: bool) -> None:
-    """Warn of a default that gives an error which is well defined, but is probably not the one meant."""
-    if default_weights and is_logarithmic(samples.times):
+    """Warn of samples whose error is well defined, but is probably not the one that is meant."""
+    if default_weights and is_logarithmic(samples):
         warn(
             "The times are spread over decades, and with the default weights only the last decade counts. "
             'Pass weights="log" to count each decade alike, or weights="linear" to keep it so.',
+            UserWarning,
+        )
+    if samples.times[0] > LATE * samples.times[-1]:
+        warn(
+            f"The times run from {samples.times[0]:g} to {samples.times[-1]:g}, long after the input, which "
+            "is taken to be applied at time 0. If it was applied later, subtract that time from them.",
             UserWarning,
         )
     size, change = (abs(values).max() for values in (samples.values, samples.values - samples.values[0]))

@@ -160,6 +160,6 @@ def _least_found(
     goal = math.sqrt(max(tol**2 - error_uncertainty(problem.response) ** 2, 1e-300))
     orders = Orders(lambda order: _best(problem, order, settings, goal)[0], problem.error, goal)
     first = max(_first_guess(problem, goal, limit), impossible + 1)
-    if high := orders.climb(first, limit, orders.error, FRUITLESS_ORDERS):
+    if orders.meets(high := orders.climb(first, limit, FRUITLESS_ORDERS)):
         return orders[orders.least(high, orders.meets, impossible)]
-    return orders[min(orders, key=orders.error)]._replace(status=Status.TOL_NOT_MET)
+    return orders[min(orders.tried, key=orders.error)]._replace(status=Status.TOL_NOT_MET)

@@ -1,7 +1,7 @@
 """`reduce` and `minimize` on samples: the search of a model's, with no bounds, and with noise to stop at."""
 
-import functools
 import math
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from tlmor_jax.optimize.newton.descent import Descent, with_fewer_inputs
 from tlmor_jax.optimize.newton.modes import Modes
 from tlmor_jax.optimize.newton.panels import PanelRule
 from tlmor_jax.optimize.newton.steps import STEPS_PER_CALL
-from tlmor_jax.optimize.orders import REAL_FALL, Orders, Settings
+from tlmor_jax.optimize.orders import Orders, Settings
 from tlmor_jax.optimize.sample_starts import hinted_poles, realisations, spread
 from tlmor_jax.responses.sampled.between import held
 
@@ -25,6 +25,10 @@ SEARCH_NODES = 3000
 
 POLISH_WORK = 2e7
 """A last descent ends when its steps times its nodes come to this, which takes some tens of seconds."""
+
+NEAR_NOISE, DRIFT_GAIN = 3.0, 0.015
+"""An error within this factor of the noise may be noise too, of a kind that its estimate misses: drift, or
+the steps of a rounded value. Each further state then takes up to this share off the error by following it."""
 
 FRUITLESS_ORDERS = 2
 """The search for an order gives up when this many higher ones in a row gain no more than noise would."""
@@ -46,26 +50,25 @@ def least_order(problem: SampledProblem, tol: float, limit: int, settings: Setti
 
     If there is none, it is the model at which the error stops falling.
     """
-    orders = Orders(_Searches(problem, settings, tol), problem.error, tol)
-    merit = functools.cache(lambda order: _merit(problem, orders[order].rom))
-    if high := orders.climb(1, min(limit, problem.highest_order), merit, FRUITLESS_ORDERS):
-        high = orders.least(high, orders.meets)
-        if all(merit(order) > merit(high) for order in orders if order < high):
-            return orders[high]
-    best = min(orders, key=merit)
-    order = orders.least(best, lambda order: REAL_FALL * merit(order) <= merit(best))
+    orders = Orders(_Searches(problem, settings, tol), problem.error, tol, partial(_by_chance, problem))
+    best = orders.climb(1, min(limit, problem.highest_order), FRUITLESS_ORDERS)
+    if orders.meets(best):
+        return orders[orders.least(best, orders.meets)]
+    order = orders.least(best, lambda order: not orders.falls(order, best))
     return orders[order] if orders.meets(order) else orders[order]._replace(status=Status.TOL_NOT_MET)
 
 
-def _merit(problem: SampledProblem, rom: Dense) -> float:
-    """The error, plus what the parameters could gain by fitting noise: Schwarz's criterion (1978).
+def _by_chance(problem: SampledProblem, rom: Dense, order: int) -> float:
+    """The share of the error of `rom` that a model of a higher `order` may leave by fitting noise alone.
 
-    Uneven weights make the samples count as fewer.
+    That is Schwarz's criterion (1978), in which uneven weights make the samples count as fewer. It holds in
+    full once the error is near the noise, and hardly at all while the residual is smooth.
     """
-    response = problem.response
-    count = response.values[0].size / (response.weights**2).sum()
-    share = problem.parameters(rom.order) * max(math.log(count), 2) / count
-    return math.hypot(problem.error(rom), problem.noise(rom) * share**0.5)
+    response, (low, high) = problem.response, map(problem.parameters, (rom.order, order))
+    size, count = response.values.size, response.values[0].size / (response.weights**2).sum()
+    gain = (high - low) * max(math.log(count), 2) / count + math.log((size - low) / (size - high))
+    nearness = min(NEAR_NOISE * problem.noise(rom) / problem.error(rom), 1) ** 2
+    return math.exp(-nearness * (gain / 2 + DRIFT_GAIN * (order - rom.order)))
 
 
 class _Searches:

@@ -1,6 +1,6 @@
 """What `reduce` is asked to search with, and the search for the least order that meets a goal."""
 
-import math
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -32,51 +32,60 @@ class Settings(NamedTuple):
     asked: Criterion
 
 
-class Orders(dict[int, Outcome]):
-    """The best model found at each order that has been tried. Looking up another order searches it.
+@dataclasses.dataclass
+class Orders:
+    """The best model at each order, which is searched for when it is first asked for.
 
-    Args:
+    Attributes:
         search: From an order to its best model, or to the first one that meets the goal.
-        error: The relative error of a model.
+        measure: The relative error of a model.
         goal: The error that is sought.
+        by_chance: From a model and a higher order, the share of its error that fitting noise would leave.
+        tried: The orders that have been searched.
     """
 
-    def __init__(
-        self, search: Callable[[int], Outcome], error: Callable[[Dense], float], goal: float
-    ) -> None:
-        self._search, self._error, self._goal = search, error, goal
+    search: Callable[[int], Outcome]
+    measure: Callable[[Dense], float]
+    goal: float
+    by_chance: Callable[[Dense, int], float] = lambda rom, order: 1.0
+    tried: dict[int, Outcome] = dataclasses.field(default_factory=dict)
 
-    def __missing__(self, order: int) -> Outcome:
-        return self.setdefault(order, self._search(order))
+    def __getitem__(self, order: int) -> Outcome:
+        if order not in self.tried:
+            self.tried[order] = self.search(order)
+        return self.tried[order]
 
     def error(self, order: int) -> float:
         """The relative error at this order."""
-        return self._error(self[order].rom)
+        return self.measure(self[order].rom)
 
     def meets(self, order: int) -> bool:
         """Whether the model of this order meets the goal."""
-        return self.error(order) <= self._goal
+        return self.error(order) <= self.goal
 
-    def climb(self, order: int, limit: int, merit: Callable[[int], float], patience: int) -> int | None:
-        """Go up from `order` in growing strides, to the first order that meets the goal.
+    def falls(self, low: int, high: int, share: float = REAL_FALL) -> bool:
+        """Whether the error at order `high` is below this share of what chance leaves of that at `low`."""
+        return self.error(high) < share * self.by_chance(self[low].rom, high) * self.error(low)
 
-        It gives up, with None, at the `limit` or when `merit` has not fallen `patience` times in a row.
+    def climb(self, order: int, limit: int, patience: int) -> int:
+        """Go up from `order` in growing strides, to the first order that meets the goal other than by chance.
+
+        At the `limit`, or when `patience` orders in a row bring no fall, it is the last order that did.
         """
-        stride, fruitless, least = 1, 0, math.inf
-        while not self.meets(order):
-            fruitless, least = (
-                (0, merit(order)) if merit(order) < REAL_FALL * least else (fruitless + 1, least)
-            )
+        best, stride, fruitless = order, 1, 0
+        while not (self.meets(order) and (order == best or self.falls(best, order, share=1))):
+            if order > best:
+                best, fruitless = (order, 0) if self.falls(best, order) else (best, fruitless + 1)
             if order == limit or fruitless == patience or self[order].status == Status.EXACT:
-                return None
+                return best
             order, stride = min(order + stride, limit), min(2 * stride, MAX_STRIDE)
-        self[self[order].rom.order] = self[order]  # an exact model may have fewer states
+        self.tried[self[order].rom.order] = self[order]  # an exact model may have fewer states
         return self[order].rom.order
 
     def least(self, high: int, suffices: Callable[[int], bool], impossible: int = 0) -> int:
         """The least order above `impossible` that is found to suffice, given that `high` does."""
-        high = min(order for order in self if order <= high and suffices(order))
-        low, stride = max((failed for failed in self if failed < high), default=impossible), 1
+        high = min(order for order in self.tried if order <= high and suffices(order))
+        low, stride = max((failed for failed in self.tried if failed < high), default=impossible), 1
         while high - low > 1:
             order = max(high - stride, (low + high) // 2)
             low, high = (low, order) if suffices(order) else (order, high)

@@ -98,7 +98,7 @@ class SampledTarget:
 
     def __init__(self, fom: Samples) -> None:
         self.fom = fom
-        self.logarithmic = fom._rule == "log" or is_logarithmic(fom.times)
+        self.logarithmic = is_logarithmic(fom)
 
     def summary(self) -> str:
         times = self.fom.times

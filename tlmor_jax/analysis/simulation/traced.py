@@ -5,17 +5,20 @@ is left after them.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from tlmor_jax.kernel.arrays import Matrix, frozen, scan, update_if, varying_alike
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense, with_ramp
 from tlmor_jax.kernel.exponential import advance, first_states, growth_rate
-from tlmor_jax.kernel.propagators import Propagators, common_levels, stored
+from tlmor_jax.kernel.propagators import SPARE_LEVELS, STORED_LEVELS, Propagators, common_levels, stored
 from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.runtime.settings import is_traced
 
 
 class TracedResponse(NamedTuple):
@@ -28,7 +31,8 @@ class TracedResponse(NamedTuple):
 
     def sample(self, times: Matrix) -> jax.Array:
         """The response that the criterion names, at increasing times. Discrete time counts samples."""
-        return _impulse_values(self.criterion.response_model(self.model, self.D), times, self.discrete)
+        model = self.criterion.response_model(self.model, self.D)
+        return _impulse_values(model, times, self.discrete, _room_for(times))
 
     def forced(self, gaps: Matrix, u: Matrix) -> jax.Array:
         """The output from rest for a piecewise linear input, at every time but the first."""
@@ -59,15 +63,23 @@ def _if_reached(flow: Propagators) -> jax.Array:
     return jnp.where(flow.levels <= flow.depth, 1.0, jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnames="discrete")
-def _impulse_values(model: Dense, times: jax.Array, discrete: bool) -> jax.Array:
+def _room_for(times: Matrix) -> int:
+    """Room for the propagators of a model that is as fast as these times resolve, if they are known."""
+    if is_traced(times) or not times[-1]:
+        return STORED_LEVELS
+    octaves = np.ptp(np.log2(np.asarray(times)[times > 0][[0, -1]]))
+    return STORED_LEVELS * math.ceil((octaves + SPARE_LEVELS) / STORED_LEVELS)
+
+
+@functools.partial(jax.jit, static_argnames=("discrete", "room"))
+def _impulse_values(model: Dense, times: jax.Array, discrete: bool, room: int) -> jax.Array:
     """C exp(At) B at increasing times, which in discrete time count the samples."""
     if model.is_wide:
-        return _impulse_values(model.transposed(), times, discrete).mT
+        return _impulse_values(model.transposed(), times, discrete, room).mT
     model, times = varying_alike((model, times))
     A, B, C = model
     last = jnp.where(times[-1] > 0, times[-1], 1.0 if discrete else 1 / (1 + growth_rate(A)))
-    flow = stored(model, TimeBase.binary(last, discrete))
+    flow = stored(model, TimeBase.binary(last, discrete), room)
     return jnp.einsum("pn,ntm->tpm", C, _propagate(flow, B, times)) * _if_reached(flow)
 
 
