@@ -17,6 +17,10 @@ PRINTED = 1e-6
 """A horizon this little past the last time is that time, as a file or a printout rounds it."""
 
 
+class MissingHorizon(ValueError, TypeError):
+    """A model has no horizon. It is also the error that Python raises for a missing argument."""
+
+
 def as_full_model(fom: object, name: str = "fom") -> FullModel:
     """`fom` as it is if it holds samples, or else as a validated `LTI`."""
     return fom if isinstance(fom, Samples) else as_lti(fom, name)
@@ -29,7 +33,7 @@ def horizon_for(fom: FullModel, horizon: Matrix | None) -> Matrix:
     """
     if not isinstance(fom, Samples):
         if horizon is None:
-            raise TypeError("The argument horizon is missing. Only Samples have one of their own.")
+            raise MissingHorizon("The argument horizon is missing. Only Samples have one of their own.")
         return as_traceable_horizon(horizon)
     horizon = as_traceable_horizon(fom.times[-1] if horizon is None else horizon)
     is_past = horizon > fom.times[-1] * (1 + PRINTED)

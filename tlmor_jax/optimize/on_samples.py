@@ -18,7 +18,7 @@ from tlmor_jax.optimize.newton.panels import PanelRule
 from tlmor_jax.optimize.newton.steps import STEPS_PER_CALL
 from tlmor_jax.optimize.orders import Orders, Settings
 from tlmor_jax.optimize.sample_starts import hinted_poles, realisations, spread
-from tlmor_jax.responses.sampled.between import held
+from tlmor_jax.responses.sampled.between import SWING, Between
 
 SEARCH_NODES = 3000
 """The most nodes that a search begins with. They fit into the smallest compiled program."""
@@ -35,8 +35,10 @@ FRUITLESS_ORDERS = 2
 
 
 def descend(problem: SampledProblem, start: Dense, max_steps: int) -> Outcome:
-    """The local minimum that `start` leads to, held between the samples."""
-    return _held(problem, local.descend(problem, start, max_steps, PanelRule))
+    """The local minimum that `start` leads to, held between the samples, or `start` if that is better."""
+    outcome = _held(problem, local.descend(problem, start, max_steps, PanelRule))
+    is_better = problem.allows(start) and problem.error(start) < problem.error(outcome.rom)
+    return outcome._replace(rom=start) if is_better and _between(problem, start).swing <= SWING else outcome
 
 
 def best_of_order(problem: SampledProblem, order: int, settings: Settings) -> Outcome:
@@ -107,18 +109,25 @@ def _most_steps(rule: PanelRule, modes: Modes) -> int:
     return int(np.clip(POLISH_WORK / rule.nodes_for(modes.poles), 2 * STEPS_PER_CALL, local.POLISH_STEPS))
 
 
+def _between(problem: SampledProblem, rom: Dense) -> Between:
+    return Between(problem.response, problem.fitted(rom)[0])
+
+
 def _held(problem: SampledProblem, outcome: Outcome) -> Outcome:
-    """`outcome`, or if its model swings between the samples, the nearby minimum of one that is held there."""
+    """`outcome`, or if its model swings between the samples and need not, a nearby one that is held there."""
     if problem.error(outcome.rom) <= EXACT_ERROR:
-        return outcome._replace(status=Status.EXACT)
-    response = held(problem.response, problem.fitted(outcome.rom)[0])
-    if response is None:
+        outcome = outcome._replace(status=Status.EXACT)
+        if problem.allows(outcome.rom._replace(A=2 * outcome.rom.A)):  # no pole is near the grid's limits
+            return outcome
+    before = _between(problem, outcome.rom)
+    if before.swing <= SWING:
         return outcome
-    rule = PanelRule(with_fewer_inputs(response))
+    rule = PanelRule(with_fewer_inputs(before.held()))
     descent = Descent(problem, outcome.rom.order, lambda _: rule)
     modes = descent.modes(outcome.rom)
-    fit = descent.descend(modes, POLISH, _most_steps(rule, modes))
-    if fit is None:
+    if (fit := descent.descend(modes, POLISH, _most_steps(rule, modes))) is None:
         return outcome
     rom = descent.rom(fit)
+    if _between(problem, rom).swing > max(before.swing / 2, SWING):
+        return outcome
     return Outcome(rom, fit.status, outcome.steps + descent.steps, (*outcome.history, problem.error(rom)))

@@ -1,22 +1,23 @@
 """What a fit does between its samples, and how to hold one that swings there.
 
-Several fast poles can cancel at every sample and be large in between. Samples cannot tell against that, so it
-is held by light pseudo-samples. They act as a prior: between two samples a response stays about as close to
-their chord as the samples nearby stay to theirs. Their weight falls with the square of the fit's error, so
-samples that are exact overrule them.
+Several fast poles can cancel at every sample, or meet one that is out of line, and be large in between.
+Samples cannot tell against that, so it is held by light pseudo-samples. They act as a prior: between two
+samples a response stays about as close to their chord as the samples nearby stay to theirs. A swing that the
+samples do determine, such as that of a wave across a dropout, outweighs them.
 """
-
-import dataclasses
 
 import numpy as np
 
 from tlmor_jax.kernel.dense import Dense
-from tlmor_jax.kernel.rounding import DECAYED
+from tlmor_jax.kernel.rounding import DECAYED, EXACT_ERROR
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.sampled.response import SampledResponse
 
 SWING = 2.0
 """A fit swings if it leaves a chord by this many times the usual distance."""
+
+LEAST_SHARE = 0.1
+"""A pseudo-sample between two samples has at least this share of the weight of one nearby."""
 
 EARLIEST = 1 / 32
 """The fastest mode that a grid allows peaks after this share of the first positive time."""
@@ -34,29 +35,38 @@ def interpolated(times: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.nd
     return np.transpose([np.interp(at, times, column) for column in columns]).reshape(-1, *values.shape[1:])
 
 
-def held(response: SampledResponse, model: Dense) -> SampledResponse | None:
-    """`response` with pseudo-samples that hold the impulse response of `model`, or None if it does not swing.
+class Between:
+    """The impulse response of `model` between the samples of `response`, whose weights sum to 1.
 
-    The weights of `response` must sum to 1.
+    Attributes:
+        swing: Its greatest distance from a chord, in units of the usual one.
     """
-    times, probes = response.times, _probes(response, np.linalg.eigvals(model.A))
-    if not len(probes):
-        return None
-    chords = interpolated(times, response.values - response.residual(model), probes)
-    between, error = DenseResponse.of(model, response.time).sample(probes), response.error(model)
-    later = np.searchsorted(times, probes)
-    usual = _usual_distances(response)[later] + error
-    swings = _sizes(between - chords) > SWING * usual
-    if not swings.any():
-        return None
-    lightest = np.min([response.weights.take(later + k, mode="clip") for k in range(-2, 2)], axis=0)
-    order = np.argsort(np.r_[times, probes])
-    return dataclasses.replace(
-        response,
-        times=np.r_[times, probes][order],
-        weights=np.r_[response.weights, lightest * (error / usual) ** 2][order],
-        values=np.concatenate([response.values, np.where(swings[:, None, None], chords, between)])[order],
-    )
+
+    def __init__(self, response: SampledResponse, model: Dense) -> None:
+        self._response, self._error = response, response.error(model)
+        self._times = _probes(response, np.linalg.eigvals(model.A))
+        self._values = DenseResponse.of(model, response.time).sample(self._times)
+        self._chords = interpolated(response.times, response.values - response.residual(model), self._times)
+        self._next = np.searchsorted(response.times, self._times)
+        self._usual = _usual_distances(response)[self._next] + max(self._error, EXACT_ERROR)
+        self._swings = _sizes(self._values - self._chords) / self._usual
+        self.swing = float(self._swings.max())
+
+    def held(self) -> SampledResponse:
+        """The samples, with pseudo-samples on the chords where the model swings, and elsewhere on itself.
+
+        Those before the first sample weigh less the better the fit is, so exact samples keep their poles.
+        """
+        response, shares = self._response, (self._error / self._usual) ** 2
+        shares = np.maximum(shares, LEAST_SHARE * (self._next > 0))
+        lightest = np.min([response.weights.take(self._next + k, mode="clip") for k in range(-2, 2)], axis=0)
+        values = np.where(self._swings[:, None, None] > SWING, self._chords, self._values)
+        times, first = np.unique(np.r_[response.times, self._times], return_index=True)  # samples come first
+        weights, values = (
+            np.r_[response.weights, lightest * shares],
+            np.concatenate([response.values, values]),
+        )
+        return SampledResponse(times, weights[first], values[first], response.time)
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:
@@ -71,9 +81,7 @@ def _probes(response: SampledResponse, poles: np.ndarray) -> np.ndarray:
         could_swing |= (abs(s) * gaps > SMOOTH) & (s.real * times[:-1] > np.log(DECAYED))
     octaves = np.arange(np.log2(EARLIEST * times[times > 0][0]), np.log2(times[-1]), 0.5)
     probes = np.r_[0, 2**octaves, (times[:-1] + gaps / 2)[could_swing]]
-    if dt:
-        return np.setdiff1d(np.round(probes / dt), np.round(times / dt)) * dt
-    return np.setdiff1d(probes, times)
+    return np.unique(times[0] + np.round((probes - times[0]) / dt) * dt if dt else probes).clip(0)
 
 
 def _usual_distances(response: SampledResponse) -> np.ndarray:
