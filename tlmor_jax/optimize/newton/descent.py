@@ -107,8 +107,9 @@ class Descent:
     def _use(self, rule: IntegrationRule) -> None:
         """Integrate by this rule from now on, and put its response on the device."""
         time, bound = dataclasses.replace(self.time, cut=False).as_arrays(), np.float64(self.max_growth)
-        self.rule = rule
-        self._target = _descend.keep(Target(rule.target(), time, bound, self.criterion, self._problem.limits))
+        self.rule, response = rule, rule.target()
+        response = response.for_blocks(self._count) if isinstance(response, NodeValues) else response
+        self._target = _descend.keep(Target(response, time, bound, self.criterion, self._problem.limits))
 
     def _arguments(
         self, modes: Modes, damping: float, tolerance: float, max_steps: int

@@ -23,8 +23,8 @@ from tlmor_jax.optimize.newton.blocks import Blocks, block_diagonal
 from tlmor_jax.optimize.newton.functions import generator, sampled
 from tlmor_jax.responses.sampled.limits import GridLimits
 
-CHUNK_NODES = 96
-"""The nodes that are projected at a time."""
+CHUNK_NODES, CHUNK_BLOCKS = 96, 6
+"""So many nodes are projected at a time for each so many blocks: fewer would mostly redo the basis."""
 
 
 def chunked(array: np.ndarray, capacity: int, fill: float = 0) -> np.ndarray:
@@ -61,6 +61,20 @@ class NodeValues(NamedTuple):
         return cls(
             chunked(times, capacity, times[-1]), chunked(roots, capacity), chunked(values, capacity), chunks
         )
+
+    def for_blocks(self, count: int) -> "NodeValues":
+        """These nodes in chunks that are long enough for a model of so many blocks."""
+        if (joined := count // CHUNK_BLOCKS) < 2:
+            return self
+
+        def longer(array: np.ndarray) -> np.ndarray:
+            idle = np.zeros((-len(array) % joined, *array.shape[1:]))
+            return np.concatenate([array, idle]).reshape(-1, joined * array.shape[1], *array.shape[2:])
+
+        times, roots, values, mixing = jax.tree.map(
+            longer, (self.times, self.roots, self.values, self.mixing)
+        )
+        return NodeValues(times, roots, values, np.asarray(-(-self.chunks // joined)), mixing, self.rest)
 
     def weighed(self, chunk: jax.Array, functions: jax.Array) -> jax.Array:
         """The coordinates of functions whose last axis has their values at the nodes of this chunk."""
