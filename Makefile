@@ -2,15 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks package lowest clean
+.PHONY: demo test test-slow lint notebooks package lowest clean
 
 demo: $(VENV)/.base
 	$(BIN)/tlmor demo
 
 # The test processes share their compiled programs with each other and with the next run.
+PYTEST := TLMOR_TEST_CACHE=$(abspath $(VENV))/programs \
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+
 test: $(VENV)/.dev
-	TLMOR_TEST_CACHE=$(abspath $(VENV))/programs \
-		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -23,7 +23,7 @@ if jax.__version_info__[:2] == (0, 10):  # XLA aborts on a flag that it no longe
 jax.config.update("jax_traceback_in_locations_limit", 0)  # which spares lowering a walk for each operation
 gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and each collection visits them
 
-SLOWEST = "transforms", "test_docs", "test_cli", "methods", "analysis", "newton", "batching"
+SLOWEST = "transforms", "test_docs", "test_cli", "methods", "samples", "analysis", "newton", "batching"
 
 
 def pytest_collection_modifyitems(items):

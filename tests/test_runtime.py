@@ -33,6 +33,7 @@ in_a_fork()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks safely")
+@pytest.mark.slow
 def test_a_fork_works_before_the_first_call_and_is_refused_after_it():
     done = subprocess.run([sys.executable, "-c", FORKS], capture_output=True, text=True, timeout=300)
     assert done.stdout == "2.000000000 3.000000000\n"

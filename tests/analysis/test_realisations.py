@@ -147,6 +147,7 @@ def test_every_function_warns_of_polynomials_that_rounding_decides(call):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_no_method_trusts_its_error_on_them(x64):
     fom = tl.as_lti(polynomials(9, 0.02))
     with pytest.warns(tl.ConvergenceWarning, match="sensitive to rounding"):

@@ -89,12 +89,14 @@ def expected_errors():
     return pytest.approx([tl.tl_irka(FOM, 6, T).relative_error for T in HORIZONS], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_two_devices():
     (report,) = run_workers([])
     assert report["devices"] == 2
     assert report["errors"] == expected_errors()
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = f"127.0.0.1:{server.getsockname()[1]}"

@@ -58,6 +58,7 @@ def test_a_dead_time_is_kept_exactly():
     np.testing.assert_allclose(markov(result.rom, 6).ravel(), [0, 0, 0, 1, 0.5, 0.25], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_million_steps_are_as_good_as_continuous_time():
     result = tl.reduce(sampled(SMOOTH, 1e-6), 6, horizon=1, effort=0.1)
     assert result.converged

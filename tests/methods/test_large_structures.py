@@ -14,6 +14,7 @@ def inner(first, second):
     return (first[1] @ (np.expm1(s) / s) @ second[1]).real
 
 
+@pytest.mark.slow
 def test_many_modes():
     rng = np.random.default_rng(0)
     frequencies, weights = np.sort(rng.uniform(100, 2e4, 600)), rng.permutation(600) ** 0.8 + 1

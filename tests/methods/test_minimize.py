@@ -84,6 +84,7 @@ def test_a_response_that_oscillates_too_often_for_quadrature():
 
 
 @unconverged
+@pytest.mark.slow
 def test_lbfgs_halves_the_error_of_tl_irka(heat):
     start = tl.tl_irka(heat, 5, 1)
     result = tl.minimize(

@@ -40,6 +40,7 @@ def test_the_search_leaves_a_poor_local_minimum(data):
     )
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_and_effort_counts(heat):
     first, again, other = (tl.reduce(heat, 5, horizon=1, seed=seed, effort=0.2) for seed in (1, 1, 2))
     np.testing.assert_array_equal(first.rom.A, again.rom.A)

@@ -165,6 +165,7 @@ for size in range(3, 20):
 """
 
 
+@pytest.mark.slow
 def test_processes_share_the_folder_and_exit_cleanly_with_programs_unfinished(cache):
     def run(*words):
         command = [sys.executable, "-c", SOLVE, *words]

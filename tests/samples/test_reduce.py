@@ -145,6 +145,7 @@ def test_a_wave_across_a_dropout_is_not_held():
     )
 
 
+@pytest.mark.slow
 def test_a_long_record_of_fast_waves_is_searched_on_a_part_and_fitted_on_all():
     times, poles = np.linspace(0, 1, 20_000), np.array([-2 - 9000j, -2 + 9000j])
     values = noisy(curve(times, "impulse", poles, [1, 1]), 0.01)

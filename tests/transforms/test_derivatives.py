@@ -47,6 +47,7 @@ def test_several_inputs_in_reverse(options):
 
 
 @pytest.mark.parametrize("margin", [0.0, 0.5])
+@pytest.mark.slow
 def test_a_pole_held_on_its_bound(margin):
     def method(p):
         return reduce(conducting(p), 5, horizon=1 + p, stable=True, margin=margin)
@@ -66,11 +67,13 @@ def test_a_relative_error_below_a_millionth():
     assert_derivative(method, h=1e-4)
 
 
+@pytest.mark.slow
 def test_a_step_response_in_discrete_time():
     fom = sampled(FOM, 0.05)
     assert_derivative(lambda p: reduce(moved(fom, p), 6, horizon=1, match="step"), h=1e-6)
 
 
+@pytest.mark.slow
 def test_tl_irka():
     assert_derivative(lambda p: tl.tl_irka(moved(FOM, p), 6, 1 + p, tol=1e-12))
 

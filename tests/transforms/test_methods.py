@@ -34,6 +34,7 @@ def member(tree, k):
     ("method", "error"),
     [(lambda f, T: tl.tl_irka(f, 5, T), 1.3897e-3), (lambda f, T: tl.reduce(f, 5, horizon=T), 2.3061e-4)],
 )
+@pytest.mark.slow
 def test_jit_on_heat_reads_like_an_ordinary_result(heat, method, error):
     result = jax.jit(method)(heat, 1.0)
     assert result.relative_error == pytest.approx(error, rel=5e-5)
@@ -103,6 +104,7 @@ def test_a_compressed_model_keeps_its_error_and_its_horizon(heat):
     assert method(2.0).status == tl.Status.FAILED
 
 
+@pytest.mark.slow
 def test_discrete_time():
     fom = sampled(FOM, 0.05)
     results = jax.jit(jax.vmap(lambda T: tl.tl_irka(fom, 6, T)))(np.array([0.65, 1.6]))

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SHARDED = """
 import jax, numpy as np
 from jax.sharding import AxisType, PartitionSpec as P
@@ -36,6 +38,7 @@ np.testing.assert_allclose(jax.jit(jax.grad(total, 1))(rates, -2.0), expected, r
 """
 
 
+@pytest.mark.slow
 def test_values_and_the_gradient_in_a_shared_model():
     devices = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     done = subprocess.run([sys.executable, "-c", SHARDED], capture_output=True, env=devices, timeout=300)

@@ -82,7 +82,5 @@ def warn_of(result: Result) -> None:
         message = f"{result.method}: {result.status.message} "
         message += f"(order {result._order()}, relative error {result.relative_error:.3e})."
         if result.noise and result.status == Status.TOL_NOT_MET:
-            message += (
-                f" The noise in the samples is about {result.noise:.1e}, and below that a model only fits it."
-            )
+            message += f" The noise in the samples is about {result.noise:.1e}. No tol below it can be met."
         warn(f"{message} {result.doubt or ''}".strip())

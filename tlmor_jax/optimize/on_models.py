@@ -35,7 +35,6 @@ PORTS_PER_STATE, LEAST_PORTS = 2, 24
 """A reduced model uses one combination of the ports for each state. With far more than these, the search runs
 in as many of the main ones, which leaves it a choice."""
 
-
 FRUITLESS_ORDERS = 4
 """The search for an order gives up when this many higher ones in a row gain less than 1 %."""
 
