@@ -6,8 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.samples.curves import curve, noisy
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.newton.panels import PanelRule
+from tlmor_jax.responses.sampled.between import Between
 from tlmor_jax.responses.sampled.limits import GridLimits
 from tlmor_jax.responses.sampled.noise import noise_level
 from tlmor_jax.responses.sampled.response import SampledResponse
@@ -29,6 +31,16 @@ def test_the_frequency_is_that_of_the_gaps_in_which_a_mode_lives():
 def test_a_dropout_does_not_lower_the_frequency():
     limits = GridLimits.of(np.delete(np.linspace(0, 1, 101), range(50, 60)))
     assert limits.max_frequency(-0.1) == pytest.approx(0.95 * np.pi / 0.01)
+
+
+def test_a_discrete_response_has_nothing_between_its_samples():
+    for count in range(8, 60):  # rounding puts the last step on either side of the last sample
+        times, model = np.arange(1, count) / count, Dense(-np.eye(1) * count * 1.5, np.eye(1), np.eye(1))
+        values = (-0.5) ** np.arange(1.0, count)[:, None, None]
+        response = SampledResponse(
+            times, np.full(count - 1, 1 / (count - 1)), values, TimeBase(1.0, 1 / count)
+        )
+        assert Between(response, model).held().times == pytest.approx(np.arange(count) / count)
 
 
 @given(st.integers(0, 999), st.booleans())

@@ -6,6 +6,8 @@ import optax
 import pytest
 import scipy.optimize
 import scipy.signal
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import tlmor_jax as tl
 from tests.samples.curves import EVEN, POLES, curve, error, noisy, poles_of, response
@@ -30,6 +32,16 @@ def test_exact_samples_give_back_the_poles_and_no_more(grid, kind):
     result = reduce(tl.Samples(times, curve(times, kind), kind, weights=weights), 5)
     assert result.status == tl.Status.EXACT and result.noise < 1e-12
     assert poles_of(result) == pytest.approx(np.sort_complex(POLES), rel=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::tlmor_jax.ConvergenceWarning")
+@settings(max_examples=4)
+@given(st.integers(0, 999))
+def test_a_smooth_curve_is_not_taken_to_swing_between_clumps_of_samples(seed):
+    times = np.cumsum(10 ** np.random.default_rng(seed).uniform(-9, -0.5, 100))
+    values = noisy(np.exp(-2.5 * times), 1e-6, seed)
+    result = reduce(tl.Samples(times, values, "impulse", weights="linear"), 3, stable=True)
+    assert result.relative_error <= error(tl.LTI(-2.5, 1, 1), times, values, "impulse")
 
 
 def test_thirty_decades():

@@ -48,7 +48,7 @@ class Between:
         self._values = DenseResponse.of(model, response.time).sample(self._times)
         self._chords = interpolated(response.times, response.values - response.residual(model), self._times)
         self._next = np.searchsorted(response.times, self._times)
-        self._usual = _usual_distances(response)[self._next] + max(self._error, EXACT_ERROR)
+        self._usual = _usual_distances(response, self._next) + max(self._error, EXACT_ERROR)
         self._swings = _sizes(self._values - self._chords) / self._usual
         self.swing = float(self._swings.max())
 
@@ -75,19 +75,36 @@ def _sizes(values: np.ndarray) -> np.ndarray:
 
 def _probes(response: SampledResponse, poles: np.ndarray) -> np.ndarray:
     """Time 0, two times in each octave, and the middle of each gap in which one of `poles` could swing."""
-    times, dt, gaps = response.times, response.time.dt, np.diff(response.times)
+    times, time, gaps = response.times, response.time, np.diff(response.times)
     could_swing = np.zeros(len(gaps), bool)
-    for s in response.time.exponents(poles + 0j):
+    for s in time.exponents(poles + 0j):
         could_swing |= (abs(s) * gaps > SMOOTH) & (s.real * times[:-1] > np.log(DECAYED))
     octaves = np.arange(np.log2(EARLIEST * times[times > 0][0]), np.log2(times[-1]), 0.5)
     probes = np.r_[0, 2**octaves, (times[:-1] + gaps / 2)[could_swing]]
-    return np.unique(times[0] + np.round((probes - times[0]) / dt) * dt if dt else probes).clip(0)
+    if time.discrete:  # the division gives the very times of the samples
+        return np.unique(np.round(probes * time.steps) / time.steps)
+    return probes
 
 
-def _usual_distances(response: SampledResponse) -> np.ndarray:
-    """For the stretch before each sample, how far its two ends lie from the chords of their neighbours."""
-    times, values = response.times, response.values
-    shares = ((times[1:-1] - times[:-2]) / (times[2:] - times[:-2]))[:, None, None]
-    bends = np.pad(_sizes(values[1:-1] - values[:-2] - shares * (values[2:] - values[:-2])), 1)
+def _usual_distances(response: SampledResponse, ends: np.ndarray) -> np.ndarray:
+    """How far the samples lie from a chord near each gap, given the index of the sample at which it ends.
+
+    It is the larger bend at the gap's two ends, each taken with a sample that is about as far away on the
+    other side. A nearer one would show the curve to be straight.
+    """
+    times, values, starts = response.times, response.values, np.maximum(ends - 1, 0)
+    reach = 0.9 * (times[ends] - times[starts])
+    before = np.maximum(np.searchsorted(times, times[starts] - reach) - 1, 0)
+    after = np.minimum(np.searchsorted(times, times[ends] + reach), len(times) - 1)
+
+    def bend(outer: np.ndarray, middle: np.ndarray, inner: np.ndarray) -> np.ndarray:
+        near, gap = (abs(times[k] - times[middle])[:, None, None] for k in (outer, inner))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            off = (gap * (values[middle] - values[outer]) + near * (values[middle] - values[inner])) / (
+                near + gap
+            )
+            return _sizes(np.where(near > 0, off * np.maximum(gap / near, 1), 0))
+
     early = values[: np.searchsorted(times, LEAD * times[0]) + 1]
-    return np.r_[_sizes(early - values[0]).max(), np.maximum(bends[:-1], bends[1:])]
+    bends = np.maximum(bend(before, starts, ends), bend(after, ends, starts))
+    return np.where(ends > 0, bends, _sizes(early - values[0]).max())
