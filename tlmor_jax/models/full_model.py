@@ -13,8 +13,8 @@ from tlmor_jax.runtime.settings import is_traced
 
 FullModel = LTI | Samples
 
-PRINTED = 1e-6
-"""A horizon this little past the last time is that time, as a file or a printout rounds it."""
+PRINTED = 1e-5
+"""A horizon this little past the last time is that time, as a printout of six digits rounds it."""
 
 
 class MissingHorizon(ValueError, TypeError):
