@@ -40,7 +40,7 @@ def test_dense_samples_of_a_model_give_its_error(kind, dt, tolerance):
         ({"match": "impulse"}, "samples are of the step response"),
         ({"rom": tl.LTI(0.5, 1, 1, dt=1)}, "Time bases"),
         ({"rom": tl.LTI(-1, [1, 1], 1)}, "shapes must match"),
-        ({"fom": ROM}, "horizon is missing"),
+        ({"fom": ROM}, "horizon must be given"),
     ],
 )
 def test_refusals(arguments, message):

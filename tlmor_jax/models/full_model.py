@@ -33,7 +33,7 @@ def horizon_for(fom: FullModel, horizon: Matrix | None) -> Matrix:
     """
     if not isinstance(fom, Samples):
         if horizon is None:
-            raise MissingHorizon("The argument horizon is missing. Only Samples have one of their own.")
+            raise MissingHorizon("horizon must be given for a model. Only Samples have one of their own.")
         return as_traceable_horizon(horizon)
     horizon = as_traceable_horizon(fom.times[-1] if horizon is None else horizon)
     is_past = horizon > fom.times[-1] * (1 + PRINTED)
