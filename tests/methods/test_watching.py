@@ -69,6 +69,7 @@ def test_ctrl_c_hands_over_the_best_model_so_far(heat, monkeypatch, call, error)
 
 def test_ctrl_c_hands_over_no_unstable_model_when_a_stable_one_was_asked_for(heat, monkeypatch):
     at_call(monkeypatch, 3, interrupt)
+    monkeypatch.setattr(Compiled, "__call__", lambda *_: interrupt())  # or a descent may get to a stable one
     with pytest.raises(KeyboardInterrupt) as caught:
         tl.reduce(heat, 5, horizon=1, stable=True)
     assert not isinstance(caught.value, tl.Interrupted)
