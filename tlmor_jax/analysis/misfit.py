@@ -9,7 +9,7 @@ from tlmor_jax.analysis.simulation.responses import impulse, step
 from tlmor_jax.kernel.arrays import Matrix, namespace
 from tlmor_jax.kernel.dense import largest
 from tlmor_jax.models.exchange import as_lti
-from tlmor_jax.models.samples import Samples, weights_until
+from tlmor_jax.models.samples import Samples, counted_until
 from tlmor_jax.responses.sampled.noise import noise_level
 from tlmor_jax.runtime.settings import is_traced, numerics
 
@@ -30,16 +30,6 @@ def _or_inf(value: Matrix) -> Matrix:
     return xp.where(xp.isnan(value), np.inf, value)[()]
 
 
-def counted(samples: Samples, horizon: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-    """The times, weights and values that count up to a checked horizon. If that is traced, all are kept."""
-    with numerics(samples, horizon):
-        weights = weights_until(samples, horizon)
-        if is_traced(weights):
-            return samples.times, weights + 0 * horizon, samples.values  # a horizon of NaN spoils them
-        kept = np.asarray(weights) > 0
-        return np.asarray(samples.times)[kept], np.asarray(weights)[kept], samples.values[kept]
-
-
 class Misfit(NamedTuple):
     """Samples, and what a model leaves of them. Any of the arrays may be traced.
 
@@ -55,7 +45,7 @@ class Misfit(NamedTuple):
     @classmethod
     def of(cls, samples: Samples, rom: object, horizon: Matrix) -> Self:
         """The misfit of any model, up to a checked horizon."""
-        model, (times, weights, values) = as_lti(rom, "rom"), counted(samples, horizon)
+        model, (times, weights, values) = as_lti(rom, "rom"), counted_until(samples, horizon)
         require_same_kind(samples, model, "rom")
         return cls(
             times, weights, values, values - (step if samples.kind == "step" else impulse)(model, times)

@@ -14,7 +14,7 @@ from tlmor_jax.analysis.comparison import (
     paired_models,
     require_in_range,
 )
-from tlmor_jax.analysis.misfit import Misfit, counted, weighted_norm
+from tlmor_jax.analysis.misfit import Misfit, weighted_norm
 from tlmor_jax.compression.response_of import close_response
 from tlmor_jax.compression.traceable import own_states, traceable_model, traceable_time
 from tlmor_jax.kernel import gramians as kernel
@@ -28,7 +28,7 @@ from tlmor_jax.kernel.rounding import MAX_DRIFT
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.full_model import as_full_model, criterion_for, horizon_for
 from tlmor_jax.models.lti import LTI
-from tlmor_jax.models.samples import Samples
+from tlmor_jax.models.samples import Samples, counted_until
 from tlmor_jax.responses.horizons import checked_drift
 from tlmor_jax.responses.interface import warn_if_uncertain
 from tlmor_jax.responses.stability import finite
@@ -149,7 +149,7 @@ def h2_norm(system: Any, horizon: Matrix | None = None) -> Matrix:
     system = as_full_model(system, "system")
     horizon = horizon_for(system, horizon)
     if isinstance(system, Samples):
-        return weighted_norm(*counted(system, horizon)[1:])
+        return weighted_norm(*counted_until(system, horizon)[1:])
     if is_traced(system, horizon):
         return _evaluate(kernel.norm, {"system": system}, horizon, IMPULSE)
     with numerics(), np.errstate(over="ignore", invalid="ignore"):

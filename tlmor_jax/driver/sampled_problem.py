@@ -99,7 +99,7 @@ class SampledProblem(Problem):
         return super().allows(rom)
 
     def mean_error(self, model: Dense) -> np.ndarray:
-        return self.response.mean_of(self.response.residual(model))
+        return np.tensordot(self.response.weights, self.response.residual(model), 1)
 
     def noise(self, rom: Dense) -> float:
         """The relative noise of the samples, as estimated from what `rom` leaves of them."""

@@ -13,7 +13,7 @@ from tlmor_jax.models import records
 from tlmor_jax.models.lti import as_names
 from tlmor_jax.runtime import warn
 from tlmor_jax.runtime.arguments import as_sample_time
-from tlmor_jax.runtime.settings import is_traced
+from tlmor_jax.runtime.settings import is_traced, numerics
 
 _LEAVES = ("times", "values", "_given_weights")
 _STATIC = ("kind", "_rule", "dt", "input_names", "output_names")
@@ -156,6 +156,16 @@ def weights_until(samples: Samples, horizon: Matrix) -> Matrix:
     gaps = xp.diff(xp.log(xp.where(counted, times, 1)) if samples._rule == "log" else times)
     gaps = xp.where(counted[:-1] & counted[1:], gaps, 0)
     return (xp.pad(gaps, (1, 0)) + xp.pad(gaps, (0, 1))) / 2
+
+
+def counted_until(samples: Samples, horizon: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """The times, weights and values that count up to a checked horizon. If that is traced, all are kept."""
+    with numerics(samples, horizon):
+        weights = weights_until(samples, horizon)
+        if is_traced(weights):
+            return samples.times, weights + 0 * horizon, samples.values  # a horizon of NaN spoils them
+        kept = np.asarray(weights) > 0
+        return np.asarray(samples.times)[kept], np.asarray(weights)[kept], samples.values[kept]
 
 
 def is_logarithmic(samples: Samples) -> bool:

@@ -78,8 +78,7 @@ def realisations(response: SampledResponse, integrations: int) -> list[Era]:
 
 def spread(response: SampledResponse, count: int) -> Modes:
     """So many real modes, evenly over the record's decades. Each points the way the samples change then."""
-    first = response.times[response.times > 0][0]
-    constants = first ** ((np.arange(count) + 0.5) / count)
+    constants = response.earliest ** ((np.arange(count) + 0.5) / count)
     before, after = (interpolated(response.times, response.values, k * constants) for k in (0.5, 2))
     directions = np.linalg.svd(after - before, full_matrices=False)[2][:, 0]
     return unit_modes(response.time.poles(-1 / constants + 0j), directions)
@@ -87,7 +86,7 @@ def spread(response: SampledResponse, count: int) -> Modes:
 
 def hinted_poles(response: SampledResponse, eras: list[Era], order: int) -> np.ndarray:
     """Poles worth proposing to a model of this order: real ones in each decade, and those above the noise."""
-    decades = -math.log10(response.times[response.times > 0][0])
+    decades = -math.log10(response.earliest)
     modes = [era.modes(min(era.rank, 3 * order)) for era in eras if era.rank]
     modes.append(spread(response, 1 + int(HINTS_PER_DECADE * decades)))
     return np.concatenate([found.poles for found in modes])

@@ -80,10 +80,6 @@ class Response(Hashable, Protocol):
         """The time-limited H2 norm, (∫₀ᵀ ‖h(t)‖² dt)^½. For samples the integral is their weighted sum."""
 
     @property
-    def is_zero(self) -> bool:
-        """Whether no input reaches an output, or only through rounding."""
-
-    @property
     def resolution(self) -> float:
         """The relative error below which `error` gives only rounding noise, or 0 if that is negligible."""
 
@@ -112,6 +108,10 @@ class ModelResponse(Response, Protocol):
 
     rings: bool
     is_final: bool
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether no input reaches an output, or only through rounding."""
 
     @property
     def levels(self) -> int:

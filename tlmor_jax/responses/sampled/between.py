@@ -79,7 +79,7 @@ def _probes(response: SampledResponse, poles: np.ndarray) -> np.ndarray:
     could_swing = np.zeros(len(gaps), bool)
     for s in time.exponents(poles + 0j):
         could_swing |= (abs(s) * gaps > SMOOTH) & (s.real * times[:-1] > np.log(DECAYED))
-    octaves = np.arange(np.log2(EARLIEST * times[times > 0][0]), np.log2(times[-1]), 0.5)
+    octaves = np.arange(np.log2(EARLIEST * response.earliest), np.log2(times[-1]), 0.5)
     probes = np.r_[0, 2**octaves, (times[:-1] + gaps / 2)[could_swing]]
     if time.discrete:  # the division gives the very times of the samples
         return np.unique(np.round(probes * time.steps) / time.steps)

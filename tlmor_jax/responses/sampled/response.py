@@ -10,7 +10,7 @@ from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.properties import norm
-from tlmor_jax.models.samples import Samples, weights_until
+from tlmor_jax.models.samples import Samples, counted_until
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.interface import ResponseOverflow
 from tlmor_jax.responses.uncertainty import CERTAIN
@@ -37,13 +37,12 @@ class SampledResponse:
     @staticmethod
     def of(samples: Samples, horizon: float) -> "SampledResponse":
         """The samples that have any weight within the horizon. The time base ends with the last of them."""
-        weights = np.asarray(weights_until(samples, horizon))
-        times, values = (np.asarray(array)[weights > 0] for array in (samples.times, samples.values))
+        times, weights, values = map(np.asarray, counted_until(samples, horizon))
         time = TimeBase(float(times[-1]))
         if samples.dt:  # the kernel's impulse response begins after D
             times = np.round(times / samples.dt) - (samples.kind == "impulse")
             time = TimeBase(float(times[-1]) + 1, 1.0)
-        return SampledResponse(times, weights[weights > 0], values, time)
+        return SampledResponse(times, weights, values, time)
 
     @property
     def inputs(self) -> int:
@@ -57,9 +56,10 @@ class SampledResponse:
     def norm(self) -> float:
         return self.norm_of(self.values)
 
-    @property
-    def is_zero(self) -> bool:
-        return not self.values.any()
+    @cached_property
+    def earliest(self) -> float:
+        """The first positive time, which sets the fastest pole that the samples can show."""
+        return float(self.times[self.times > 0][0])
 
     @cached_property
     def dual(self) -> "SampledResponse":
@@ -68,10 +68,6 @@ class SampledResponse:
     def norm_of(self, values: np.ndarray) -> float:
         """The norm, with these weights, of other values at these times. It is inf if they are not finite."""
         return norm(values * self.weights[:, None, None] ** 0.5) if np.isfinite(values).all() else math.inf
-
-    def mean_of(self, values: np.ndarray) -> np.ndarray:
-        """The mean, with these weights, of other values at these times."""
-        return np.tensordot(self.weights / self.weights.sum(), values, 1)
 
     def residual(self, other: Dense) -> np.ndarray:
         """The samples less the impulse response of `other`.
