@@ -81,7 +81,7 @@ def matching_models(fom: object, rom: object, criterion: Criterion = IMPULSE) ->
     return full, reduced
 
 
-def require_same_kind(fom: FullModel, other: LTI, name: str) -> None:
+def require_same_kind(fom: FullModel, other: LTI, name: str, fom_name: str = "fom") -> None:
     """Refuse a model whose time base, inputs or outputs are not those of `fom`."""
     if not math.isclose(fom.dt or 0, other.dt or 0, rel_tol=WHOLE_STEP):
         kinds = [
@@ -89,12 +89,12 @@ def require_same_kind(fom: FullModel, other: LTI, name: str) -> None:
             for model in (other, fom)
         ]
         raise ValueError(
-            f"{name}: The model is {kinds[0]}, but fom is {kinds[1]}. Time bases cannot be mixed."
+            f"{name}: The model is {kinds[0]}, but {fom_name} is {kinds[1]}. Time bases cannot be mixed."
         )
     if (other.outputs, other.inputs) != (fom.outputs, fom.inputs):
         raise ValueError(
             f"{name} has {other.inputs} inputs (columns of B) and {other.outputs} outputs (rows of C), but "
-            f"fom has {fom.inputs} and {fom.outputs}. The shapes must match."
+            f"{fom_name} has {fom.inputs} and {fom.outputs}. The shapes must match."
         )
 
 

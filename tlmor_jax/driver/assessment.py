@@ -1,7 +1,9 @@
 """How good a reduced model is, wherever it came from."""
 
 import dataclasses
+import functools
 import math
+import operator
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,7 +19,6 @@ from tlmor_jax.linalg.scaling import block_eigenvalues, eigenvalues
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.full_model import as_full_model, criterion_for, horizon_for
-from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.samples import Samples
 from tlmor_jax.runtime.arguments import as_horizon
 from tlmor_jax.runtime.settings import is_traced, numerics
@@ -27,8 +28,8 @@ from tlmor_jax.runtime.settings import is_traced, numerics
 class Assessment:
     """The measured part of a `Result`, which documents the fields."""
 
-    rom: LTI
-    horizon: float
+    rom: Any  # an LTI, or from `fit` a list of them
+    horizon: Any
     error: float
     relative_error: float
     optimality: Optimality | None
@@ -47,7 +48,10 @@ class Assessment:
     @property
     def stable(self) -> Any:
         """Whether every pole of `rom` decays, by more than rounding could account for."""
-        rom = self.rom
+        if isinstance(rom := self.rom, list):
+            pairs = zip(rom, self.horizon, strict=True)
+            each = (dataclasses.replace(self, rom=model, horizon=end).stable for model, end in pairs)
+            return functools.reduce(operator.and_, each)
 
         def decays(A: Matrix, horizon: Matrix) -> Matrix:
             is_stable = TimeBase.of(rom, horizon).is_stable
@@ -86,6 +90,10 @@ class Assessment:
             else f"not stable beyond rounding (a pole has {pole})"
         )
 
+    def _comparisons(self) -> dict[str, str]:
+        """The rows of `print` that stand beside the error."""
+        return {}
+
     def _proofs(self) -> dict[str, str]:
         """The rows of `print` that only the matrices of a full model can prove."""
         step, discrete = self.match == "step", self.rom.dt is not None
@@ -109,6 +117,7 @@ class Assessment:
         window = f"[0, {self.horizon:g}]" if self.horizon < math.inf else "[0, inf)"
         step, discrete = self.match == "step", self.rom.dt is not None
         rows["relative error"] = f"{self.relative_error:.4e}" + " in the step response" * step
+        rows |= self._comparisons()
         if self.noise is None:
             rows |= self._proofs()
         else:
@@ -122,10 +131,15 @@ class Assessment:
             )
             rows["uncertainty"] += ", too large to trust the error above" * (not self.trusted)
         title = f"order {self._order()} on {window}" + f", dt = {self.rom.dt or 0:g}" * discrete
-        return "\n".join([title, *(f"  {key:16}{row}" for key, row in rows.items())])
+        return table(title, rows)
 
     def __repr__(self) -> str:
         return self._summary({})
+
+
+def table(title: str, rows: dict[str, str]) -> str:
+    """The layout of a summary."""
+    return "\n".join([title, *(f"  {key:16}{row}" for key, row in rows.items())])
 
 
 def rounded_down(bound: float) -> str:

@@ -14,7 +14,8 @@ from tlmor_jax.analysis.conditions.wilson import Optimality, conditions_if_any
 from tlmor_jax.driver.advice import remark
 from tlmor_jax.driver.monitor import Monitor
 from tlmor_jax.driver.pole_bounds import max_growth
-from tlmor_jax.driver.problem import Problem
+from tlmor_jax.driver.problem import Problem, in_own_units
+from tlmor_jax.driver.request import Outcome
 from tlmor_jax.kernel.criterion import IMPULSE, Criterion
 from tlmor_jax.kernel.dense import Dense, largest
 from tlmor_jax.kernel.factors import joint_factor, response_norm
@@ -58,7 +59,7 @@ class ModelProblem(Problem):
         realisation, horizon = response.realisation(states), response.time.horizon
         require_few_levels("margin", margin or 0, response.time)
         realisation.require_measurable()
-        criterion = criterion.in_units(horizon, response.norm / horizon**0.5 or 1.0)
+        criterion = in_own_units(criterion, response)
         margin = None if margin is None else margin * horizon
         return cls(
             response.scaled(criterion), criterion, margin, Monitor(progress), realisation.scaled(criterion)
@@ -95,7 +96,6 @@ class ModelProblem(Problem):
         return self.criterion.from_proxy(self._filtered.criterion.unscaled(rom)) if self._filtered else rom
 
     def coarse(self, tol: float) -> "ModelProblem":
-        """A cheaper problem, without what does not matter to a relative error of `tol`."""
         response, realisation, left_out = self.response.coarse(self.realisation, tol)
         coarse = dataclasses.replace(self, response=response, realisation=realisation, left_out=left_out)
         vars(coarse)["_filtered"] = self._filtered and self._filtered.coarse(tol)
@@ -126,14 +126,17 @@ class ModelProblem(Problem):
     def mean_error(self, model: Dense) -> np.ndarray:
         return self._mean - _mean(DenseResponse.of(model, self.time))
 
-    def findings(self, rom: Dense) -> dict[str, Any]:
+    def at_all_times(self, fit: Dense) -> ModelResponse:
+        return self.response
+
+    def findings(self, outcome: Outcome) -> dict[str, Any]:
         if self.is_constant:
             return {"optimality": Optimality(0.0, 0.0, 0.0)}
-        reduced = DenseResponse.of(self.fitted(rom)[0], self.time)
-        return {
-            "optimality": conditions_if_any(self.response, reduced, rom),
-            "remark": remark(self.realisation, self.criterion),
-        }
+        conditions = None
+        if outcome.structured is None:  # they are those of a free minimum
+            reduced = DenseResponse.of(self.fitted(outcome.rom)[0], self.time)
+            conditions = conditions_if_any(self.response, reduced, outcome.rom)
+        return {"optimality": conditions, "remark": remark(self.realisation, self.criterion)}
 
 
 def _mean(response: ModelResponse) -> np.ndarray:

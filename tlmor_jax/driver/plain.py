@@ -37,6 +37,11 @@ def solve(request: Request, solver: Solver) -> Result:
 
     @functools.lru_cache(maxsize=1)
     def outcome_of(problem: Problem) -> Outcome:
+        if problem.is_constant and request.structure:
+            raise ValueError(
+                "The response of fom is no more than a feedthrough on this horizon, so there are no dynamics "
+                "to give a structure to."
+            )
         if problem.is_constant:
             return _no_response(problem)
         problems.append(problem)
@@ -50,7 +55,7 @@ def solve(request: Request, solver: Solver) -> Result:
             if isinstance(request.fom, Samples):
                 problem = SampledProblem.of(request.fom, request, progress)
             else:
-                if ports := few_ports(request.fom):
+                if not request.structure and (ports := few_ports(request.fom)):  # a structure names its ports
                     init = request.init and ports.narrowed(request.init)
                     request = request._replace(fom=ports.narrow, init=init)
                 problem = _certain_problem(request, progress, outcome_of)
@@ -59,7 +64,7 @@ def solve(request: Request, solver: Solver) -> Result:
             found = [(problem, problem.monitor.best) for problem in problems if problem.monitor.best]
             if not found or shared:
                 raise
-            problem, best = min(found, key=lambda entry: entry[0].error(entry[1].rom))
+            problem, best = min(found, key=lambda entry: entry[0].error_of(entry[1]))
             best = best._replace(status=Status.INTERRUPTED)
             raise Interrupted(_result(request, problem, best, ports)) from None
 
@@ -81,7 +86,7 @@ def _certain_problem(
 
     def reached_error(response: ModelResponse) -> float:
         problem = problem_of(response)
-        return 1.0 if problem.is_constant else problem.error(outcome_of(problem).rom)
+        return 1.0 if problem.is_constant else problem.error_of(outcome_of(problem))
 
     (response,) = refine(
         expected_error, response_of(request.model, request.horizon, request.criterion, "fom")
@@ -98,19 +103,22 @@ def _no_response(problem: Problem) -> Outcome:
 def _result(request: Request, problem: Problem, outcome: Outcome, ports: FewPorts | None) -> Result:
     """Measure the outcome's model afresh, and put it into the user's units and ports."""
     rom, criterion, D = outcome.rom, problem.criterion, known_feedthrough(request.fom)
-    error = 0.0 if problem.is_constant else problem.error(rom)
+    error = 0.0 if problem.is_constant else problem.error_of(outcome)
     if not math.isfinite(error):
         raise ValueError(
             f"{request.method} found no model of order {rom.order} with a finite error on this "
             "horizon. Try another order, or use reduce."
         )
-    if not problem.is_constant:
-        D = criterion.feedthrough(problem.fitted(rom)[1], D)
     fields = verdict(outcome, criterion, error, error_uncertainty(problem.response), problem.is_constant)
     fields |= {name: float(fields[name]) for name in ("error", "relative_error", "compression_error")}
-    model = proper_model(request.fom, criterion.unscaled(rom), D)
+    fields |= {"status": STATUSES[fields["status"]]} | problem.findings(outcome)
+    if structured := outcome.structured:
+        model, fields = proper_model(request.fom, structured.model, structured.D), fields | structured.fields
+    else:
+        D = D if problem.is_constant else criterion.feedthrough(problem.fitted(rom)[1], D)
+        model = proper_model(request.fom, criterion.unscaled(rom), D)
     return Result(
-        **fields | {"status": STATUSES[fields["status"]]} | problem.findings(rom),
+        **fields,
         rom=ports.widened(model) if ports else model,
         lower_bound=outcome.lower_bound,
         least_order=outcome.least_order,

@@ -12,10 +12,19 @@ from tlmor_jax.driver.pole_bounds import meets_margin
 from tlmor_jax.driver.request import Outcome
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.rounding import SHORTEST_HORIZON
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.responses.interface import Response, ResponseOverflow, relative_error
+from tlmor_jax.responses.interface import ModelResponse, Response, ResponseOverflow, relative_error
 from tlmor_jax.responses.sampled.limits import GridLimits
+from tlmor_jax.responses.sampled.response import SampledResponse
 from tlmor_jax.runtime.progress import Progress
+
+
+def in_own_units(criterion: Criterion, response: Response) -> Criterion:
+    """`criterion` in the units in which `response` has a horizon of 1 and a norm of 1."""
+    horizon = response.time.horizon
+    extent = response.weights.sum() if isinstance(response, SampledResponse) else horizon
+    return criterion.in_units(max(horizon, SHORTEST_HORIZON), response.norm / extent**0.5 or 1.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,8 +64,16 @@ class Problem(abc.ABC):
         """The mean over the horizon of the response less the impulse response of `model`."""
 
     @abc.abstractmethod
-    def findings(self, rom: Dense) -> dict[str, Any]:
-        """The fields of the `Result` for `rom` that depend on what kind of response this is."""
+    def findings(self, outcome: Outcome) -> dict[str, Any]:
+        """The fields of an outcome's `Result` that depend on what kind of response this is."""
+
+    @abc.abstractmethod
+    def at_all_times(self, fit: Dense) -> ModelResponse:
+        """The response where it is known at all times, and otherwise that of a good `fit` to it."""
+
+    def coarse(self, tol: float) -> "Problem":
+        """A problem that may be cheaper, without what does not matter to a relative error of `tol`."""
+        return self
 
     @property
     def time(self) -> TimeBase:
@@ -73,7 +90,7 @@ class Problem(abc.ABC):
         return self.criterion.fitted(rom, self.mean_error)
 
     def error(self, rom: Dense) -> float:
-        """The relative error of `rom`, free of cancellation. It is inf if there is no finite one."""
+        """The relative error of `rom` with its best D̂, free of cancellation, or inf if it is not finite."""
         if not rom.is_finite():
             return math.inf
         if (key := rom.as_bytes()) not in self._errors:
@@ -82,6 +99,13 @@ class Problem(abc.ABC):
             except ResponseOverflow:
                 self._errors[key] = math.inf
         return self._errors[key]
+
+    def error_of(self, outcome: Outcome) -> float:
+        """The relative error of an outcome's model, with the D̂ that its structure sets, if it has one."""
+        if outcome.structured is None:
+            return self.error(outcome.rom)
+        model = self.criterion.response_model(outcome.rom, outcome.structured.constant)
+        return relative_error(self.response, model)
 
     def allows(self, rom: Dense) -> bool:
         """Whether `rom` is as stable as the user asked."""

@@ -28,6 +28,7 @@ class Request(NamedTuple):
         margin: The decay rate that every pole must have, or None if poles are free.
         tol: The relative error that is sought, if the order is to be found.
         init: The model to start from, if the user gave one.
+        structure: The name of the structure that the reduced model must have, if any.
     """
 
     method: str
@@ -38,6 +39,7 @@ class Request(NamedTuple):
     margin: float | None = None
     tol: float | None = None
     init: LTI | None = None
+    structure: str | None = None
 
     @property
     def model(self) -> LTI:
@@ -63,6 +65,21 @@ class Request(NamedTuple):
         return None if self.init is None else criterion.scaled(dense_form(self.init))
 
 
+class Structured(NamedTuple):
+    """What a structure decides about a reduced model, where the driver would otherwise be free to choose.
+
+    Attributes:
+        constant: What D̂ adds to the response, in the problem's units.
+        model, D: The reduced model in the user's units, with its states in the structure's own.
+        fields: The further fields of the `Result`.
+    """
+
+    constant: Matrix
+    model: Dense
+    D: Matrix
+    fields: dict[str, Any]
+
+
 class Outcome(NamedTuple):
     """What an algorithm found, in the units of its problem.
 
@@ -79,6 +96,7 @@ class Outcome(NamedTuple):
     singular_values: Matrix = None
     lower_bound: float | None = None
     least_order: bool = False
+    structured: Structured | None = None
 
 
 def checked_margin(stable: bool, margin: float) -> float | None:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from tlmor_jax.analysis.conditions.wilson import Optimality
-from tlmor_jax.driver.assessment import Assessment
+from tlmor_jax.driver.assessment import Assessment, table
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.status import STATUSES, Status
 from tlmor_jax.responses.uncertainty import is_too_uncertain
@@ -40,12 +40,15 @@ class Result(Assessment):
         match: The response that was matched, "impulse" or "step".
         horizon: T.
         x0: The reduced states that stand for the initial states given to `reduce`, or None.
-        optimality: The errors in the optimality conditions, or None for samples or if `rom` is not
-            diagonalisable.
+        optimality: The errors in the optimality conditions, or None for samples, for a structure, from
+            `fit`, or if `rom` is not diagonalisable.
         compression_error: How far the response that was matched may be from that of the full model's own
             matrices, relatively, through compression or rounding. It counts in `error`.
         trusted: Whether that is small enough for `error` to have three digits.
         singular_values: For `tl_bt`, the time-limited Hankel singular values, down to rounding.
+        params: From `fit`, the parameters. With a structure, a dict of its matrices. Else None.
+        structure: The name of the structure that `reduce` was asked for, or None.
+        free_error: With a structure, the least relative error found for a stable model without it.
     """
 
     status: Status
@@ -56,6 +59,9 @@ class Result(Assessment):
     least_order: bool = False
     x0: np.ndarray | None = None
     remark: str | None = None
+    params: Any = None
+    structure: str | None = None
+    free_error: float | None = None
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
@@ -78,16 +84,32 @@ class Result(Assessment):
         trusted = uncertain ^ True
         return _as_returned("trusted", trusted) if _has_come_out(self) else trusted
 
+    def _comparisons(self) -> dict[str, str]:
+        if self.structure is None:
+            return {}
+        return {"free optimum": f"{self.free_error:.4e} for a stable model without the structure"}
+
+    def _proofs(self) -> dict[str, str]:
+        """The conditions are those of a free minimum, and the bound needs a D that `fit` may not keep."""
+        rows = super()._proofs() if self.method != "fit" else {}
+        return {key: row for key, row in rows.items() if key != "optimality" or self.params is None}
+
     def __repr__(self) -> str:
         if not isinstance(self.status, Status):  # it is traced, or holds a batch
             return f"Result(method={self.method!r}, relative_error={self.relative_error!r})"
-        rows = {"status": self.status.message + f" ({self.steps} steps)" * (self.steps > 0)}
+        rows = {"structure": self.structure} if self.structure else {}
+        rows["status"] = self.status.message + f" ({self.steps} steps)" * (self.steps > 0)
         if self.least_order:
             rows["order"] = f"order {self._order()} is the least possible for this tol"
-        return f"{self.method}: {self._summary(rows)}" + f"\n  {self.remark}" * bool(self.remark)
+        if isinstance(self.rom, list):
+            rows["relative error"] = f"{self.relative_error:.4e}, the root mean square over the targets"
+            summary = table(f"{len(self.rom)} models", rows)
+        else:
+            summary = self._summary(rows)
+        return f"{self.method}: {summary}" + f"\n  {self.remark}" * bool(self.remark)
 
 
-_STATIC = "method", "match"
+_STATIC = "method", "match", "structure"
 _LEAVES = tuple(
     field.name for field in dataclasses.fields(Result) if field.name not in (*_STATIC, "doubt", "remark")
 )

@@ -79,8 +79,10 @@ def warn_of(result: Result) -> None:
     if result.remark:
         warn(result.remark, UserWarning)
     if not result.converged or result.status == Status.ZERO_RESPONSE:
-        message = f"{result.method}: {result.status.message} "
-        message += f"(order {result._order()}, relative error {result.relative_error:.3e})."
+        size = f"{len(result.rom)} models" if isinstance(result.rom, list) else f"order {result._order()}"
+        message = (
+            f"{result.method}: {result.status.message} ({size}, relative error {result.relative_error:.3e})."
+        )
         if result.noise and result.status == Status.TOL_NOT_MET:
             message += f" The noise in the samples is about {result.noise:.1e}. No tol below it can be met."
         warn(f"{message} {result.doubt or ''}".strip())

@@ -9,14 +9,15 @@ import numpy as np
 
 from tlmor_jax.driver.monitor import Monitor
 from tlmor_jax.driver.pole_bounds import max_growth
-from tlmor_jax.driver.problem import Problem
-from tlmor_jax.driver.request import Request
+from tlmor_jax.driver.problem import Problem, in_own_units
+from tlmor_jax.driver.request import Outcome, Request
 from tlmor_jax.kernel.dense import Dense, largest
-from tlmor_jax.kernel.rounding import SHORTEST_HORIZON
 from tlmor_jax.models.samples import Samples
+from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.sampled.limits import GridLimits
 from tlmor_jax.responses.sampled.noise import noise_level
 from tlmor_jax.responses.sampled.response import SampledResponse
+from tlmor_jax.responses.uncertainty import CERTAIN
 from tlmor_jax.runtime.progress import Progress
 
 ON_LIMIT = 1e-6
@@ -43,9 +44,9 @@ class SampledProblem(Problem):
             ValueError: If they are too few for its order, or their grid resolves no pole with its margin.
         """
         response = SampledResponse.of(samples, request.horizon)
-        unit, margin = max(response.time.horizon, SHORTEST_HORIZON), request.decay
-        criterion = request.criterion.in_units(unit, response.norm / response.weights.sum() ** 0.5 or 1.0)
-        margin = None if margin is None else margin * unit
+        criterion = in_own_units(request.criterion, response)
+        unit = criterion.time_unit
+        margin = None if request.decay is None else request.decay * unit
         problem = cls(response.scaled(criterion), criterion, margin, Monitor(progress), response.norm)
         if (order := 1 if request.tol else request.order) > (highest := problem.highest_order):
             raise ValueError(
@@ -110,6 +111,10 @@ class SampledProblem(Problem):
             self._noises[key] = min(level, self.error(rom) / unfitted**0.5)
         return self._noises[key]
 
-    def findings(self, rom: Dense) -> dict[str, Any]:
-        error, noise = (0.0, 0.0) if self.is_constant else (self.error(rom), self.noise(rom))
+    def at_all_times(self, fit: Dense) -> DenseResponse:
+        uncertainty = CERTAIN._replace(size=self.error(fit))
+        return DenseResponse.of(self.fitted(fit)[0], self.time, uncertainty=uncertainty)
+
+    def findings(self, outcome: Outcome) -> dict[str, Any]:
+        error, noise = (0.0, 0.0) if self.is_constant else (self.error_of(outcome), self.noise(outcome.rom))
         return {"optimality": None, "noise": noise, "error": error * self.norm}

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from tlmor_jax.driver.problem import Problem
 from tlmor_jax.driver.reformulations import reformulated
 from tlmor_jax.driver.request import Outcome, Request, checked_margin
 from tlmor_jax.driver.result import Result
@@ -12,6 +13,8 @@ from tlmor_jax.optimize import on_models, on_samples
 from tlmor_jax.optimize.newton.sensitivity import moved_minimum
 from tlmor_jax.optimize.orders import Settings
 from tlmor_jax.runtime.arguments import as_count, as_positive
+from tlmor_jax.structures import search as structured
+from tlmor_jax.structures.choice import structure_for
 
 
 def reduce(
@@ -27,6 +30,7 @@ def reduce(
     match: str | None = None,
     dc_gain: bool = False,
     x0: Any = None,
+    structure: str | None = None,
 ) -> Result:
     """The model with the least error ∫₀ᵀ ‖h(t) − ĥ(t)‖² dt that the library can find. Use it when in doubt.
 
@@ -72,12 +76,19 @@ def reduce(
     search, most = (on_samples, fom.values.size) if isinstance(fom, Samples) else (on_models, fom.order)
     limit = most if order is None else order_for(fom, order)
     goal = None if tol is None else as_positive("tol", tol)
-    asked = Request("reduce", fom, limit, horizon, criterion, checked_margin(stable or dc_gain, margin), goal)
+    bound = checked_margin(stable or dc_gain, margin)
+    asked = Request("reduce", fom, limit, horizon, criterion, bound, goal, structure=structure)
+    kind = None if structure is None else structure_for(asked, dc_gain=dc_gain, x0=x0 is not None)
     request, restore = reformulated(asked, dc_gain, x0)
 
-    def solver(problem: Any, _: object) -> Outcome:
-        if request.tol is None:
-            return search.best_of_order(problem, limit, settings)
-        return search.least_order(problem, request.tol, limit, settings)
+    def free(problem: Any, order: int | None) -> Outcome:
+        if order is None:
+            return search.least_order(problem, request.tol, limit, settings)
+        return search.best_of_order(problem, order, settings)
+
+    def solver(problem: Problem, _: object) -> Outcome:
+        if kind:
+            return structured.solve(kind, request, problem, free, settings)
+        return free(problem, limit if request.tol is None else None)
 
     return run(fom, request, Algorithm(solver, moved_minimum), restore)

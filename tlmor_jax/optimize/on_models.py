@@ -157,7 +157,7 @@ def _least_found(
 ) -> Outcome:
     """The model of the least order above `impossible` that is found to meet `tol`, or else the best one."""
     goal = math.sqrt(max(tol**2 - error_uncertainty(problem.response) ** 2, 1e-300))
-    orders = Orders(lambda order: _best(problem, order, settings, goal)[0], problem.error, goal)
+    orders = Orders(lambda order: _best(problem, order, settings, goal)[0], problem.error_of, goal)
     first = max(_first_guess(problem, goal, limit), impossible + 1)
     if orders.meets(high := orders.climb(first, limit, FRUITLESS_ORDERS)):
         return orders[orders.least(high, orders.meets, impossible)]

@@ -43,7 +43,7 @@ def descend(problem: SampledProblem, start: Dense, max_steps: int) -> Outcome:
 
 def best_of_order(problem: SampledProblem, order: int, settings: Settings) -> Outcome:
     """The best model of this order, or the smallest one that is exact."""
-    orders = Orders(_Searches(problem, settings, EXACT_ERROR), problem.error, EXACT_ERROR)
+    orders = Orders(_Searches(problem, settings, EXACT_ERROR), problem.error_of, EXACT_ERROR)
     return orders[orders.least(order, orders.meets) if orders.meets(order) else order]
 
 
@@ -52,7 +52,7 @@ def least_order(problem: SampledProblem, tol: float, limit: int, settings: Setti
 
     If there is none, it is the model at which the error stops falling.
     """
-    orders = Orders(_Searches(problem, settings, tol), problem.error, tol, partial(_by_chance, problem))
+    orders = Orders(_Searches(problem, settings, tol), problem.error_of, tol, partial(_by_chance, problem))
     best = orders.climb(1, min(limit, problem.highest_order), FRUITLESS_ORDERS)
     if orders.meets(best):
         return orders[orders.least(best, orders.meets)]

@@ -38,14 +38,14 @@ class Orders:
 
     Attributes:
         search: From an order to its best model, or to the first one that meets the goal.
-        measure: The relative error of a model.
+        measure: The relative error of an outcome.
         goal: The error that is sought.
         by_chance: From a model and a higher order, the share of its error that fitting noise would leave.
         tried: The orders that have been searched.
     """
 
     search: Callable[[int], Outcome]
-    measure: Callable[[Dense], float]
+    measure: Callable[[Outcome], float]
     goal: float
     by_chance: Callable[[Dense, int], float] = lambda rom, order: 1.0
     tried: dict[int, Outcome] = dataclasses.field(default_factory=dict)
@@ -57,7 +57,7 @@ class Orders:
 
     def error(self, order: int) -> float:
         """The relative error at this order."""
-        return self.measure(self[order].rom)
+        return self.measure(self[order])
 
     def meets(self, order: int) -> bool:
         """Whether the model of this order meets the goal."""

@@ -28,6 +28,7 @@ from tlmor_jax.responses.mismatch import (
     TOLERATED_SENSITIVITY,
     mismatch_uncertainty,
 )
+from tlmor_jax.responses.orthonormal import DoublingBasis
 from tlmor_jax.responses.references import Reference
 from tlmor_jax.responses.sampling import forced_values, impulse_values
 from tlmor_jax.responses.stability import finite, long_enough
@@ -207,6 +208,9 @@ class DenseResponse:
         if self.model.is_wide:
             return self.dual.moments(poles, slopes).swapaxes(2, 3)
         return moments(self.propagators, poles, slopes)
+
+    def coordinates(self, basis: DoublingBasis) -> np.ndarray:
+        return basis.of_model(self.propagators)
 
     def spectrum(self) -> np.ndarray:
         return eigenvalues(self.model.A)

@@ -15,6 +15,7 @@ from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.responses.orthonormal import DoublingBasis
 from tlmor_jax.responses.uncertainty import Uncertainty, is_too_uncertain
 from tlmor_jax.runtime import warn
 
@@ -136,6 +137,9 @@ class ModelResponse(Response, Protocol):
 
         The shape is (1 or 2) × pole × output × input. Each is divided by the peak of |exp(λt)| on [0, T].
         """
+
+    def coordinates(self, basis: DoublingBasis) -> np.ndarray:
+        """The inner products of h with the functions of `basis`, with the shape function × output × input."""
 
     def spectrum(self) -> np.ndarray:
         """The poles of h, which tell its time scales."""

@@ -35,13 +35,17 @@ ROOM = 1.25
 _REAL_RATES = 2.0 ** np.arange(math.log2(FASTEST) + 1)
 
 
-class _Nodes(NamedTuple):
+class Nodes(NamedTuple):
     """The nodes of one or more panels. `NodeValues` describes the fields, which here are not in chunks."""
 
     times: np.ndarray
     mixing: np.ndarray  # groups × NODES × NODES
     values: np.ndarray
     rest: float
+
+    def weighed(self, functions: np.ndarray) -> np.ndarray:
+        """The coordinates of real functions whose first axis has their values at the nodes."""
+        return (self.mixing @ functions.reshape(len(self.mixing), NODES, -1)).reshape(functions.shape)
 
 
 class PanelRule:
@@ -68,9 +72,7 @@ class PanelRule:
         parts.append(_as_they_are(self._response, np.repeat(sizes <= FEW_SAMPLES, sizes)))
         times, mixing, values, rests = zip(*parts, strict=True)
         self._edges = edges
-        self._nodes = _Nodes(
-            np.concatenate(times), np.concatenate(mixing), np.concatenate(values), sum(rests)
-        )
+        self.nodes = Nodes(np.concatenate(times), np.concatenate(mixing), np.concatenate(values), sum(rests))
 
     def nodes_for(self, poles: np.ndarray) -> int:
         """How many nodes it takes to resolve `poles` too. The time of a step is proportional to that."""
@@ -78,7 +80,7 @@ class PanelRule:
         return int(np.where(sizes > FEW_SAMPLES, NODES, sizes).sum())
 
     def target(self) -> NodeValues:
-        times, mixing, values, rest = self._nodes
+        times, mixing, values, rest = self.nodes
         capacity = CAPACITY  # few sizes, so that few programs serve
         while capacity * CHUNK_NODES < len(times):
             capacity *= 4
@@ -96,14 +98,12 @@ class PanelRule:
 
     def _coordinates(self, poles: np.ndarray) -> np.ndarray:
         """A column for each pole's exponential."""
-        exponents, (times, mixing, *_) = self._response.time.exponents(poles + 0j), self._nodes
-        values = np.exp(times[:, None] * exponents - np.maximum(exponents.real, 0))
-        return (
-            (mixing @ values.view(float).reshape(len(mixing), NODES, -1)).view(complex).reshape(values.shape)
-        )
+        exponents = self._response.time.exponents(poles + 0j)
+        values = np.exp(self.nodes.times[:, None] * exponents - np.maximum(exponents.real, 0))
+        return self.nodes.weighed(values.view(float)).view(complex)
 
     def moments(self, poles: np.ndarray) -> np.ndarray:
-        return (self._coordinates(poles).T @ self._nodes.values).reshape(-1, *self._response.values.shape[1:])
+        return (self._coordinates(poles).T @ self.nodes.values).reshape(-1, *self._response.values.shape[1:])
 
     def energies(self, poles: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self._coordinates(poles), axis=0) ** 2
@@ -121,16 +121,16 @@ def _resolved(times: np.ndarray, edges: np.ndarray, exponents: np.ndarray) -> np
     return (log_size + np.minimum(log_share, 0) < math.log(EPSILON)) | (np.diff(edges) <= FEW_SAMPLES)
 
 
-def _as_they_are(response: SampledResponse, chosen: np.ndarray) -> _Nodes:
+def _as_they_are(response: SampledResponse, chosen: np.ndarray) -> Nodes:
     """The chosen samples as nodes, with idle ones to fill the last group."""
     roots, idle = response.weights[chosen] ** 0.5, -chosen.sum() % NODES
     values = response.values.reshape(len(chosen), -1)[chosen] * roots[:, None]
     times = np.pad(response.times[chosen], (0, idle), constant_values=response.times[-1])
     mixing = np.pad(roots, (0, idle)).reshape(-1, NODES, 1) * np.eye(NODES)
-    return _Nodes(times, mixing, np.pad(values, ((0, idle), (0, 0))), 0.0)
+    return Nodes(times, mixing, np.pad(values, ((0, idle), (0, 0))), 0.0)
 
 
-def _summary(response: SampledResponse, start: int, stop: int) -> _Nodes:
+def _summary(response: SampledResponse, start: int, stop: int) -> Nodes:
     """The Chebyshev nodes that stand for these samples. In discrete time they are moved to distinct steps."""
     times, roots = response.times[start:stop], response.weights[start:stop, None] ** 0.5
     first, width, dt = times[0], times[-1] - times[0], response.time.dt
@@ -140,4 +140,4 @@ def _summary(response: SampledResponse, start: int, stop: int) -> _Nodes:
     Q, R = scipy.linalg.qr(chebvander(2 * (times - first) / width - 1, NODES - 1) * roots, mode="economic")
     values = response.values[start:stop].reshape(len(times), -1) * roots
     inside, mixing = Q.T @ values, np.linalg.solve(chebvander(2 * shares - 1, NODES - 1).T, R.T).T
-    return _Nodes(first + width * shares, mixing[None], inside, float(((values - Q @ inside) ** 2).sum()))
+    return Nodes(first + width * shares, mixing[None], inside, float(((values - Q @ inside) ** 2).sum()))

@@ -16,6 +16,7 @@ from tlmor_jax.responses.interface import PART_ORDER, PART_TOLERANCE, Coarse, Re
 from tlmor_jax.responses.modal.integrals import by_chunks, integrals, overlaps
 from tlmor_jax.responses.modal.strongest import strongest
 from tlmor_jax.responses.modal.terms import Terms, diagonalise, parallel
+from tlmor_jax.responses.orthonormal import DoublingBasis
 from tlmor_jax.responses.stability import decay_time, long_enough, not_stable
 from tlmor_jax.responses.uncertainty import Uncertainty
 
@@ -142,6 +143,11 @@ class ModalResponse:
 
         values = by_chunks(rows, len(poles), self._width).swapaxes(0, 1)
         return values if self._rest is None else values + self._rest.moments(poles, slopes)
+
+    def coordinates(self, basis: DoublingBasis) -> np.ndarray:
+        half = basis.of_exponentials(self.terms.poles)
+        values = self._weighted(np.hstack([half, half.conj()])).real
+        return values if self._rest is None else values + self._rest.coordinates(basis)
 
     def sample(self, times: np.ndarray) -> np.ndarray:
         rates = self.time.exponents(self.poles)

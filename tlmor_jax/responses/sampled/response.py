@@ -32,7 +32,7 @@ class SampledResponse:
     time: TimeBase
     _residuals: dict[bytes, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
 
-    name, uncertainty, resolution = "fom", CERTAIN, 0.0
+    name, uncertainty, resolution, is_final = "fom", CERTAIN, 0.0, True
 
     @staticmethod
     def of(samples: Samples, horizon: float) -> "SampledResponse":
@@ -55,6 +55,10 @@ class SampledResponse:
     @cached_property
     def norm(self) -> float:
         return self.norm_of(self.values)
+
+    @property
+    def is_zero(self) -> bool:
+        return not self.values.any()
 
     @cached_property
     def earliest(self) -> float:
@@ -88,6 +92,9 @@ class SampledResponse:
             return self.norm_of(self.residual(other))
         except ResponseOverflow:
             return math.inf
+
+    def refined(self, sought: float) -> "SampledResponse":
+        return self
 
     def thinned(self, count: int) -> "SampledResponse":
         """At most so many of the samples, whose sums estimate those of all without bias.

@@ -1,0 +1,160 @@
+"""The Levenberg–Marquardt method, for NumPy and JAX arrays alike.
+
+Each parameter is measured by the largest effect that it has had (Moré, 1978), so their units do not matter.
+Geodesic acceleration (Transtrum and Sethna, 2012) bends each step along the narrow, curved valleys that sums
+of exponentials have.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmor_jax.kernel import linalg
+from tlmor_jax.kernel.arrays import Matrix, namespace, select, update_if, while_loop
+from tlmor_jax.kernel.rounding import EPSILON, TINY, USUAL_MISMATCH
+from tlmor_jax.kernel.status import RUNNING, Status, first_status
+
+FIRST_DAMPING, LEAST_DAMPING = 1e-2, 1e-28
+"""The damping is added to the squared singular values of a Jacobian whose columns have norms of at most 1."""
+
+PROBE = 0.1
+"""The residual at this share of a step gives its second derivative along the step."""
+
+MAX_BEND = 0.75
+"""A step whose acceleration is more than this share of it reaches too far, and is not tried."""
+
+RESIDUAL_NOISE = 16 * EPSILON
+"""The rounding error of a residual, for a response of norm one."""
+
+WINDOW = 20
+"""Progress is judged over so many steps, as single ones gain erratically."""
+
+STATIONARY = 1e-4
+"""Where no step gains, it is a minimum if no parameter's effect has this cosine with the residual."""
+
+
+class Linearised(NamedTuple):
+    """A sum of squares near some parameters.
+
+    Attributes:
+        residual, jacobian: The residual, or its part that the parameters can change, and its derivatives.
+        cost: The whole sum of squares.
+        residual_at: From parameters nearby to their residual, in the same coordinates.
+        gain_at: From any parameters to how much less they cost, free of cancellation, or NaN.
+    """
+
+    residual: Matrix
+    jacobian: Matrix
+    cost: Matrix
+    residual_at: Callable[[Matrix], Matrix]
+    gain_at: Callable[[Matrix], Matrix]
+
+
+SumOfSquares = Callable[[Matrix], Linearised]
+"""A squared relative error, as a function of a flat vector of parameters."""
+
+
+class Iterate(NamedTuple):
+    """Where a descent stands.
+
+    Attributes:
+        x: The parameters.
+        cost: Their sum of squares.
+        effects: For each parameter, the largest norm that its column of the Jacobian has had.
+        recent: The gain in cost since the last multiple of WINDOW steps.
+        status: A `Status.code`, or RUNNING.
+    """
+
+    x: Matrix
+    effects: Matrix
+    cost: Matrix = np.float64(np.nan)
+    damping: Matrix = np.float64(FIRST_DAMPING)
+    recent: Matrix = np.float64(0)
+    steps: Matrix = np.int64(0)
+    status: Matrix = np.int64(RUNNING)
+
+    @classmethod
+    def at(cls, x: Matrix) -> "Iterate":
+        """The start of a descent."""
+        return cls(x, namespace(x).zeros_like(x))
+
+
+class _Trial(NamedTuple):
+    """The last attempt at a step. `promised` is its gain if the residual were linear."""
+
+    x: Matrix
+    gain: Matrix
+    promised: Matrix
+    damping: Matrix
+    attempts: Matrix
+
+
+def step(before: Iterate, here: Linearised, tolerance: float, max_steps: int) -> Iterate:
+    """One step that lowers the cost, or else the same parameters with the status that ends the descent.
+
+    `here` is the sum of squares at `before.x`. The descent has also converged when a WINDOW of steps lowers the cost by less than the share `tolerance`.
+    """
+    xp = namespace(before.x)
+    effects = xp.maximum(before.effects, xp.linalg.norm(here.jacobian, axis=0))
+    # A parameter with hardly any effect would be sent far away, where that has changed beyond recognition.
+    units = xp.maximum(effects, (xp.sqrt(here.cost) + RESIDUAL_NOISE) / xp.maximum(abs(before.x), 1))
+    is_finite = xp.isfinite(units.sum())
+    U, sigma, Vt = linalg.svd(xp.where(is_finite, here.jacobian / units, 0))
+    trial = _damped_step(before, here, U, sigma, Vt / units)
+
+    quality = xp.clip(trial.gain / xp.maximum(trial.promised, TINY), 0, 1)
+    damping = trial.damping * xp.maximum(1 - (2 * quality - 1) ** 3, 1 / 3)  # Nielsen, 1999
+    cost, steps, recent = xp.maximum(here.cost - trial.gain, 0), before.steps + 1, before.recent + trial.gain
+    is_due = steps % WINDOW == 0
+    endings = {Status.CONVERGED: is_due & (recent <= tolerance * cost), Status.MAX_STEPS: steps >= max_steps}
+    status = first_status(endings, before.status)
+    moved = Iterate(
+        trial.x, effects, cost, xp.maximum(damping, LEAST_DAMPING), recent * ~is_due, steps, status
+    )
+
+    slope = abs(here.residual @ here.jacobian / units).max()
+    is_stationary = slope <= STATIONARY * xp.sqrt(here.cost) + USUAL_MISMATCH
+    status = first_status({Status.FAILED: ~is_finite, Status.CONVERGED: is_stationary}, Status.STALLED.code)
+    return select(trial.gain > 0, moved, before._replace(effects=effects, cost=here.cost, status=status))
+
+
+def _damped_step(before: Iterate, here: Linearised, U: Matrix, sigma: Matrix, directions: Matrix) -> _Trial:
+    """Raise the damping until a step gains, or promises no more than rounding.
+
+    Moving the parameters by row k of `directions` moves the residual by `sigma[k]` times column k of U.
+    """
+    x, xp, along = before.x, namespace(before.x), U.T @ here.residual
+    noise = RESIDUAL_NOISE * (xp.sqrt(here.cost) + RESIDUAL_NOISE)
+
+    def promised(damping: Matrix) -> Matrix:
+        share = sigma**2 / (sigma**2 + damping)
+        return (along**2 * share * (2 - share)).sum()
+
+    def attempt(last: _Trial) -> _Trial:
+        damping = last.damping * 2.0**last.attempts
+        inverse = -sigma / (sigma**2 + damping)
+        velocity = inverse * along
+        probe = PROBE * velocity
+        bend = U.T @ here.residual_at(x + probe @ directions) - along - sigma * probe
+        acceleration = inverse * bend * (2 / PROBE**2) * (xp.linalg.norm(bend) > 16 * RESIDUAL_NOISE)
+        trial = x + (velocity + acceleration / 2) @ directions
+        is_near = xp.linalg.norm(acceleration) <= MAX_BEND * xp.linalg.norm(velocity)
+        gain = update_if(is_near, lambda _: here.gain_at(trial), 0 * here.cost)
+        return _Trial(trial, gain, promised(damping), damping, last.attempts + 1)
+
+    damping = while_loop(  # a step that promises less than rounding would say nothing
+        lambda damping: (promised(damping) <= noise) & (damping > LEAST_DAMPING),
+        lambda damping: damping / 10,
+        before.damping + 0 * here.cost,
+    )
+    first = _Trial(x, 0 * here.cost, promised(damping), damping, np.int64(0))
+    return while_loop(lambda trial: ~(trial.gain > 0) & (trial.promised > noise), attempt, first)
+
+
+def descent(squares: SumOfSquares, state: Iterate, tolerance: float, max_steps: int) -> Iterator[Iterate]:
+    """The iterates of a descent on the host, each better than the last. The last one has a status."""
+    while state.status == RUNNING:
+        with np.errstate(all="ignore"):  # a trial that overflows is rejected
+            state = step(state, squares(state.x), tolerance, max_steps)
+        yield state

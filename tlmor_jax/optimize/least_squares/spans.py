@@ -1,0 +1,103 @@
+"""A response of norm one, projected on the few functions of time that a small model can produce.
+
+However many samples or states the response has, a least-squares step then needs only those coordinates.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.linalg
+
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.propagators import Propagators
+from tlmor_jax.kernel.rounding import CANCELLED
+from tlmor_jax.optimize.newton.panels import PanelRule
+from tlmor_jax.responses.doubling import store_propagators
+from tlmor_jax.responses.interface import ModelResponse
+from tlmor_jax.responses.orthonormal import DoublingBasis, orthonormal_columns
+from tlmor_jax.responses.sampled.response import SampledResponse
+from tlmor_jax.responses.sampling import impulse_values
+
+
+class Span(Protocol):
+    """Orthonormal functions that hold the responses of a generator's states. A generator has one input.
+
+    Attributes:
+        target: The coordinates of the response to be matched, of the shape function × output × input.
+        rest: Its squared norm outside the span.
+    """
+
+    target: np.ndarray
+    rest: float
+
+    def project(self, model: Dense) -> np.ndarray:
+        """The coordinates of any model's impulse response."""
+
+    def expand(self, model: Dense) -> np.ndarray:
+        """The coordinates of an impulse response that lies in the span, which may be cheaper to find."""
+
+
+Spans = Callable[[Dense], Span]
+"""From a generator to its span, for one response."""
+
+
+class ModelSpan:
+    """The `Span` for the response of a model, whose inner product is an integral."""
+
+    def __init__(self, response: ModelResponse, generator: Dense) -> None:
+        time = response.time
+        levels = max(response.levels, int(time.levels(generator.A)))
+        self._basis = DoublingBasis(generator, time, levels)
+        self.target = response.coordinates(self._basis)
+        rest = response.norm**2 - (self.target**2).sum()
+        self.rest = float(rest * (rest > CANCELLED))
+
+    def project(self, model: Dense) -> np.ndarray:
+        return self._basis.of_model(Propagators(*model, self._basis.time, self._basis.levels))
+
+    expand = project
+
+
+class SampleSpan:
+    """The `Span` for samples, whose inner product is their weighted sum. `rule` stands for long records."""
+
+    def __init__(self, response: SampledResponse, rule: PanelRule, generator: Dense) -> None:
+        poles = np.linalg.eigvals(generator.A) + 0j
+        self._nodes = (rule if rule.resolves(poles).all() else rule.refined(poles, insist=True)).nodes
+        self._time = response.time
+        states = self._values(generator._replace(C=np.eye(generator.order)), self._nodes.times)
+        self._functions = orthonormal_columns(states[..., 0])
+        weighed = self._nodes.weighed(self._functions)
+        self._basis, self._triangle = scipy.linalg.qr(weighed, mode="economic", check_finite=False)
+        inside = self._basis.T @ self._nodes.values
+        self.target = inside.reshape(-1, response.outputs, response.inputs)
+        self.rest = self._nodes.rest + float(((self._nodes.values - self._basis @ inside) ** 2).sum())
+
+    def _values(self, model: Dense, times: np.ndarray) -> np.ndarray:
+        return impulse_values(store_propagators(model, self._time), times)
+
+    def project(self, model: Dense) -> np.ndarray:
+        return np.tensordot(self._basis.T, self._nodes.weighed(self._values(model, self._nodes.times)), 1)
+
+    @cached_property
+    def _interpolation(self) -> tuple[np.ndarray, np.ndarray]:
+        """As many times as there are functions, and the matrix from values at those to coordinates.
+
+        Pivoting chooses times at which the functions differ most (Q-DEIM, Drmač and Gugercin, 2016).
+        """
+        chosen = scipy.linalg.qr(self._functions.T, mode="r", pivoting=True)[1][: len(self._triangle)]
+        return self._nodes.times[chosen], np.linalg.solve(self._functions[chosen].T, self._triangle.T).T
+
+    def expand(self, model: Dense) -> np.ndarray:
+        times, to_coordinates = self._interpolation
+        return np.tensordot(to_coordinates, self._values(model, times), 1)
+
+
+def spans_of(response: ModelResponse | SampledResponse) -> Spans:
+    """The spans for a response whose horizon and norm are 1."""
+    if isinstance(response, SampledResponse):
+        rule = PanelRule(response)
+        return lambda generator: SampleSpan(response, rule, generator)
+    return lambda generator: ModelSpan(response, generator)
