@@ -52,6 +52,7 @@ __all__ = [
     "to_control",
     "to_pymor",
     "to_scipy",
+    "to_spice",
     "to_tuple",
     "wilson_gradients",
 ]

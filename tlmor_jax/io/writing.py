@@ -77,7 +77,7 @@ def check_output(
         >>> check_output("rom.mat", ["fom.mat"])
         >>> check_output("rom.xls", ["fom.mat"])
         Traceback (most recent call last):
-        ValueError: Cannot write rom.xls: its suffix must be .mat, .npz, or .mtx or .A for Matrix Market.
+        ValueError: Cannot write rom.xls: its suffix must be .mat, .npz, or .mtx or .A for Matrix Market. ...
     """
     target, chosen = as_path(path), checked_names(names)
     is_set = model and target.suffix.lower() not in _WRITERS
@@ -99,7 +99,10 @@ def _set_files(path: Path) -> list[Path]:
     if path.suffix == ".A":
         return [path.with_suffix(f".{role}") for role in _SAVED]
     if path.suffix.lower() != ".mtx":
-        raise ValueError("its suffix must be .mat, .npz, or .mtx or .A for Matrix Market.")
+        raise ValueError(
+            "its suffix must be .mat, .npz, or .mtx or .A for Matrix Market. A SPICE netlist, which load "
+            "cannot read back, comes from to_spice or from tlmor reduce -o rom.cir."
+        )
     prefix = path.stem[:-1] if re.fullmatch(r"(.*[._])?A", path.stem) else f"{path.stem}_"
     return [path.with_name(f"{prefix}{role}{path.suffix}") for role in _SAVED]
 

@@ -1,0 +1,91 @@
+"""The Foster chain of a one-port RC model: Z(s) = D + Σ Rₖ / (1 + s τₖ), with each Rₖ and τₖ positive."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmor_jax.io.spice.netlist import REFERENCE, Netlist, numbered
+from tlmor_jax.io.spice.sweep import points, resolvent
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.linalg.scaling import has_zero_eigenvalue
+
+SAME_POLE = 1e-8
+"""Computed poles that differ by less than this share are one repeated pole, which needs one branch."""
+
+NEGLIGIBLE = 1e-10
+"""A branch that never has this share of the impedance is left out. As a near short circuit it would cost
+SPICE's nodal equations more digits than it adds."""
+
+CHAIN_ERROR = 1e-7
+"""A chain must match direct solves within this share at all frequencies, well inside SPICE's own 1e-3."""
+
+MARGIN = 1e3
+"""The frequencies that count reach this factor beyond the slowest and the fastest pole."""
+
+
+class Branch(NamedTuple):
+    """A resistor R with a capacitor τ / R across it, or with none if τ is 0."""
+
+    R: float
+    tau: float
+
+
+def foster_chain(model: Dense, D: float) -> list[Branch] | None:
+    """The branches in series whose impedance is C (sI − A)⁻¹B + D, from the pin on, or None if none fit."""
+    if not model.order:
+        return [Branch(D, 0.0)] if D > 0 else None
+    if D < 0 or has_zero_eigenvalue(model.A):
+        return None
+    try:
+        poles, residues = _partial_fractions(model)
+    except np.linalg.LinAlgError:  # a defective pole
+        return None
+    if not (poles.real < 0).all():
+        return None
+    rates = abs(poles)
+    slowest, fastest = rates.min() / MARGIN, rates.max() * MARGIN
+
+    def impedance(s: np.ndarray) -> np.ndarray:
+        return abs(D + (residues / (s[:, None] - poles)).sum(axis=1))
+
+    # A branch has its largest share of an RC impedance near its own rate, and D at the highest frequency.
+    R = residues / -poles.real
+    kept = abs(R) > NEGLIGIBLE * impedance(rates)
+    chain = [Branch(*branch) for branch in zip(R.real[kept], -1 / poles.real[kept], strict=True)]
+    if NEGLIGIBLE * impedance(np.array([fastest]))[0] < D:
+        chain.append(Branch(D, 0.0))
+    is_rc = (abs(poles.imag) <= SAME_POLE * rates)[kept].all() and all(branch.R > 0 for branch in chain)
+    if not (chain and is_rc and _reproduces(chain, model, D, np.append(points(slowest, fastest), 0))):
+        return None
+    # Nodal equations lose the digits of a high impedance that lies between a low one and the reference.
+    return sorted(chain, key=lambda branch: -branch.R / np.sqrt(branch.tau or 1 / fastest))
+
+
+def _partial_fractions(model: Dense) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct poles of a model with one input and one output, and their residues."""
+    order = np.argsort(-abs(model.A.diagonal()))  # with fast states first, QR keeps the slow poles' digits
+    poles, V = np.linalg.eig(model.A[np.ix_(order, order)])
+    residues = (model.C[0, order] @ V) * np.linalg.solve(V, model.B[order, 0])
+    poles, residues = poles[rising := np.argsort(poles)], residues[rising]
+    starts = np.flatnonzero(np.append(True, abs(np.diff(poles)) > SAME_POLE * abs(poles[1:])))
+    return poles[starts], np.add.reduceat(residues, starts)
+
+
+def _reproduces(chain: list[Branch], model: Dense, D: float, frequencies: np.ndarray) -> bool:
+    """Whether the chain's impedance is the model's transfer function at each of these complex frequencies."""
+    R, tau = np.transpose(chain)
+    for s in frequencies:
+        expected = (model.C @ resolvent(model.A, s) @ model.B).item() + D
+        if not abs((R / (1 + s * tau)).sum() - expected) <= CHAIN_ERROR * abs(expected):
+            return False
+    return True
+
+
+def draw_chain(netlist: Netlist, chain: list[Branch], pin: str) -> None:
+    """Add the branches to `netlist`, in series from `pin` to the reference."""
+    netlist.comment("A Foster chain. Its inner nodes have no physical meaning.")
+    nodes = [pin, *numbered("n", len(chain) - 1), REFERENCE]
+    for branch, *ends in zip(chain, nodes, nodes[1:], strict=False):
+        netlist.add("R", *ends, value=branch.R)
+        if branch.tau:
+            netlist.add("C", *ends, value=branch.tau / branch.R)

@@ -1,0 +1,129 @@
+"""`to_spice`, and the checks on what can be a circuit."""
+
+import numpy as np
+
+from tlmor_jax.io.spice.foster import draw_chain, foster_chain
+from tlmor_jax.io.spice.netlist import NAME_LENGTH, RESERVED, Netlist, numbered, safe_name
+from tlmor_jax.io.spice.state_circuit import draw_states
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.linalg.paths import connected_states
+from tlmor_jax.models.dense_form import dense_form
+from tlmor_jax.models.descriptor import finite_order, polynomial_part
+from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.full_model import FullModel
+from tlmor_jax.models.lti import LTI
+from tlmor_jax.responses.basis import equilibrated
+from tlmor_jax.runtime.settings import is_traced
+
+MAX_STATES = 2000
+"""A dense model of this order takes four million elements, and scaling its states takes a minute."""
+
+_SIGNALS = {
+    "signal": ("voltage", "voltage"),
+    "impedance": ("current", "voltage"),
+    "admittance": ("voltage", "current"),
+}
+"""For each kind of ports, what an input is and what an output is."""
+
+
+def to_spice(system: object, *, name: str = "rom", ports: str = "signal") -> str:
+    """The model as the text of a SPICE subcircuit, made of R, C and the linear controlled sources E and G.
+
+    The last pin is the reference. Voltages are measured from it, and it need not be ground. A one-port whose
+    impedance is D + Σ Rₖ / (1 + s τₖ), with D ≥ 0 and positive Rₖ and τₖ, becomes a Foster chain of R and C
+    alone. The signals' names appear in comments.
+
+    A pole at 0 would leave the circuit with no operating point, so it is moved to −10⁻¹² min(1, |λ|), where
+    λ is the slowest other pole. A constant input then has a huge operating point, unless the circuit around
+    the model holds it. Start such a transient from rest, with `uic`.
+
+    Args:
+        system: Any proper model in continuous time that `as_lti` takes, with up to 2000 finite poles.
+        name: The subcircuit's name: a letter and then letters, digits or underscores, 32 at most, in ASCII.
+            It cannot be gnd or temper, which ngspice reserves.
+        ports: With "signal", the pins are the inputs and then the outputs. Inputs are voltages that draw no
+            current, and outputs are ideal voltage sources. With "impedance" there is a pin for each port:
+            input k is the current into pin k, and output k is its voltage. With "admittance" the voltage is
+            the input, and the current into the pin the output.
+
+    Raises:
+        ValueError: The model is in discrete time, improper, too large or traced, it has unequal numbers of
+            inputs and outputs for an impedance or admittance, or `name` or `ports` is not valid.
+
+    Example:
+        >>> import tlmor_jax as tl
+        >>> print(tl.to_spice(tl.LTI(-0.5, 1, 2), name="sink", ports="impedance"))
+        * A linear model from tlmor_jax, with impedance ports.
+        .subckt sink p1 ref
+        * p1: current input
+        * p1: voltage output
+        * A Foster chain. Its inner nodes have no physical meaning.
+        R1 p1 ref 4.0
+        C1 p1 ref 0.5
+        .ends sink
+    """
+    _check_name(name)
+    model = as_lti(system, "system")
+    check_circuit(model, ports)
+    dynamics, D = _connected_part(model), np.asarray(polynomial_part(model)[0])
+    if ports == "signal":
+        inputs, outputs = numbered("in", model.inputs), numbered("out", model.outputs)
+        netlist = Netlist(name, inputs + outputs)
+    else:
+        inputs = outputs = numbered("p", model.inputs)
+        netlist = Netlist(name, inputs)
+    netlist.describe(inputs, f"{_SIGNALS[ports][0]} input", model.input_names)
+    netlist.describe(outputs, f"{_SIGNALS[ports][1]} output", model.output_names)
+    with np.errstate(all="ignore"):  # the netlist refuses a value that has overflowed
+        if ports == "impedance" and D.size == 1 and (chain := foster_chain(dynamics, D.item())):
+            draw_chain(netlist, chain, inputs[0])
+        else:
+            draw_states(netlist, dynamics, D, ports, inputs, outputs)
+    return netlist.text(f"A linear model from tlmor_jax, with {ports} ports.")
+
+
+def check_circuit(system: FullModel, ports: str) -> None:
+    """Raise ValueError if no circuit with such ports can stand for `system`, or for a reduction of it."""
+    if not isinstance(ports, str) or ports not in _SIGNALS:
+        raise ValueError(f'ports must be "signal", "impedance" or "admittance", but it is {ports!r}.')
+    if is_traced(system):
+        raise ValueError(
+            "The model is being traced, so it has no values yet. Export it outside jit, grad or vmap."
+        )
+    if system.dt is not None:
+        raise ValueError(
+            f"The model is in discrete time, with a sample time of {system.dt:g}, and a SPICE circuit runs "
+            "in continuous time."
+        )
+    if ports != "signal" and system.inputs != system.outputs:
+        raise ValueError(
+            f"An {ports} needs as many inputs as outputs, one of each for a port, but the model has "
+            f"{system.inputs} and {system.outputs}. Use signal ports instead."
+        )
+    if isinstance(system, LTI) and (degree := len(polynomial_part(system)) - 1):
+        raise ValueError(
+            f"The model is improper: its transfer function has a polynomial part of degree {degree}, and "
+            "only a proper one can be exported to SPICE. Save it in a format that keeps E, such as .mat."
+        )
+
+
+def _check_name(name: object) -> None:
+    if not isinstance(name, str) or name != safe_name(name):
+        hint = f" Try {safe_name(name)!r}." if isinstance(name, str) else ""
+        raise ValueError(
+            f"name must be an ASCII letter and then letters, digits or underscores, {NAME_LENGTH} at most, "
+            f"and not {' or '.join(RESERVED)}, but it is {name!r}.{hint}"
+        )
+
+
+def _connected_part(system: LTI) -> Dense:
+    """The strictly proper part, balanced, without the states that no input reaches or no output sees."""
+    if (order := finite_order(system)) > MAX_STATES:
+        raise ValueError(
+            f"system has {order} states, too many for the dense matrices of a SPICE export, which takes up "
+            f"to {MAX_STATES}. Reduce it first."
+        )
+    A, B, C = model = Dense(*map(np.asarray, dense_form(system)))
+    kept = connected_states(model)
+    model = Dense(A[np.ix_(kept, kept)], B[kept], C[:, kept])
+    return equilibrated(model) if model.order else model

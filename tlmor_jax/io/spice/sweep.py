@@ -1,0 +1,32 @@
+"""The frequencies at which a model has something to show, and its resolvent at those."""
+
+import numpy as np
+
+from tlmor_jax.linalg.scaling import eigenvalues
+
+POINTS_PER_DECADE = 2
+"""Away from resonances, a transfer function changes little in half a decade."""
+
+DIRECTION = np.exp(1.5j)
+"""The points lie just right of the imaginary axis, where undamped poles cannot be met."""
+
+
+def resolvent(A: np.ndarray, s: complex) -> np.ndarray:
+    """(sI − A)⁻¹. Rows are scaled first, so that fast states do not swamp the pivots of slow ones."""
+    M = s * np.eye(len(A)) - A
+    rows = abs(M).max(axis=1, initial=0)
+    return np.linalg.inv(M / rows[:, None]) / rows
+
+
+def rate_range(A: np.ndarray) -> tuple[float, float]:
+    """The least and the largest |λ| of a regular A, or 1 and 1 if it is empty."""
+    if not A.size:
+        return 1.0, 1.0
+    # The least is taken from A⁻¹, since the rounding of the largest may hide it in A.
+    return 1 / abs(eigenvalues(resolvent(A, 0.0))).max(), abs(eigenvalues(A)).max()
+
+
+def points(slowest: float, fastest: float) -> np.ndarray:
+    """Complex frequencies s, with |s| spread evenly in its logarithm from `slowest` to `fastest`."""
+    decades = abs(np.log10(fastest) - np.log10(slowest))
+    return DIRECTION * np.geomspace(slowest, fastest, 2 + int(POINTS_PER_DECADE * decades))
