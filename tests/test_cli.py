@@ -213,6 +213,10 @@ def test_demo_compares_every_method(tlmor):
         (f"{HEAT} --names C=B.T", "Leave out --names"),
         (f"{HEAT} -o no/folder/rom.mat", "no folder"),
         (f"{HEAT} -o rom.xls", "suffix"),
+        (f"{HEAT} --ports impedance", "--ports is for a SPICE netlist"),
+        (f"{HEAT} --ports signal -o rom.mat", "--ports is for a SPICE netlist"),
+        (f"{HEAT} --ports thermal -o rom.cir", "invalid choice"),
+        (f"{HEAT} -o no/folder/rom.cir", "no folder"),
         (f"{HEAT} --plot page.docx", "page.docx"),
         ("reduce fom.mat --order 1 --horizon 1 -o ./fom.mat", "overwrite"),
         ("check heat_2d:4 fom.mat --horizon 1", "shapes must match"),
@@ -238,6 +242,53 @@ def test_bad_input_is_found_before_any_work(tlmor, monkeypatch, line, message):
     status, out, err = tlmor(line)
     assert (status, out) == (2, "")
     assert message in err
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (tl.LTI(0.5, 1, 1, dt=0.1), "fom.mat", "discrete time"),
+        (tl.LTI(-1, [1, 2], 1), "fom.mat --ports admittance", "as many inputs as outputs"),
+        (tl.as_lti(([1, 1, 1], [1, 2])), "fom.mat", "improper"),
+        (None, "table.csv --samples step --ports impedance", "as many inputs as outputs"),
+        (None, "table.csv --samples step --dt 1", "discrete time"),
+        (None, "rom.cir --samples step", "overwrite"),
+    ],
+)
+def test_what_cannot_be_a_netlist_is_refused_before_any_work(tlmor, monkeypatch, model, options, message):
+    table = "t,y,z\n0,0,0\n1,2,1\n2,3,1.5\n3,3.5,1.7\n"
+    for name in "table.csv", "rom.cir":
+        Path(name).write_text(table)
+    if model:
+        tl.save("fom.mat", model)
+    monkeypatch.setattr(tl, "reduce", None)
+    status, out, err = tlmor(f"reduce {options} --order 1 --horizon 3 -o rom.cir")
+    assert (status, out, Path("rom.cir").read_text()) == (2, "", table)
+    assert message in err
+
+
+@pytest.mark.parametrize(
+    ("options", "name", "ports"),
+    [("-o rom.cir", "rom", "signal"), ("-o 2-Kühler.CIR --ports impedance", "rom_2_Kuhler", "impedance")],
+)
+def test_a_netlist_is_named_after_its_file(tlmor, heat, options, name, ports):
+    status, out, _ = tlmor(f"{HEAT} --method tl_bt {options} --json")
+    (file,) = Path().iterdir()
+    assert (status, json.loads(out)["output"]) == (0, file.name)
+    assert file.read_text() == tl.to_spice(tl.tl_bt(heat, 5, 1).rom, name=name, ports=ports)
+
+
+def test_a_netlist_that_cannot_be_finished_leaves_the_old_one(tlmor, monkeypatch):
+    Path("rom.cir").write_text("old")
+    monkeypatch.setattr("os.fsync", Mock(side_effect=OSError("No space left on device")))
+    status, _, err = tlmor(f"{HEAT} --method tl_bt -o rom.cir")
+    assert status == 2 and "No space" in err
+    assert [file.read_text() for file in Path().iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("flag", ["--p ", "--p=", "--pl "])
+def test_plot_keeps_its_abbreviations(tlmor, flag):
+    assert "page.docx" in tlmor(f"{HEAT} {flag}page.docx")[2].partition("tlmor: error:")[2]
 
 
 def test_names_choose_the_variables(tlmor, data):

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, NoReturn
 
-from tlmor_jax.cli.arguments import method_options, parser
+from tlmor_jax.cli.arguments import method_options, netlist_ports, parser
 from tlmor_jax.cli.exits import Exit
 from tlmor_jax.cli.samples import sample_options, with_flags
 
@@ -85,6 +85,7 @@ def _main(argv: Sequence[str] | None, commands: Callable[[], ModuleType]) -> int
             arguments.sample_options = sample_options(arguments)
         if arguments.command == "reduce":
             arguments.options = method_options(arguments)
+            arguments.ports = netlist_ports(arguments)
         command = getattr(commands(), arguments.command)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning  # type: ignore[assignment]

@@ -1,6 +1,7 @@
 """The command line's grammar. It imports no numerical library, so help and mistakes are answered at once."""
 
 import argparse
+from pathlib import PurePath
 from typing import Any
 
 import tlmor_jax
@@ -87,8 +88,17 @@ def parser() -> argparse.ArgumentParser:
     reduce.add_argument("--dc-gain", action="store_true", help="with --match step, keep the steady state")
     reduce.add_argument("--effort", type=float, metavar="X", help="search X times as long")
     reduce.add_argument("--seed", type=int, metavar="N", help="the seed of the search")
-    reduce.add_argument("-o", "--output", metavar="ROM", help="save the model as .mat, .npz or .mtx")
+    reduce.add_argument(
+        "-o", "--output", metavar="ROM", help="save the model as .mat, .npz or .mtx, or for SPICE as .cir"
+    )
+    reduce.add_argument(
+        "--ports",
+        choices=("signal", "impedance", "admittance"),
+        help="with -o ROM.cir, what the pins are; the default, signal, has voltages in and out",
+    )
     reduce.add_argument("--plot", metavar="FILE", help="save a one-page report as .png, .pdf or .svg")
+    # A released abbreviation of --plot, which --ports would make ambiguous.
+    reduce.add_argument("--p", dest="plot", help=argparse.SUPPRESS)
 
     check = choices.add_parser("check", help="measure a reduced model from any tool")
     check.set_defaults(command="check", more=[])
@@ -112,3 +122,12 @@ def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
     if arguments.order is None and arguments.tol is None:
         raise ValueError("Give --order, or --tol for the relative error, or both.")
     return options
+
+
+def netlist_ports(arguments: argparse.Namespace) -> str | None:
+    """The kind of ports if `tlmor reduce` is to write a SPICE netlist, and else None."""
+    if PurePath(arguments.output or "").suffix.lower() == ".cir":
+        return arguments.ports or "signal"
+    if arguments.ports:
+        raise ValueError("--ports is for a SPICE netlist. Give -o with a name that ends in .cir.")
+    return None

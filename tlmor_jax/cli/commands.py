@@ -15,7 +15,8 @@ import tlmor_jax as tl
 from tlmor_jax.cli.arguments import EXAMPLES
 from tlmor_jax.cli.exits import Exit
 from tlmor_jax.driver.assessment import Assessment, assess, rounded_down
-from tlmor_jax.io import check_output
+from tlmor_jax.io import atomic_write, check_output
+from tlmor_jax.io.spice import check_circuit, safe_name
 from tlmor_jax.models.descriptor import finite_order
 from tlmor_jax.models.full_model import FullModel
 from tlmor_jax.runtime.arguments import as_horizon
@@ -123,15 +124,26 @@ def _check_before_the_work(arguments: Namespace) -> None:
     if arguments.horizon is not None:
         as_horizon(arguments.horizon)
     if arguments.output is not None:
-        check_output(arguments.output, _files(arguments), names=arguments.names)
+        check_output(arguments.output, _files(arguments), names=arguments.names, model=not arguments.ports)
     if arguments.plot is not None:
         check_output(arguments.plot, _files(arguments), names=arguments.names, model=False)
         tl.plot.check_format(arguments.plot)
 
 
+def _save(path: str, rom: tl.LTI, ports: str | None) -> None:
+    """Save the model, or with `ports` write it as a subcircuit that is named after the file."""
+    if ports is None:
+        tl.save(path, rom)
+    else:
+        with atomic_write(path) as draft:
+            draft.write_text(tl.to_spice(rom, name=safe_name(Path(path).stem), ports=ports), "ascii")
+
+
 def reduce(arguments: Namespace) -> int:
     _check_before_the_work(arguments)
     fom = _model(arguments)
+    if arguments.ports:
+        check_circuit(fom, arguments.ports)
     try:
         result = METHODS[arguments.method](fom, arguments.order, arguments.horizon, **arguments.options)
     except tl.Interrupted as interrupt:
@@ -139,7 +151,7 @@ def reduce(arguments: Namespace) -> int:
         print("tlmor: interrupted. This is the best model so far.", file=sys.stderr)
     interrupted = result.status == tl.Status.INTERRUPTED
     if arguments.output is not None:
-        tl.save(arguments.output, result.rom)
+        _save(arguments.output, result.rom, arguments.ports)
     if arguments.json:
         status = {"status": result.status.name.lower(), "message": result.status.message}
         more = {"method": result.method, "converged": result.converged, "steps": result.steps}
