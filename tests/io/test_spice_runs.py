@@ -38,7 +38,7 @@ def assert_close(values, expected, tol):
     assert (abs(values - expected).max(axis=(1, 2)) <= tol * abs(expected).max(axis=(1, 2))).all()
 
 
-@pytest.mark.parametrize("floating", [False, True])
+@pytest.mark.parametrize("floating", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.parametrize("ports", PORTS)
 @pytest.mark.parametrize("case", MODELS)
 def test_ac_analysis_gives_the_transfer_function(tmp_path, case, ports, floating):

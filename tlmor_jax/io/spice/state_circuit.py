@@ -24,8 +24,8 @@ LEAST_CAPACITANCE = 1e-12
 """At one volt, a capacitor of so many farads holds a hundred times SPICE's chgtol of 1e-14."""
 
 GYRATION = 1e-3
-"""The siemens by which an output drives its gyrator. As weak as the other links, they lead SPICE to pivots
-that lose the leak of a pole at 0."""
+"""The siemens by which an output drives its gyrator. If this link is as weak as the others, ngspice may pick
+pivots that lose the leak of a pole at 0."""
 
 DC_PATH = 1e9
 """The ohms of a resistor that only shows the simulator a path for DC. A source takes its current back."""
