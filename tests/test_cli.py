@@ -204,6 +204,7 @@ def test_demo_compares_every_method(tlmor):
         (f"{HEAT} --method tl_bt --stable", "--stable does not go with"),
         (f"{HEAT} --method tl_bt --match step", "--match does not go with"),
         (f"{HEAT} --method minimize --match step --dc-gain", "--dc-gain does not go with"),
+        (f"{HEAT} --method minimize --structure rc", "--structure does not go with"),
         (f"{HEAT} --dc-gain", "Give --match step"),
         (f"{HEAT} --match ramp", "invalid choice"),
         ("check fom.mat fom.mat --horizon inf --match step", "does not die out"),

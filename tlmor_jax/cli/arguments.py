@@ -10,7 +10,7 @@ from tlmor_jax.cli.samples import add_flags
 EXAMPLES = "circuit", "flow", "heat", "heat_2d", "mass_spring", "penzl"
 
 OPTIONS = {
-    "reduce": ("tol", "stable", "margin", "effort", "seed", "match", "dc_gain"),
+    "reduce": ("tol", "stable", "margin", "effort", "seed", "match", "dc_gain", "structure"),
     "minimize": ("stable", "margin", "match"),
     "tl_irka": (),
     "tl_bt": (),
@@ -80,12 +80,15 @@ def parser() -> argparse.ArgumentParser:
         help="reduce (the default) is the best; minimize descends from tl_bt",
     )
     reduce.add_argument("--stable", action="store_true", help="allow only stable poles")
-    # Released abbreviations of --stable, which --start would make ambiguous.
+    # Released abbreviations of --stable, which --start and --structure would make ambiguous.
     reduce.add_argument("--st", "--sta", dest="stable", action="store_true", help=argparse.SUPPRESS)
     reduce.add_argument(
         "--margin", type=float, metavar="A", help="with --stable, decay at this rate or faster"
     )
     reduce.add_argument("--dc-gain", action="store_true", help="with --match step, keep the steady state")
+    reduce.add_argument(
+        "--structure", choices=("passive", "second_order", "rc"), help="give the reduced model this structure"
+    )
     reduce.add_argument("--effort", type=float, metavar="X", help="search X times as long")
     reduce.add_argument("--seed", type=int, metavar="N", help="the seed of the search")
     reduce.add_argument(

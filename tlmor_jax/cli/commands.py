@@ -156,6 +156,7 @@ def reduce(arguments: Namespace) -> int:
         status = {"status": result.status.name.lower(), "message": result.status.message}
         more = {"method": result.method, "converged": result.converged, "steps": result.steps}
         more["least_order"] = bool(result.least_order)
+        more |= {"structure": result.structure, "free_error": result.free_error}
         print(_as_json(fom, result, **more, **status, output=arguments.output))
     else:
         size = f"{len(fom.times)} samples" if isinstance(fom, tl.Samples) else f"{fom.order} states"
