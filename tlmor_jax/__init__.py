@@ -30,6 +30,7 @@ __all__ = [
     "cost",
     "deviations",
     "examples",
+    "fit",
     "gramians",
     "h2_error",
     "h2_norm",

@@ -72,6 +72,10 @@ class ModelProblem(Problem):
         return max_growth(self.time, self.margin, -math.log(largest(B)) - math.log(largest(C)))
 
     @property
+    def highest_order(self) -> int:
+        return self.proxy.realisation.model.order
+
+    @property
     def is_constant(self) -> bool:
         return self.response.is_zero or self.proxy.response.is_zero
 

@@ -14,7 +14,13 @@ from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import SHORTEST_HORIZON
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.responses.interface import ModelResponse, Response, ResponseOverflow, relative_error
+from tlmor_jax.responses.interface import (
+    ModelResponse,
+    Response,
+    ResponseOverflow,
+    error_uncertainty,
+    relative_error,
+)
 from tlmor_jax.responses.sampled.limits import GridLimits
 from tlmor_jax.responses.sampled.response import SampledResponse
 from tlmor_jax.runtime.progress import Progress
@@ -48,6 +54,11 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def max_growth(self) -> float:
         """The bound on the growth rates of the reduced poles."""
+
+    @property
+    @abc.abstractmethod
+    def highest_order(self) -> int:
+        """The highest order that it makes sense to try."""
 
     @property
     def limits(self) -> GridLimits | None:
@@ -106,6 +117,10 @@ class Problem(abc.ABC):
             return self.error(outcome.rom)
         model = self.criterion.response_model(outcome.rom, outcome.structured.constant)
         return relative_error(self.response, model)
+
+    def goal_for(self, tol: float) -> float:
+        """The error that must be measured, so that with the response's uncertainty it is within `tol`."""
+        return math.sqrt(max(tol**2 - error_uncertainty(self.response) ** 2, 1e-300))
 
     def allows(self, rom: Dense) -> bool:
         """Whether `rom` is as stable as the user asked."""

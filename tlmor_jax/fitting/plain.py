@@ -21,7 +21,7 @@ from tlmor_jax.linalg.properties import norm
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.samples import Samples
-from tlmor_jax.optimize.least_squares.marquardt import Iterate, descent
+from tlmor_jax.optimize.least_squares.marquardt import Iterate, SumOfSquares, descent
 from tlmor_jax.optimize.least_squares.projected import Projected, flattened, unflattened
 from tlmor_jax.responses.interface import Response, doubt, error_uncertainty, refine
 from tlmor_jax.responses.sampled.response import SampledResponse
@@ -96,7 +96,7 @@ def _start(request: FitRequest, responses: Sequence[Response]) -> Iterate:
     return Iterate.at(flattened(request.params))._replace(cost=np.float64(cost))
 
 
-def _squares(request: FitRequest, responses: Sequence[Any]) -> Projected:
+def _squares(request: FitRequest, responses: Sequence[Any]) -> SumOfSquares:
     """The cost, with each response in its own units."""
     responses = [each.until(DECAY_TIMES * each.time.horizon) if each.time.cut else each for each in responses]
     units = [
@@ -110,10 +110,10 @@ def _squares(request: FitRequest, responses: Sequence[Any]) -> Projected:
         ]
 
     scaled = [each.scaled(criterion) for each, criterion in zip(responses, units, strict=True)]
-    return Projected(scaled, Partial(parametrisation), request.params)
+    return Projected(scaled, Partial(parametrisation)).over(request.params)
 
 
-def _descend(request: FitRequest, squares: Projected, iterates: list[Iterate], progress: Progress) -> None:
+def _descend(request: FitRequest, squares: SumOfSquares, iterates: list[Iterate], progress: Progress) -> None:
     """Go on from the last of the `iterates`, and append the new ones."""
     progress.stage, last = "fitting", iterates[-1]
     for state in descent(

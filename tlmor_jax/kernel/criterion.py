@@ -67,6 +67,11 @@ class Criterion(abc.ABC):
         """The time-limited H2 norm of the full model's response, in the user's units."""
         return self.gain * self.time_unit**0.5
 
+    @property
+    def transfer_unit(self) -> Matrix:
+        """The unit of the transfer function, and so of D."""
+        return self.gain * self.time_unit ** (1 - self.integrations)
+
     def error_bound(self, impulse_error: Matrix, horizon: Matrix) -> Matrix:
         """The most that this response can change in norm if the impulse response changes by this much."""
         return impulse_error * horizon**self.integrations

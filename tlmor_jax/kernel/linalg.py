@@ -48,7 +48,12 @@ def qr(M: Matrix) -> tuple[Matrix, Matrix]:
 @_looped_on_cpu
 def svd(M: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     """The thin singular value decomposition."""
-    U, sigma, Vt = namespace(M).linalg.svd(M, full_matrices=False)
+    try:
+        U, sigma, Vt = namespace(M).linalg.svd(M, full_matrices=False)
+    except np.linalg.LinAlgError:  # divide and conquer fails now and then, but not on a rotation of M too
+        Q, R = np.linalg.qr(M[::-1])
+        U, sigma, Vt = np.linalg.svd(R, full_matrices=False)
+        U = Q[::-1] @ U
     return U, sigma, Vt
 
 

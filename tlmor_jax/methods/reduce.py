@@ -13,8 +13,8 @@ from tlmor_jax.optimize import on_models, on_samples
 from tlmor_jax.optimize.newton.sensitivity import moved_minimum
 from tlmor_jax.optimize.orders import Settings
 from tlmor_jax.runtime.arguments import as_count, as_positive
-from tlmor_jax.structures import search as structured
 from tlmor_jax.structures.choice import structure_for
+from tlmor_jax.structures.orders import solve_structured
 
 
 def reduce(
@@ -88,7 +88,7 @@ def reduce(
 
     def solver(problem: Problem, _: object) -> Outcome:
         if kind:
-            return structured.solve(kind, request, problem, free, settings)
+            return solve_structured(kind, request, problem, free, settings)
         return free(problem, limit if request.tol is None else None)
 
     return run(fom, request, Algorithm(solver, moved_minimum), restore)

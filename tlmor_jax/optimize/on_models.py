@@ -19,7 +19,6 @@ from tlmor_jax.optimize.newton.descent import Descent, require_memory
 from tlmor_jax.optimize.newton.modes import Modes
 from tlmor_jax.optimize.newton.rules import ModelRule
 from tlmor_jax.optimize.orders import Orders, Settings
-from tlmor_jax.responses.interface import error_uncertainty
 
 COARSE, CLEAR = 0.1, 3.0
 """The search runs on a coarse response, whose own error is COARSE times the square of the error expected. It
@@ -139,10 +138,7 @@ def _first_guess(problem: ModelProblem, goal: float, limit: int) -> int:
 
 def least_order(problem: ModelProblem, tol: float, limit: int, settings: Settings) -> Outcome:
     """The model of the least order, up to `limit`, found to meet `tol`, and whether that is proven."""
-    limit, bounds = (
-        min(limit, problem.proxy.realisation.model.order),
-        quick_bounds(problem.realisation, settings.asked),
-    )
+    limit, bounds = min(limit, problem.highest_order), quick_bounds(problem.realisation, settings.asked)
     impossible = min(int((bounds[1:] > tol).sum()), limit - 1)
     outcome = _least_found(problem, tol, impossible, limit, settings)
     order = outcome.rom.order
@@ -156,7 +152,7 @@ def _least_found(
     problem: ModelProblem, tol: float, impossible: int, limit: int, settings: Settings
 ) -> Outcome:
     """The model of the least order above `impossible` that is found to meet `tol`, or else the best one."""
-    goal = math.sqrt(max(tol**2 - error_uncertainty(problem.response) ** 2, 1e-300))
+    goal = problem.goal_for(tol)
     orders = Orders(lambda order: _best(problem, order, settings, goal)[0], problem.error_of, goal)
     first = max(_first_guess(problem, goal, limit), impossible + 1)
     if orders.meets(high := orders.climb(first, limit, FRUITLESS_ORDERS)):

@@ -6,7 +6,6 @@ from tlmor_jax.models.lti import LTI
 from tlmor_jax.structures.interface import Structure
 from tlmor_jax.structures.passive import Passive
 from tlmor_jax.structures.rc import RC
-from tlmor_jax.structures.search import feedthrough
 from tlmor_jax.structures.second_order import SecondOrder
 
 STRUCTURES: tuple[type[Structure], ...] = Passive, SecondOrder, RC
@@ -34,8 +33,8 @@ def structure_for(request: Request, **unsupported: bool) -> type[Structure]:
         )
     if isinstance(fom, LTI) and len(polynomial_part(fom)) > 1:
         raise ValueError(
-            f"fom is improper: its transfer function has a term in s, which a model with {asked} cannot hold. "
-            "Swap the inputs and outputs of those ports, or leave the structure out."
+            f"fom is improper: its transfer function has a term in s, which a model with {asked} cannot "
+            "hold. Swap the inputs and outputs of those ports, or leave the structure out."
         )
-    kind.check(fom, request.criterion, feedthrough(fom))
+    kind.check(fom, request.criterion)
     return kind

@@ -1,4 +1,4 @@
-"""`Structure`: a parametrisation of reduced models that have some property by construction, and its starts."""
+"""`Structure`: parameters whose reduced models have some property by construction, and starts for them."""
 
 import abc
 import dataclasses
@@ -8,17 +8,19 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from tlmor_jax.driver.problem import Problem
-from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.arrays import Matrix, namespace
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.models.descriptor import polynomial_part
 from tlmor_jax.models.full_model import FullModel
-from tlmor_jax.responses.interface import ModelResponse
+from tlmor_jax.models.samples import Samples
+from tlmor_jax.responses.interface import ModelResponse, Response, relative_error
 
 Params = dict[str, Any]
 
 
 class Free(NamedTuple):
-    """The best stable model without the structure, in the units of its problem, with its feedthrough."""
+    """The best stable model without the structure, with its feedthrough, in the units of its problem."""
 
     model: Dense
     D: np.ndarray
@@ -27,15 +29,13 @@ class Free(NamedTuple):
         """The poles λ on or above the real axis and their residues R, such that h(t) = Re Σ R exp(λt)."""
         A, B, C = self.model
         poles, X = np.linalg.eig(A)
-        residues = np.einsum("pk,km->kpm", C @ X, np.linalg.lstsq(X, B, rcond=0)[0])
-        return poles[poles.imag >= 0] + 0j, (residues * (1 + (poles.imag > 0))[:, None, None])[
-            poles.imag >= 0
-        ]
+        residues = np.einsum("k,pk,km->kpm", 1 + (poles.imag > 0), C @ X, np.linalg.lstsq(X, B, rcond=0)[0])
+        return poles[poles.imag >= 0] + 0j, residues[poles.imag >= 0]
 
 
 @dataclasses.dataclass(frozen=True)
 class Structure(abc.ABC):
-    """A set of models in the units of one problem. Each subclass is registered as a JAX pytree.
+    """A set of models, in the units of one problem. Each subclass is registered as a JAX pytree.
 
     Its property must survive multiplying A by one positive number, and both B and C by another. That is how
     a model gets back into the user's units.
@@ -43,9 +43,9 @@ class Structure(abc.ABC):
     Attributes:
         criterion: The response that is matched.
         decay: The rate at which every pole must decay. It may be 0.
-        D: The full model's feedthrough, or zeros if samples do not show it.
+        D: The full model's feedthrough.
         name: What the user's argument `structure` calls it.
-        noun: What messages call a model that has it.
+        predicate: What messages say that a model with it is.
         states_per_mode: The order must be a multiple of this.
     """
 
@@ -54,26 +54,36 @@ class Structure(abc.ABC):
     D: Matrix
 
     name: ClassVar[str]
-    noun: ClassVar[str]
+    predicate: ClassVar[str]
     states_per_mode: ClassVar[int] = 1
 
     @classmethod
     @abc.abstractmethod
-    def check(cls, fom: FullModel, criterion: Criterion, D: np.ndarray) -> None:
-        """Refuse a full model, with the feedthrough D, for which no model with the structure can stand."""
+    def check(cls, fom: FullModel, criterion: Criterion) -> None:
+        """Refuse a full model for which no model with the structure can stand."""
 
     @classmethod
-    def of(cls, fom: FullModel, problem: Problem, free: Free, decay: float, D: np.ndarray) -> Self:
+    @abc.abstractmethod
+    def of(cls, fom: FullModel, problem: Problem, free: Free) -> Self:
         """The structure for the problem of `fom`."""
-        return cls(problem.criterion, decay, D)
+
+    @staticmethod
+    def shared_fields(fom: FullModel, problem: Problem) -> tuple[Criterion, float, np.ndarray]:
+        """`criterion`, `decay` and `D` for the problem of `fom`."""
+        units = problem.criterion
+        return units, max(-float(problem.max_growth), 0.0), feedthrough(fom) / units.transfer_unit
 
     @abc.abstractmethod
     def model(self, params: Params) -> tuple[Dense, Matrix]:
-        """The model that any real parameters stand for, as a JAX function. Its D is None if it is kept."""
+        """The model that any real parameters stand for, NumPy's or JAX's. Its D is None if it keeps `D`."""
 
     @abc.abstractmethod
-    def starts(self, free: Free, rng: np.random.Generator) -> Iterator[Params]:
-        """Parameters without end whose models are like `free` and have its order, the most promising first."""
+    def starts(self, free: Free, response: Response, rng: np.random.Generator) -> Iterator[Params]:
+        """Parameters to descend from, the most promising first, with at most the order of `free`."""
+
+    def simpler(self, params: Params) -> Params | None:
+        """The parameters of a like model with fewer states, if the structure knows of one."""
+        return None
 
     @abc.abstractmethod
     def matrices(self, model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
@@ -84,6 +94,22 @@ class Structure(abc.ABC):
         """A clause that says what the response does and no model with the structure can, if that is plain."""
 
     def __call__(self, params: Params) -> list[Dense]:
-        """The response model, which makes a structure a `Parametrisation`."""
+        """The response model of the parameters, which makes a structure a `Parametrisation`."""
         model, D = self.model(params)
         return [self.criterion.response_model(model, self.D if D is None else D)]
+
+    def error(self, params: Params, response: Response) -> float:
+        """The relative error of the parameters' model, or inf."""
+        with np.errstate(all="ignore"):
+            return relative_error(response, *self(params))
+
+
+def feedthrough(fom: FullModel) -> np.ndarray:
+    """The D of a model. Samples are taken to have none."""
+    return np.zeros((fom.outputs, fom.inputs)) if isinstance(fom, Samples) else polynomial_part(fom)[0]
+
+
+def lower_triangle(entries: Matrix, size: int, k: int = 0) -> Matrix:
+    """The matrix with these entries, row by row, on and below its diagonal k."""
+    inside = np.tri(size, k=k, dtype=bool)
+    return namespace(entries).pad(entries, (1, 0))[inside.cumsum().reshape(size, size) * inside]

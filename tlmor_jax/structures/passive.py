@@ -9,10 +9,9 @@ such a form with L = 0, from its spectral factor. One column of L is kept, as it
 import contextlib
 import dataclasses
 from collections.abc import Iterator
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
@@ -22,28 +21,28 @@ from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import ASYMMETRY, EPSILON
 from tlmor_jax.models.full_model import FullModel
-from tlmor_jax.responses.interface import ModelResponse
+from tlmor_jax.responses.interface import ModelResponse, Response
 from tlmor_jax.responses.modal.terms import Terms, real_model
-from tlmor_jax.structures.interface import Free, Params, Structure
+from tlmor_jax.structures.interface import Free, Params, Structure, feedthrough, lower_triangle
 from tlmor_jax.structures.phase import hermitian_part, is_out_of_phase, require_ports, strongest_direction
 
-NUDGE = 1e-3
-"""L starts at about this share of Z. At zero it would never move."""
+SHIFTS = np.array([1e-5, 1e-3, 0.03, 0.1, 0.3, 1, 3])
+"""A model that is not passive is made so by moving its poles left by one of these, and by adding to its D."""
+
+SLACK = 1e-9
+"""This share of the largest gain is added to D beyond need, so that the Riccati equation is regular."""
+
+NUDGES = 1e-3, 0.3
+"""L starts at this share of Z, in the first start and in later ones. At zero it would never move."""
 
 
-def _square_root(M: np.ndarray, floor: float = 0.0) -> np.ndarray:
-    """The symmetric root of a symmetric matrix, with its eigenvalues raised to this share of the largest."""
-    values, vectors = np.linalg.eigh(M)
-    return vectors * np.maximum(values, floor * abs(values).max()) ** 0.5 @ vectors.T
+class _Start(NamedTuple):
+    """A passive model. Only the skew part of A counts, as Z Zᵀ stands for the rest."""
 
-
-def _skew(upper: Matrix, size: int) -> jax.Array:
-    U = jnp.zeros((size, size)).at[np.triu_indices(size, 1)].set(upper)
-    return U - U.T
-
-
-def _upper_of_skew_part(M: np.ndarray) -> np.ndarray:
-    return (M - M.T)[np.triu_indices(len(M), 1)] / 2
+    A: np.ndarray
+    G: np.ndarray
+    Z: np.ndarray
+    D: np.ndarray
 
 
 @jax.tree_util.register_dataclass
@@ -57,45 +56,51 @@ class Passive(Structure):
 
     root: Matrix
 
-    name, noun = "passive", "passive"
+    name = predicate = "passive"
 
     @classmethod
-    def check(cls, fom: FullModel, criterion: Criterion, D: np.ndarray) -> None:
+    def check(cls, fom: FullModel, criterion: Criterion) -> None:
         require_ports(cls, fom)
+        D = feedthrough(fom)
         if not criterion.integrations and np.linalg.eigvalsh(D + D.T)[0] < -ASYMMETRY * abs(D).max():
             raise ValueError(
-                "fom is not passive: its feedthrough D + Dᵀ has a negative eigenvalue. An impulse response's "
-                'error is finite only with the same D. Pass match="step" for the nearest passive model.'
+                "fom is not passive, as D + Dᵀ of its feedthrough has a negative eigenvalue, and an impulse "
+                'response has a finite error only with the same D. Pass match="step" for the nearest passive '
+                "model."
             )
 
     @classmethod
-    def of(cls, fom: FullModel, problem: Problem, free: Free, decay: float, D: np.ndarray) -> Self:
-        return cls(problem.criterion, decay, D, _square_root(hermitian_part(D)))
+    def of(cls, fom: FullModel, problem: Problem, free: Free) -> Self:
+        criterion, decay, D = cls.shared_fields(fom, problem)
+        return cls(criterion, decay, D, _square_root(hermitian_part(D)))
 
     def model(self, params: Params) -> tuple[Dense, Matrix]:
         L, Z, G, (r, m) = params["L"], params["Z"], params["G"], params["G"].shape
         root, D = params.get("root", self.root), None
         if self.criterion.integrations:
             D = root.T @ root - _skew(params["N"], m)
-        A = _skew(params["J"], r) - L @ L.T - Z @ Z.T - self.decay * jnp.eye(r)
+        A = _skew(params["J"], r) - L @ L.T - Z @ Z.T - self.decay * np.eye(r)
         return Dense(A, G - Z @ root, (G + Z @ root).T), D
 
-    def starts(self, free: Free, rng: np.random.Generator) -> Iterator[Params]:
-        """By turns, `free` in the coordinates of its stored energy, and its modes made passive one by one."""
-        shift, slack = 1e-5, 1e-9
+    def starts(self, free: Free, response: Response, rng: np.random.Generator) -> Iterator[Params]:
+        """By turns, `free` made passive as a whole with the next best shift, and made so mode by mode."""
+        wholes = []
+        for shift in SHIFTS:
+            with contextlib.suppress(ValueError), np.errstate(all="ignore"):  # the Riccati equation may fail
+                wholes.append(_as_a_whole(free, shift))
+        wholes.sort(key=lambda start: self.error(self._params(start, 0, rng), response))
+        nudge = NUDGES[0]
         while True:
-            with contextlib.suppress(np.linalg.LinAlgError, ValueError):  # the Riccati equation may fail
-                yield self._params(*_from_riccati(free, shift, slack), rng)
-            yield self._params(*_from_modes(free, rng), rng)
-            shift, slack = 10 ** rng.uniform([-2, -8], [0.5, -2])
+            if wholes:
+                yield self._params(wholes.pop(0), nudge, rng)
+            yield self._params(_mode_by_mode(free, rng), nudge := NUDGES[1], rng)
 
-    def _params(
-        self, A: np.ndarray, G: np.ndarray, Z: np.ndarray, D: np.ndarray, rng: np.random.Generator
-    ) -> Params:
-        L = NUDGE * rng.standard_normal((len(Z), 1)) * abs(Z).max(axis=1, keepdims=True)
-        params = {"J": _upper_of_skew_part(A), "L": L, "Z": Z, "G": G}
+    def _params(self, start: _Start, nudge: float, rng: np.random.Generator) -> Params:
+        A, G, Z, D = start
+        L = nudge * rng.standard_normal((len(Z), 1)) * abs(Z).max(axis=1, keepdims=True)
+        params = {"J": _entries_of_skew_part(A), "L": L, "Z": Z, "G": G}
         if self.criterion.integrations:
-            params |= {"root": _square_root(hermitian_part(D)), "N": _upper_of_skew_part(-D)}
+            params |= {"root": _square_root(hermitian_part(D), SLACK), "N": _entries_of_skew_part(-D)}
         return params
 
     def matrices(self, model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
@@ -109,36 +114,43 @@ class Passive(Structure):
         return None
 
 
-def _from_riccati(free: Free, shift: float, slack: float) -> tuple[np.ndarray, ...]:
-    """A, G, Z and D for `free`, with its poles moved left by `shift` and as much added to D as makes it passive.
+def _as_a_whole(free: Free, shift: float) -> _Start:
+    """`free` with its poles moved left by `shift`, and with as much added to D as makes it passive.
 
-    The energy is then the solution X of the positive real Riccati equation. `slack` is the share of the largest
-    gain that is added beyond need.
+    Its energy is then xᵀX x / 2, with the solution X of the positive real Riccati equation.
     """
     (A, B, C), I = free.model, np.eye(free.model.order)
-    A = A - shift * I
-    poles = np.linalg.eigvals(A)
-    frequencies = np.r_[0, abs(poles.imag), np.geomspace(0.1, 100 * abs(poles).max() + 1, 400)]
-    gains = np.linalg.eigvalsh(
-        hermitian_part(C @ np.linalg.solve(1j * frequencies[:, None, None] * I - A, B) + free.D)
-    )
-    D = free.D + (max(-1.5 * gains.min(), 0) + slack * abs(gains).max()) * np.eye(len(free.D))
+    poles = np.linalg.eigvals(A := A - shift * I)
+    s = 1j * np.r_[0, abs(poles.imag), np.geomspace(0.1, 100 * abs(poles).max() + 1, 400)]
+    gains = np.linalg.eigvalsh(hermitian_part(C @ np.linalg.solve(s[:, None, None] * I - A, B) + free.D))
+    D = free.D + (max(-1.5 * gains.min(), 0) + SLACK * abs(gains).max()) * np.eye(len(free.D))
     X = scipy.linalg.solve_continuous_are(A, B, 0 * A, -(D + D.T), s=-C.T)
     sizes = abs(X.diagonal()) ** 0.5
     T = _square_root(X / sizes / sizes[:, None], EPSILON) * sizes
     inverse = np.linalg.inv(T)
     A, B, C = T @ A @ inverse, T @ B, C @ inverse
-    return A, (C.T + B) / 2, np.linalg.solve(_square_root(hermitian_part(D)), (C - B.T) / 2).T, D
+    return _Start(A, (C.T + B) / 2, np.linalg.solve(_square_root(hermitian_part(D)), (C - B.T) / 2).T, D)
 
 
-def _from_modes(free: Free, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-    """A, G, Z and D for the modes of `free`, each with its own damping and with the nearest positive residue."""
-    (poles, residues), m = free.modes(), len(free.D)
-    g = np.array(
-        [strongest_direction(R if pole.imag else R.real) for pole, R in zip(poles, residues, strict=True)]
-    )
-    A, G, _ = real_model(
-        Terms(poles, g.conj(), g.T, Dense(np.empty((0, 0)), np.empty((0, m)), np.empty((m, 0))))
-    )
+def _mode_by_mode(free: Free, rng: np.random.Generator) -> _Start:
+    """The modes of `free`, each with its own damping and the nearest positive residue, coupled at random."""
+    (poles, residues), (A, B, C) = free.modes(), free.model
+    g = np.array([strongest_direction(R if s.imag else R.real) for s, R in zip(poles, residues, strict=True)])
+    A, G, _ = real_model(Terms(poles, g.conj(), g.T, Dense(A[:0, :0], B[:0], C[:, :0])))
     Z = rng.standard_normal(G.shape)
-    return A, G, Z * (abs(A.diagonal()) ** 0.5 / np.linalg.norm(Z, axis=1))[:, None], free.D
+    return _Start(A, G, Z * (abs(A.diagonal()) ** 0.5 / np.linalg.norm(Z, axis=1))[:, None], free.D)
+
+
+def _square_root(M: np.ndarray, floor: float = 0.0) -> np.ndarray:
+    """The symmetric root of a symmetric matrix, with its eigenvalues raised to this share of the largest."""
+    values, vectors = np.linalg.eigh(M)
+    return vectors * np.maximum(values, floor * abs(values).max()) ** 0.5 @ vectors.T
+
+
+def _skew(entries: Matrix, size: int) -> Matrix:
+    lower = lower_triangle(entries, size, -1)
+    return lower - lower.T
+
+
+def _entries_of_skew_part(M: np.ndarray) -> np.ndarray:
+    return (M - M.T)[np.tril_indices(len(M), -1)] / 2

@@ -8,22 +8,25 @@ from collections.abc import Iterator
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.driver.problem import Problem
-from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.arrays import Matrix, namespace
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import STABILITY_GUARD
 from tlmor_jax.models.full_model import FullModel
-from tlmor_jax.responses.interface import ModelResponse
+from tlmor_jax.responses.interface import ModelResponse, Response
 from tlmor_jax.responses.sampled.limits import FASTEST
+from tlmor_jax.structures.foster import best_terms, merged
 from tlmor_jax.structures.interface import Free, Params, Structure
 from tlmor_jax.structures.phase import is_out_of_phase, require_ports, strongest_direction
 
 LEAST_RATE = 1e-2
 """No mode of a start is slower than this, in 1/T, as its time constant would hardly count."""
+
+RATES_PER_DECADE, HEADROOM = 5, 1e3
+"""The convex problem has so many rates, up to this many times the fastest pole of the free optimum."""
 
 
 @jax.tree_util.register_dataclass
@@ -40,39 +43,52 @@ class RC(Structure):
 
     fastest: Matrix
 
-    name, noun = "rc", "an RC network"
+    name, predicate = "rc", "an RC network"
 
     @classmethod
-    def check(cls, fom: FullModel, criterion: Criterion, D: np.ndarray) -> None:
+    def check(cls, fom: FullModel, criterion: Criterion) -> None:
         require_ports(cls, fom)
 
     @classmethod
-    def of(cls, fom: FullModel, problem: Problem, free: Free, decay: float, D: np.ndarray) -> Self:
+    def of(cls, fom: FullModel, problem: Problem, free: Free) -> Self:
+        criterion, decay, D = cls.shared_fields(fom, problem)
         fastest = problem.limits.max_decay if problem.limits else FASTEST
-        return cls(problem.criterion, max(decay, STABILITY_GUARD), D, fastest)
+        return cls(criterion, max(decay, STABILITY_GUARD), D, fastest)
 
     def _sizes(self, rates: Matrix) -> Matrix:
         """The B with which a mode of each rate has a response of a norm near 1."""
         return (1 + rates[:, None]) ** ((1 + self.criterion.integrations) / 4)
 
     def model(self, params: Params) -> tuple[Dense, Matrix]:
-        rates = self.decay + 1 / (jnp.exp(params["log_tau"]) + 1 / (self.fastest - self.decay))
+        """The rates are about 1 / τ, but never below `decay` or above `fastest`."""
+        xp = namespace(params["g"])
+        rates = self.decay + 1 / (xp.exp(params["log_tau"]) + 1 / (self.fastest - self.decay))
         B = params["g"] * self._sizes(rates)
-        return Dense(jnp.diag(-rates), B, B.T), 0 * self.D if self.criterion.integrations else None
+        return Dense(xp.diag(-rates), B, B.T), xp.zeros_like(self.D) if self.criterion.integrations else None
 
-    def starts(self, free: Free, rng: np.random.Generator) -> Iterator[Params]:
-        """The modes of `free` made real and positive, and then networks with random time constants."""
+    def _params(self, rates: np.ndarray, B: np.ndarray) -> Params:
+        return {"log_tau": -np.log(np.maximum(rates - self.decay, LEAST_RATE)), "g": B / self._sizes(rates)}
+
+    def starts(self, free: Free, response: Response, rng: np.random.Generator) -> Iterator[Params]:
+        """The modes of `free` made real and positive. Then the best sum of any length, shortened at random."""
         poles, residues = free.modes()
-        rates, B = abs(poles) + LEAST_RATE, np.array([strongest_direction(R.real) for R in residues])
-        waves = poles.imag > 0
-        rates, B = np.r_[rates / 2**waves, 2 * rates[waves]], np.r_[B, B[waves]]
-        log_tau, g = -np.log(rates), B / self._sizes(rates)
-        yield {"log_tau": log_tau, "g": g / max(np.linalg.norm(g) / 4, 1)}
-        shortest = max(log_tau.min() - 2, -np.log(self.fastest) + 2)
-        while True:
-            shares = (np.arange(len(g)) + rng.random(len(g))) / len(g)
-            g = rng.standard_normal(g.shape)
-            yield {"log_tau": shortest * shares, "g": g / np.linalg.norm(g)}
+        yield self._params(abs(poles), np.array([strongest_direction(R.real) for R in residues]))
+        span = np.log10([LEAST_RATE, min(HEADROOM * (1 + abs(poles).max()), self.fastest - self.decay)])
+        rates = self.decay + 10 ** np.arange(*span, 1 / RATES_PER_DECADE)
+        longest, spread = self._params(*best_terms(response, self.criterion, rates)), 0.0
+        while len(longest["g"]):
+            log_tau, g = longest["log_tau"], longest["g"]
+            while len(g) > free.model.order:
+                log_tau, g = merged(log_tau, g, rng.lognormal(0, spread, (len(g), len(g))))
+            yield {"log_tau": log_tau, "g": g}
+            if g is longest["g"]:
+                return
+            spread += 1
+
+    def simpler(self, params: Params) -> Params | None:
+        if len(params["g"]) == 1:
+            return None
+        return dict(zip(["log_tau", "g"], merged(params["log_tau"], params["g"]), strict=True))
 
     def matrices(self, model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
         tau = -1 / model.A.diagonal()

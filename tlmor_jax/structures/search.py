@@ -1,194 +1,151 @@
-"""`reduce` with a structure: the free optimum, then least-squares descents from the starts that it gives."""
+"""The search among the models of one structure and order: least-squares descents from several starts."""
 
-import dataclasses
 import itertools
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from tlmor_jax.driver.monitor import Monitor
 from tlmor_jax.driver.problem import Problem
-from tlmor_jax.driver.request import Outcome, Request, Structured
+from tlmor_jax.driver.request import Outcome, Structured
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import EXACT_ERROR
 from tlmor_jax.kernel.status import STATUSES, Status
-from tlmor_jax.models.descriptor import polynomial_part
 from tlmor_jax.models.full_model import FullModel
-from tlmor_jax.models.samples import Samples
 from tlmor_jax.optimize.least_squares.marquardt import Iterate, descent
 from tlmor_jax.optimize.least_squares.projected import Projected, flattened, unflattened
-from tlmor_jax.optimize.orders import Orders, Settings
-from tlmor_jax.responses.interface import error_uncertainty
+from tlmor_jax.optimize.orders import Settings
 from tlmor_jax.responses.modal.terms import parallel
-from tlmor_jax.runtime.programs import compiled
-from tlmor_jax.structures.interface import Free, Params, Structure
+from tlmor_jax.structures.interface import Free, Params, Structure, feedthrough
 
-STARTS = 6
-"""The descents of a search with an effort of 1."""
+STARTS, AGREEING = 6, 3
+"""With an effort of 1, a search ends after so many descents, or when so many have found its best error."""
+
+ALIKE = 1.002
+"""Errors within this factor count as one. So a search also ends this close to the free optimum's."""
 
 ROUGH, ROUGH_STEPS = 3e-2, 120
-"""The tolerance and the most steps of each, which tell the better minimum from the worse."""
+"""The tolerance and the most steps of each of those descents, which tell a better minimum from a worse."""
 
-FINE, FINE_STEPS = 5e-4, 1000
+FINE, FINE_STEPS = 5e-4, 800
 """Those of the last descent. It cannot go on to rounding: the best model often lies on the edge of the
 structure, or is approached only as some parameters grow without bound."""
-
-NEAR_FREE = 1.005
-"""The search ends within this factor of the free optimum's error, as little is left to gain."""
 
 COARSE = 0.01
 """The search runs on a response whose own error is this share of the free optimum's."""
 
-COSTLY, NOTABLE = 10.0, 1e-3
+COSTLY, NOTABLE = 10.0, 1e-2
 """The user is warned if the structure multiplies the error by this much, to more than this."""
 
-FRUITLESS_ORDERS = 4
-"""The search for an order gives up when this many higher ones in a row gain less than 1 %."""
-
-FreeSearch = Callable[[Problem, int | None], Outcome]
-"""From a problem and an order to its best free model. With no order, to the least that meets the `tol`."""
+WEAK = 1e-2
+"""The entries of B and C of a mode that is added to a start, so that it has enough states."""
 
 
-def solve(
-    kind: type[Structure], request: Request, problem: Problem, free_search: FreeSearch, settings: Settings
-) -> Outcome:
-    """The best model with this structure that is found for the request's order, or for its `tol`."""
-    # With a monitor of its own, the free search does not leave its models for Ctrl-C.
-    stable = dataclasses.replace(problem, margin=problem.margin or 0.0, monitor=Monitor(problem.progress))
-    stride = kind.states_per_mode
+class _Found(NamedTuple):
+    """Where a descent has got to, with its own estimate of the relative error."""
 
-    def search(free: Outcome, order: int, goal: float) -> Outcome:
-        return _Search(kind, request, problem, free).best(order, settings, goal)
-
-    if request.tol is None:
-        free = free_search(stable, request.order)
-        least = free.rom.order + -free.rom.order % stride  # which is lower if that is exact
-        outcome = search(free, least, EXACT_ERROR)
-        if least == request.order or outcome.status == Status.EXACT:
-            return outcome
-        return min(outcome, search(free, request.order, EXACT_ERROR), key=problem.error_of)
-
-    goal = math.sqrt(max(request.tol**2 - error_uncertainty(problem.response) ** 2, 1e-300))
-    lowest = free_search(stable, None)
-    first, limit = lowest.rom.order + -lowest.rom.order % stride, request.order - request.order % stride
-
-    def of_order(order: int) -> Outcome:
-        if order % stride:
-            return orders[order - order % stride]
-        return search(free_search(stable, order), order, goal)
-
-    orders = Orders(of_order, problem.error_of, goal)
-    best = orders.climb(min(first, limit), limit, FRUITLESS_ORDERS * (lowest.status != Status.TOL_NOT_MET))
-    if not orders.meets(best):
-        return orders[best]._replace(status=Status.TOL_NOT_MET)
-    order = orders.least(best, orders.meets, min(first, limit) - 1)
-    return orders[order]._replace(least_order=lowest.least_order and order == first)
+    params: Params
+    error: float
+    status: Status
 
 
-@compiled
-def _model(structure: Structure, params: Params) -> tuple[Dense, np.ndarray | None]:
-    return structure.model(params)
+class Search:
+    """The search among the models of one `kind` for the problem of `fom`, given its `free` optimum."""
 
-
-class _Search:
-    """The search among the models with a structure, from one free optimum."""
-
-    def __init__(self, kind: type[Structure], request: Request, problem: Problem, free: Outcome) -> None:
-        units, self._problem, self._free = problem.criterion, problem, free
-        self._free_error, self._given = problem.error(free.rom), feedthrough(request.fom)
-        D = self._given / self._transfer_unit
-        self._start = Free(free.rom, problem.fitted(free.rom)[1] if units.integrations else D)
-        decay = max(-float(problem.max_growth), 0.0)
-        self._structure = kind.of(request.fom, problem, self._start, decay, D)
-        self._objection = self._structure.objection(problem.at_all_times(free.rom), self._start)
-        self._steps, self._history = 0, []
-
-    @property
-    def _transfer_unit(self) -> float:
-        """The problem's unit of the transfer function, and so of D."""
-        units = self._problem.criterion
-        return units.gain * units.time_unit ** (1 - units.integrations)
+    def __init__(self, kind: type[Structure], fom: FullModel, problem: Problem, free: Outcome) -> None:
+        self._fom, self._problem, self._lower_bound = fom, problem, free.lower_bound
+        self._free_error, units = problem.error(free.rom), problem.criterion
+        D = problem.fitted(free.rom)[1] if units.integrations else feedthrough(fom) / units.transfer_unit
+        self._free = Free(free.rom, D)
+        self._structure = kind.of(fom, problem, self._free)
+        self._steps, self._history = 0, list[float]()
 
     def best(self, order: int, settings: Settings, goal: float) -> Outcome:
-        """The best model of this order, or the first that meets the `goal`."""
-        problem, rng, count = (
-            self._problem,
-            np.random.default_rng(settings.seed),
-            math.ceil(STARTS * settings.effort),
+        """The best model of at most this order, or the first that meets the `goal`."""
+        problem, structure, rng = self._problem, self._structure, np.random.default_rng(settings.seed)
+        coarse = problem.coarse(COARSE * self._free_error).response
+        squares, found = Projected([coarse], structure), list[_Found]()
+        starts = structure.starts(
+            self._free._replace(model=_padded(self._free.model, order, rng)), coarse, rng
         )
-        starts = self._structure.starts(
-            self._start._replace(model=_padded(self._start.model, order, rng)), rng
-        )
-        first = next(starts)
-        coarse = Projected([problem.coarse(COARSE * self._free_error).response], self._structure, first)
-        found = []
-        for done, params in enumerate(itertools.islice(itertools.chain([first], starts), count)):
-            problem.progress.stage, problem.progress.fraction = f"structure, order {order}", done / count
-            found.append(self._descend(coarse, flattened(params), ROUGH, ROUGH_STEPS))
-            DEBUG and print(f"{found[-1].cost ** 0.5 / self._free_error:.3f}({found[-1].steps})", end=" ")
-            if found[-1].cost ** 0.5 <= max(goal, NEAR_FREE * self._free_error):
+        count = math.ceil(STARTS * settings.effort)
+        for params in itertools.islice(starts, count):
+            problem.progress.stage, problem.progress.fraction = (
+                f"{structure.name}, order {order}",
+                len(found) / count,
+            )
+            found.append(self._descend(squares, params, ROUGH, ROUGH_STEPS))
+            DEBUG and print(f"{found[-1].error / self._free_error:.3f}({self._steps})", end=" ")
+            best = min(found, key=lambda each: each.error)
+            agreeing = sum(each.error <= ALIKE * best.error for each in found)
+            if best.error <= max(goal, ALIKE * self._free_error) or agreeing >= AGREEING * settings.effort:
                 break
+
         problem.progress.stage = "polishing"
-        best = min(found, key=lambda state: np.nan_to_num(state.cost, nan=math.inf))
-        best = self._descend(coarse, best.x, FINE, FINE_STEPS)
-        whole = Projected([problem.response], self._structure, first)
-        return self._judged(self._outcome(whole, self._descend(whole, best.x, FINE, FINE_STEPS)))
+        best = self._descend(squares, self._simplest(best.params), FINE, FINE_STEPS)
+        if coarse is not problem.response:
+            whole = Projected([problem.response], structure)
+            best = self._descend(whole, best.params, FINE, ROUGH_STEPS)
+        return self._judged(self._outcome(best._replace(params=self._simplest(best.params))))
 
-    def _descend(self, squares: Projected, x: np.ndarray, tolerance: float, max_steps: int) -> Iterate:
-        for state in descent(squares, Iterate.at(x), tolerance, max_steps):
-            self._steps += 1
-            if (error := math.sqrt(state.cost)) < min(self._history, default=math.inf):
-                self._history.append(error)
-                if error < self._problem.monitor.error:
-                    self._problem.monitor.record(self._outcome(squares, state), error)
-        return state
+    def _descend(self, squares: Projected, start: Params, tolerance: float, max_steps: int) -> _Found:
+        """Descend from `start`, and leave each model that is the best so far for Ctrl-C."""
+        monitor, before = self._problem.monitor, self._steps
+        for state in descent(squares.over(start), Iterate.at(flattened(start)), tolerance, max_steps):
+            self._steps = before + int(state.steps)
+            found = _Found(unflattened(state.x, start), math.sqrt(state.cost), STATUSES[state.status])
+            if found.error < min(self._history, default=math.inf):
+                self._history.append(found.error)
+            if found.error < monitor.error:
+                monitor.record(self._outcome(found), found.error)
+        return found
 
-    def _outcome(self, squares: Projected, state: Iterate) -> Outcome:
-        """The model of an iterate, in the problem's units and in the user's."""
-        structure, unit = self._structure, self._problem.criterion.time_unit
-        rom, chosen = _model(structure, unflattened(state.x, squares.like))
-        root = (self._transfer_unit / unit) ** 0.5
-        model = Dense(rom.A / unit, rom.B * root, rom.C * root)
-        D = self._given if chosen is None else chosen * self._transfer_unit
-        fields = {
-            "structure": structure.name,
-            "params": structure.matrices(model, D),
-            "free_error": self._free_error,
-        }
-        structured = Structured(structure.D if chosen is None else chosen, model, D, fields)
+    def _simplest(self, params: Params) -> Params:
+        """`params` without the states that do not lower the error."""
+        structure, response = self._structure, self._problem.response
+        allowed = (1 + FINE) * structure.error(params, response)
+        while (simpler := structure.simpler(params)) and structure.error(simpler, response) <= allowed:
+            params = simpler
+        return params
+
+    def _outcome(self, found: _Found) -> Outcome:
+        """The model that was found, in the problem's units and in the user's."""
+        structure, units = self._structure, self._problem.criterion
+        rom, own_D = structure.model(found.params)
+        root = units.transfer_unit**0.5 / units.time_unit**0.5
+        model = Dense(rom.A / units.time_unit, rom.B * root, rom.C * root)
+        D = feedthrough(self._fom) if own_D is None else own_D * units.transfer_unit
+        fields = {"structure": structure.name, "params": structure.matrices(model, D)}
+        fields["free_error"] = self._free_error
+        structured = Structured(structure.D if own_D is None else own_D, model, D, fields)
         return Outcome(
             rom,
-            STATUSES[state.status],
+            found.status,
             self._steps,
             tuple(self._history),
-            lower_bound=self._free.lower_bound,
+            None,
+            self._lower_bound,
             structured=structured,
         )
 
     def _judged(self, outcome: Outcome) -> Outcome:
         """`outcome` with its final status, and with a warning if the full model lacks the structure."""
-        error, noun = self._problem.error_of(outcome), self._structure.noun
-        fields = outcome.structured.fields
+        problem, structure = self._problem, self._structure
+        error, fields = problem.error_of(outcome), outcome.structured.fields
         fields["free_error"] = min(self._free_error, error)
         cost = f"The relative error is {error:.2e} with the structure and {self._free_error:.2e} without."
-        if self._objection:
-            fields["remark"] = f"fom is not {noun}: {self._objection}. {cost}"
+        if objection := structure.objection(problem.at_all_times(self._free.model), self._free):
+            fields["remark"] = f"fom is not {structure.predicate}: {objection}. {cost}"
         elif error > max(COSTLY * self._free_error, NOTABLE):
-            fields["remark"] = f"fom does not seem to be {noun}. {cost}"
+            fields["remark"] = f"fom does not seem to be {structure.predicate}. {cost}"
         return outcome._replace(status=Status.EXACT) if error <= EXACT_ERROR else outcome
 
 
 def _padded(model: Dense, order: int, rng: np.random.Generator) -> Dense:
     """`model` with weak real modes added up to this order, over the range of its own rates."""
     count, fastest = order - model.order, 10 * (1 + abs(model.A).max())
-    B, C = 1e-2 * np.ones((count, model.inputs)), 1e-2 * np.ones((model.outputs, count))
+    B, C = np.full((count, model.inputs), WEAK), np.full((model.outputs, count), WEAK)
     return parallel([model, Dense(-np.diag(fastest ** rng.random(count)), B, C)])
-
-
-def feedthrough(fom: FullModel) -> np.ndarray:
-    """The D of a model. Samples show none."""
-    return np.zeros((fom.outputs, fom.inputs)) if isinstance(fom, Samples) else polynomial_part(fom)[0]
 
 
 import os

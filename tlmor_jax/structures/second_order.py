@@ -1,6 +1,6 @@
 """Mechanical models M q″ + D q′ + K q = B u, y = Cp q + Cv q′, with M, D and K symmetric and semi-definite.
 
-In the coordinates of its undamped modes, any such model has M = I and K = Ω², which is diagonal, and D = L Lᵀ.
+In the coordinates of its undamped modes such a model has M = I, a diagonal K = Ω², and D = L Lᵀ.
 The states are (S q, q′) with S² = I + Ω², so that they are of one size and a rigid body keeps its position.
 """
 
@@ -9,19 +9,18 @@ from collections.abc import Iterator
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.analysis.simulation.responses import impulse
 from tlmor_jax.driver.problem import Problem
-from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.arrays import Matrix, namespace
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.models.full_model import FullModel
 from tlmor_jax.models.samples import Samples
 from tlmor_jax.responses.dense import DenseResponse
-from tlmor_jax.responses.interface import ModelResponse
-from tlmor_jax.structures.interface import Free, Params, Structure
+from tlmor_jax.responses.interface import ModelResponse, Response
+from tlmor_jax.structures.interface import Free, Params, Structure, lower_triangle
 
 ZERO_OF_MODEL, ZERO_OF_SAMPLES = 1e-6, 0.1
 """An impulse response starts at zero if it starts below this share of its peak. Samples have noise."""
@@ -44,38 +43,35 @@ class SecondOrder(Structure):
 
     senses_velocity: bool = dataclasses.field(metadata={"static": True})
 
-    name, noun, states_per_mode = "second_order", "a mechanical model", 2
+    name, predicate, states_per_mode = "second_order", "a mechanical model", 2
 
     @classmethod
-    def check(cls, fom: FullModel, criterion: Criterion, D: np.ndarray) -> None:
+    def check(cls, fom: FullModel, criterion: Criterion) -> None:
         """Any ports and any feedthrough will do."""
 
     @classmethod
-    def of(cls, fom: FullModel, problem: Problem, free: Free, decay: float, D: np.ndarray) -> Self:
-        return cls(problem.criterion, decay, D, not _starts_at_zero(fom, problem, free.model))
+    def of(cls, fom: FullModel, problem: Problem, free: Free) -> Self:
+        return cls(*cls.shared_fields(fom, problem), not _starts_at_zero(fom, problem, free.model))
 
     def model(self, params: Params) -> tuple[Dense, Matrix]:
         """A `decay` δ replaces s by s + δ in M s² + D s + K."""
-        omega, B, Cp = params["omega"], params["B"], params["Cp"]
-        n, scale, delta = len(omega), jnp.sqrt(1 + omega**2), self.decay
-        L = jnp.zeros((n, n)).at[np.tril_indices(n)].set(params["L"])
-        D, K = L @ L.T + 2 * delta * jnp.eye(n), jnp.diag(omega**2 + delta**2) + delta * L @ L.T
-        A = jnp.block([[0 * K, jnp.diag(scale)], [-K / scale, -D]])
-        return Dense(A, jnp.vstack([0 * B, B]), jnp.hstack([Cp, params.get("Cv", 0 * Cp)])), None
+        omega, B, Cp, delta = params["omega"], params["B"], params["Cp"], self.decay
+        xp, n, scale = namespace(omega), len(omega), (1 + omega**2) ** 0.5
+        L = lower_triangle(params["L"], n)
+        D, K = L @ L.T + 2 * delta * np.eye(n), xp.diag(omega**2 + delta**2) + delta * L @ L.T
+        A = xp.block([[xp.zeros((n, n)), xp.diag(scale)], [-K / scale, -D]])
+        Cv = params.get("Cv", xp.zeros_like(Cp))
+        return Dense(A, xp.vstack([xp.zeros_like(B), B]), xp.hstack([Cp, Cv])), None
 
-    def starts(self, free: Free, rng: np.random.Generator) -> Iterator[Params]:
+    def starts(self, free: Free, response: Response, rng: np.random.Generator) -> Iterator[Params]:
         """Each pair of poles becomes a mass. The dampers between masses, and the real pairs, are random."""
         poles, residues = free.modes()
         waves, reals = np.flatnonzero(poles.imag), np.flatnonzero(poles.imag == 0)
-        reals, coupling = reals[np.argsort(poles[reals].real)], COUPLING / 10
+        residues[waves] /= 2
+        reals, coupling, n = reals[np.argsort(poles[reals].real)], COUPLING / 10, free.model.order // 2
         while True:
-            first = np.r_[poles[waves], poles[reals[::2]]], np.r_[residues[waves] / 2, residues[reals[::2]]]
-            second = (
-                np.r_[poles[waves], poles[reals[1::2]]],
-                np.r_[residues[waves] / 2, residues[reals[1::2]]],
-            )
-            params = self._masses(*first, *map(np.conj, second))
-            n = len(params["omega"])
+            a, b = np.r_[waves, reals[::2]], np.r_[waves, reals[1::2]]
+            params = self._masses(poles[a], residues[a], poles[b].conj(), residues[b].conj())
             L = params["L"][:, None] * (np.eye(n) + coupling * np.tri(n, k=-1) * rng.standard_normal((n, n)))
             yield params | {"L": L[np.tril_indices(n)]}
             reals, coupling = rng.permutation(reals), COUPLING * rng.uniform(0.3, 1)
@@ -109,7 +105,7 @@ def _starts_at_zero(fom: FullModel, problem: Problem, fit: Dense) -> bool:
     times = np.r_[0, np.geomspace(0.1 / (1 + abs(fit.A).max()), 1, 200)]
     sizes = abs(DenseResponse.of(fit, problem.time).sample(times)).max(axis=(1, 2))
     if not isinstance(fom, Samples):
-        first = abs(impulse(fom, [0.0])).max() * units.time_unit**units.integrations / units.gain
+        first = abs(impulse(fom, [0.0])).max() * units.time_unit / units.transfer_unit
         return bool(first <= ZERO_OF_MODEL * sizes.max())
     if fom.kind == "impulse" and not fom.times[0]:
         sizes = abs(fom.values).max(axis=(1, 2))

@@ -11,11 +11,12 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.exponential import growth_rate
 from tlmor_jax.kernel.rounding import SOLVE_NOISE
 from tlmor_jax.linalg.scaling import eigenvalues
-from tlmor_jax.optimize.least_squares.marquardt import Linearised
+from tlmor_jax.optimize.least_squares.marquardt import Linearised, SumOfSquares
 from tlmor_jax.optimize.least_squares.spans import spans_of
 from tlmor_jax.optimize.least_squares.tangents import derivatives, response_generator, tangent_generator
 from tlmor_jax.responses.interface import Response
@@ -63,42 +64,41 @@ class Projected:
     Args:
         responses: The responses to be matched.
         parametrisation: From parameters to a model for each.
-        like: Parameters of the right shapes, as a pytree of NumPy arrays.
     """
 
-    def __init__(self, responses: Sequence[Any], parametrisation: Parametrisation, like: Any) -> None:
-        self._responses, self._arguments, self.like = responses, (parametrisation, like), like
+    def __init__(self, responses: Sequence[Response], parametrisation: Parametrisation) -> None:
+        self._responses, self._parametrisation = responses, parametrisation
         self._spans = [spans_of(response) for response in responses]
-        _changes.prepare(*self._arguments, flattened(like))
 
-    def _models(self, x: np.ndarray) -> list[Dense] | None:
-        """The models at x, or None if any has no cost."""
-        models = _models(*self._arguments, x)
-        return models if all(map(_has_cost, models, self._responses)) else None
+    def over(self, like: Any) -> SumOfSquares:
+        """The cost of parameters that are `flattened` from a pytree of NumPy arrays like this one."""
+        _changes.prepare(self._parametrisation, like, flattened(like))
+        return partial(self._linearised, like)
 
-    def __call__(self, x: np.ndarray) -> Linearised:
-        models, changes = _models(*self._arguments, x), _changes(*self._arguments, x)
+    def _linearised(self, like: Any, x: np.ndarray) -> Linearised:
+        models, changes = (program(self._parametrisation, like, x) for program in (_models, _changes))
         spans = [spans(tangent_generator(model)) for spans, model in zip(self._spans, models, strict=True)]
         share = len(spans) ** -0.5
 
-        def residual_of(models: list[Dense] | None) -> np.ndarray:
-            if models is None:
-                return np.nan * residual
+        def residual_of(models: list[Dense]) -> np.ndarray:
             return share * flattened([s.project(m) - s.target for s, m in zip(spans, models, strict=True)])
+
+        def at(measure: Callable[[list[Dense]], Matrix], undefined: Matrix, x: np.ndarray) -> Matrix:
+            trials = _models(self._parametrisation, like, x)
+            return measure(trials) if all(map(_has_cost, trials, self._responses)) else np.nan * undefined
 
         blocks, terms = zip(*map(derivatives, spans, models, changes), strict=True)
         jacobian = np.vstack([block.reshape(-1, len(x)) for block in blocks])
-        jacobian *= share * (np.linalg.norm(jacobian, axis=0) > SOLVE_NOISE * sum(terms))
+        jacobian *= share * (np.linalg.norm(jacobian, axis=0) > SOLVE_NOISE * sum(terms))  # or it is rounding
         residual = residual_of(models)
         cost = residual @ residual + np.mean([span.rest for span in spans])
+        gain = partial(self._gain, models)
         return Linearised(
-            residual, jacobian, cost, lambda x: residual_of(self._models(x)), partial(self._gain, models)
+            residual, jacobian, cost, partial(at, residual_of, residual), partial(at, gain, cost)
         )
 
-    def _gain(self, models: list[Dense], trial: np.ndarray) -> np.float64:
-        """Both models lie in one span, so what the response has outside it drops out of the difference."""
-        if (trials := self._models(trial)) is None:
-            return np.float64(np.nan)
+    def _gain(self, models: list[Dense], trials: list[Dense]) -> Matrix:
+        """With both models in one span, what the response has outside it drops out of the difference."""
         gains = []
         for spans, *both in zip(self._spans, models, trials, strict=True):
             span = spans(response_generator(*both))

@@ -5,7 +5,7 @@ However many samples or states the response has, a least-squares step then needs
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -95,7 +95,7 @@ class SampleSpan:
         return np.tensordot(to_coordinates, self._values(model, times), 1)
 
 
-def spans_of(response: ModelResponse | SampledResponse) -> Spans:
+def spans_of(response: Any) -> Spans:
     """The spans for a response whose horizon and norm are 1."""
     if isinstance(response, SampledResponse):
         rule = PanelRule(response)

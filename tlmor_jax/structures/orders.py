@@ -1,0 +1,45 @@
+"""`reduce` with a structure: from the free optimum to the best model of an order, or to the least order."""
+
+import dataclasses
+from collections.abc import Callable
+
+from tlmor_jax.driver.monitor import Monitor
+from tlmor_jax.driver.problem import Problem
+from tlmor_jax.driver.request import Outcome, Request
+from tlmor_jax.kernel.rounding import EXACT_ERROR
+from tlmor_jax.kernel.status import Status
+from tlmor_jax.optimize.on_models import FRUITLESS_ORDERS
+from tlmor_jax.optimize.orders import Orders, Settings
+from tlmor_jax.structures.interface import Structure
+from tlmor_jax.structures.search import Search
+
+FreeSearch = Callable[[Problem, int | None], Outcome]
+"""From a problem and an order to its best free model. With no order, to the least that meets the `tol`."""
+
+
+def solve_structured(
+    kind: type[Structure], request: Request, problem: Problem, free_search: FreeSearch, settings: Settings
+) -> Outcome:
+    """The best model of this `kind` that is found for the request's order, or for its `tol`."""
+    # With a monitor of its own, the free search does not leave its models for Ctrl-C.
+    stable = dataclasses.replace(problem, margin=problem.margin or 0.0, monitor=Monitor(problem.progress))
+    stride, goal = kind.states_per_mode, EXACT_ERROR if request.tol is None else problem.goal_for(request.tol)
+    free = free_search(stable, request.order if request.tol is None else None)
+    limit = request.order if request.tol is None else max(min(request.order, problem.highest_order), stride)
+    limit -= limit % stride
+    first = min(free.rom.order + -free.rom.order % stride, limit)  # which is low if the free model is exact
+
+    def of_order(order: int) -> Outcome:
+        if order % stride:
+            return orders[order - order % stride]
+        is_known = order == free.rom.order or (order > free.rom.order and free.status == Status.EXACT)
+        start = free if is_known else free_search(stable, order)
+        return Search(kind, request.fom, problem, start).best(order, settings, goal)
+
+    orders = Orders(of_order, problem.error_of, goal)
+    if request.tol is None:
+        return orders[first if orders.meets(first) else min(first, limit, key=orders.error)]
+    if not orders.meets(best := orders.climb(first, limit, FRUITLESS_ORDERS)):
+        return orders[best]._replace(status=Status.TOL_NOT_MET)
+    order = orders.least(best, orders.meets, first - 1)
+    return orders[order]._replace(least_order=free.least_order and order <= first)
