@@ -18,7 +18,7 @@ from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.full_model import FullModel
 from tlmor_jax.models.lti import LTI, is_descriptor, labels
 from tlmor_jax.responses.dense import DenseResponse
-from tlmor_jax.responses.interface import ModelResponse, doubt, error_uncertainty, refine
+from tlmor_jax.responses.interface import ModelResponse, doubt, doubts, error_uncertainty, refine
 from tlmor_jax.runtime import warn
 from tlmor_jax.runtime.settings import is_traced
 
@@ -136,8 +136,8 @@ def compare(
         response_of(rom, horizon, criterion, "rom").realisation(),
     )
     error, relative = distance(full, reduced)
-    if message := " ".join(filter(None, (doubt(response, relative) for response in (full, reduced)))):
+    if message := doubts((full, reduced), relative):
         warn(message)
     end = max(full.time.horizon, reduced.time.horizon)  # they differ if both stand for an infinite one
     dense = reduced.realisation().until(end)
-    return Comparison(full.until(end), dense, criterion.system_model(dense.model)[0], error, message or None)
+    return Comparison(full.until(end), dense, criterion.system_model(dense.model)[0], error, message)

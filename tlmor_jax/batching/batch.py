@@ -101,7 +101,7 @@ def _sees_impulse_only(case: Case) -> bool:
     """Whether a model with the same impulse response on the horizon serves the case."""
     paper_start = isinstance(case.get("init"), str) and case["init"] == "irka"
     is_impulse = isinstance(case["fom"], LTI) and case.get("match") in (None, "impulse")
-    return is_impulse and case.get("x0") is None and not paper_start
+    return is_impulse and case.get("x0") is None and case.get("structure") is None and not paper_start
 
 
 def _solve(method: Callable[..., Result], case: Case, small: LTI | None) -> Result:

@@ -23,7 +23,8 @@ from tlmor_jax.models.dense_form import proper_model
 from tlmor_jax.models.full_model import known_feedthrough
 from tlmor_jax.models.ports import FewPorts, few_ports
 from tlmor_jax.models.samples import Samples
-from tlmor_jax.responses.interface import ModelResponse, doubt, error_uncertainty, refine
+from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.interface import ModelResponse, Response, doubts, error_uncertainty, refine
 from tlmor_jax.runtime.progress import Progress
 from tlmor_jax.runtime.settings import numerics
 
@@ -109,10 +110,15 @@ def _result(request: Request, problem: Problem, outcome: Outcome, ports: FewPort
             f"{request.method} found no model of order {rom.order} with a finite error on this "
             "horizon. Try another order, or use reduce."
         )
-    fields = verdict(outcome, criterion, error, error_uncertainty(problem.response), problem.is_constant)
+    responses: list[Response] = [problem.response]
+    if structured := outcome.structured:  # its basis is the structure's, and may be sensitive to rounding
+        responses.append(
+            DenseResponse.checked(criterion.response_model(rom, structured.constant), problem.time, "rom")
+        )
+    fields = verdict(outcome, criterion, error, sum(map(error_uncertainty, responses)), problem.is_constant)
     fields |= {name: float(fields[name]) for name in ("error", "relative_error", "compression_error")}
     fields |= {"status": STATUSES[fields["status"]]} | problem.findings(outcome)
-    if structured := outcome.structured:
+    if structured:
         model, fields = proper_model(request.fom, structured.model, structured.D), fields | structured.fields
     else:
         D = D if problem.is_constant else criterion.feedthrough(problem.fitted(rom)[1], D)
@@ -127,5 +133,5 @@ def _result(request: Request, problem: Problem, outcome: Outcome, ports: FewPort
         method=request.method,
         match=criterion.name,
         horizon=request.horizon,
-        doubt=doubt(problem.response, fields["relative_error"]),
+        doubt=doubts(responses, fields["relative_error"]),
     )

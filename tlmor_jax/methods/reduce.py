@@ -59,6 +59,9 @@ def reduce(
         dc_gain: With `match="step"`, keep the steady state exactly. It implies `stable=True`.
         x0: Also follow the free response from this state, or from each column. `.x0` has the reduced states.
             In discrete time the errors then run over one more sample, to cover y[0] … y[N].
+        structure: What the model must be, in continuous time: "passive", "second_order" for masses, dampers
+            and springs, or "rc" for resistors and capacitors. `.params` then has its matrices, and
+            `.free_error` the error without the structure. It cannot be traced, or go with `dc_gain` or `x0`.
 
     Example:
         >>> import tlmor_jax as tl

@@ -48,7 +48,7 @@ def as_lti(model: object, name: str = "model") -> LTI:
     if isinstance(model, Samples):
         raise ValueError(
             f"{name} holds samples of a response, and this needs a model's matrices. Get a model from the "
-            "samples with reduce. Only reduce, minimize, batch, h2_norm, h2_error, cost and the plots of "
+            "samples with reduce. Only reduce, minimize, fit, batch, h2_norm, h2_error, cost and the plots of "
             "responses take samples, and only for the full model."
         )
     try:
@@ -60,6 +60,7 @@ def as_lti(model: object, name: str = "model") -> LTI:
         hint = (
             " Read a file with load(path)." if isinstance(model, str) or hasattr(model, "__fspath__") else ""
         )
+        hint += " Pass its .rom." * hasattr(model, "rom")
         raise ValueError(
             f"{name} must be an LTI, a tuple (A, B, C[, D[, dt]]), (num, den[, dt]) or "
             "(zeros, poles, gain[, dt]), or a linear model of python-control, scipy.signal or pyMOR, but it "
@@ -199,18 +200,29 @@ def to_scipy(system: object) -> Any:
     return StateSpace(*map(_dense, _explicit(model)), **({"dt": model.dt} if model.dt else {}))
 
 
-def to_pymor(system: object) -> Any:
+def to_pymor(system: Any) -> Any:
     """The model as a pyMOR `LTIModel`. E and the sample time are kept, and sparse stays sparse.
+
+    It also takes a `Result`. A passive one gives a `PHLTIModel`, and a second-order one a `SecondOrderModel`.
 
     Example:
         >>> import tlmor_jax as tl
         >>> tl.to_pymor(tl.LTI(-2, 1, 1)).order
         1
     """
-    iosys = require("pymor.models.iosys", "pymor")
-    model = as_lti(system, "system")
-    D = model.D if model.D.any() else None  # pyMOR tells "no feedthrough" by the operator's type
-    return iosys.LTIModel.from_matrices(
-        *(None if M is None else M.copy() for M in (model.A, model.B, model.C, D, model.E)),
-        sampling_time=model.dt or 0,
-    )
+    iosys, structure = require("pymor.models.iosys", "pymor"), getattr(system, "structure", None)
+    model = as_lti(getattr(system, "rom", system), "system")
+
+    def copied(*matrices: Matrix) -> list[Matrix]:
+        return [None if M is None else M.copy() for M in matrices]
+
+    def unless_zero(M: Matrix) -> Matrix:  # pyMOR tells that a term is missing by its operator's type
+        return M if M.any() else None
+
+    if structure == "passive":
+        return iosys.PHLTIModel.from_matrices(*copied(*(system.params[name] for name in "JRGPSN")))
+    if structure == "second_order":
+        *others, Cv = (system.params[name] for name in ("M", "D", "K", "B", "Cp", "Cv"))
+        return iosys.SecondOrderModel.from_matrices(*copied(*others, unless_zero(Cv), unless_zero(model.D)))
+    matrices = copied(model.A, model.B, model.C, unless_zero(model.D), model.E)
+    return iosys.LTIModel.from_matrices(*matrices, sampling_time=model.dt or 0)

@@ -6,7 +6,7 @@ of modes, so it carries its `Uncertainty`. `refine` lowers that as far as an err
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -204,6 +204,11 @@ def doubt(response: Response, error: float) -> str | None:
         return None
     cause = response.uncertainty.cause
     return f"{response.name} {cause}. Relative errors against it are uncertain by about {size:.1e}."
+
+
+def doubts(responses: Iterable[Response], error: float) -> str | None:
+    """The `doubt` about each of the responses between which this error was measured, if there is any."""
+    return " ".join(filter(None, (doubt(response, error) for response in responses))) or None
 
 
 def warn_if_uncertain(response: ModelResponse) -> None:

@@ -11,12 +11,17 @@ from tlmor_jax.driver.problem import Problem
 from tlmor_jax.kernel.arrays import Matrix, namespace
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.descriptor import polynomial_part
 from tlmor_jax.models.full_model import FullModel
 from tlmor_jax.models.samples import Samples
+from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.interface import ModelResponse, Response, relative_error
 
 Params = dict[str, Any]
+
+LARGEST_TERM = 10.0
+"""No mode of a start has a response of more than this many times the norm of the whole."""
 
 
 class Free(NamedTuple):
@@ -26,10 +31,16 @@ class Free(NamedTuple):
     D: np.ndarray
 
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The poles λ on or above the real axis and their residues R, such that h(t) = Re Σ R exp(λt)."""
+        """The poles λ on or above the real axis and their residues R, such that h(t) = Re Σ R exp(λt).
+
+        Where terms cancel, as near a double pole, they are cut down to a size that a descent can start from.
+        """
         A, B, C = self.model
         poles, X = np.linalg.eig(A)
         residues = np.einsum("k,pk,km->kpm", 1 + (poles.imag > 0), C @ X, np.linalg.lstsq(X, B, rcond=0)[0])
+        sizes = np.linalg.norm(residues, axis=(1, 2)) / (1 + 2 * abs(poles.real)) ** 0.5
+        most = LARGEST_TERM * DenseResponse.of(self.model, TimeBase(1.0)).norm
+        residues = residues * (most / np.maximum(sizes, most))[:, None, None]
         return poles[poles.imag >= 0] + 0j, residues[poles.imag >= 0]
 
 

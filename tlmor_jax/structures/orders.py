@@ -39,7 +39,8 @@ def solve_structured(
     orders = Orders(of_order, problem.error_of, goal)
     if request.tol is None:
         return orders[first if orders.meets(first) else min(first, limit, key=orders.error)]
-    if not orders.meets(best := orders.climb(first, limit, FRUITLESS_ORDERS)):
+    patience = 1 if free.status == Status.TOL_NOT_MET else FRUITLESS_ORDERS
+    if not orders.meets(best := orders.climb(first, limit, patience)):
         return orders[best]._replace(status=Status.TOL_NOT_MET)
     order = orders.least(best, orders.meets, first - 1)
     return orders[order]._replace(least_order=free.least_order and order <= first)

@@ -17,13 +17,15 @@ from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import STABILITY_GUARD
 from tlmor_jax.models.full_model import FullModel
 from tlmor_jax.responses.interface import ModelResponse, Response
-from tlmor_jax.responses.sampled.limits import FASTEST
 from tlmor_jax.structures.foster import best_terms, merged
 from tlmor_jax.structures.interface import Free, Params, Structure
 from tlmor_jax.structures.phase import is_out_of_phase, require_ports, strongest_direction
 
 LEAST_RATE = 1e-2
 """No mode of a start is slower than this, in 1/T, as its time constant would hardly count."""
+
+INSTANT = 1e12
+"""A mode of this rate, in 1/T, stands for a jump in a model's step response, to a relative error of 1e-6."""
 
 RATES_PER_DECADE, HEADROOM = 5, 1e3
 """The convex problem has so many rates, up to this many times the fastest pole of the free optimum."""
@@ -52,7 +54,9 @@ class RC(Structure):
     @classmethod
     def of(cls, fom: FullModel, problem: Problem, free: Free) -> Self:
         criterion, decay, D = cls.shared_fields(fom, problem)
-        fastest = problem.limits.max_decay if problem.limits else FASTEST
+        fastest = (
+            problem.limits.max_decay if problem.limits else max(INSTANT, HEADROOM * abs(free.model.A).max())
+        )
         return cls(criterion, max(decay, STABILITY_GUARD), D, fastest)
 
     def _sizes(self, rates: Matrix) -> Matrix:
@@ -62,7 +66,7 @@ class RC(Structure):
     def model(self, params: Params) -> tuple[Dense, Matrix]:
         """The rates are about 1 / τ, but never below `decay` or above `fastest`."""
         xp = namespace(params["g"])
-        rates = self.decay + 1 / (xp.exp(params["log_tau"]) + 1 / (self.fastest - self.decay))
+        rates = self.decay + xp.exp(-xp.logaddexp(params["log_tau"], -xp.log(self.fastest - self.decay)))
         B = params["g"] * self._sizes(rates)
         return Dense(xp.diag(-rates), B, B.T), xp.zeros_like(self.D) if self.criterion.integrations else None
 
@@ -88,7 +92,8 @@ class RC(Structure):
     def simpler(self, params: Params) -> Params | None:
         if len(params["g"]) == 1:
             return None
-        return dict(zip(["log_tau", "g"], merged(params["log_tau"], params["g"]), strict=True))
+        log_tau = np.clip(params["log_tau"], -np.log(self.fastest) - 40, 40)  # past which no rate changes
+        return dict(zip(["log_tau", "g"], merged(log_tau, params["g"]), strict=True))
 
     def matrices(self, model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
         tau = -1 / model.A.diagonal()

@@ -12,7 +12,7 @@ from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import EXACT_ERROR
 from tlmor_jax.kernel.status import STATUSES, Status
 from tlmor_jax.models.full_model import FullModel
-from tlmor_jax.optimize.least_squares.marquardt import Iterate, descent
+from tlmor_jax.optimize.least_squares.marquardt import WINDOW, Iterate, descent
 from tlmor_jax.optimize.least_squares.projected import Projected, flattened, unflattened
 from tlmor_jax.optimize.orders import Settings
 from tlmor_jax.responses.modal.terms import parallel
@@ -30,6 +30,9 @@ ROUGH, ROUGH_STEPS = 3e-2, 120
 FINE, FINE_STEPS = 5e-4, 800
 """Those of the last descent. It cannot go on to rounding: the best model often lies on the edge of the
 structure, or is approached only as some parameters grow without bound."""
+
+HOPELESS = 4
+"""A descent is given up when this many more windows of steps, each as good as the last, would not do."""
 
 COARSE = 0.01
 """The search runs on a response whose own error is this share of the free optimum's."""
@@ -64,22 +67,32 @@ class Search:
         """The best model of at most this order, or the first that meets the `goal`."""
         problem, structure, rng = self._problem, self._structure, np.random.default_rng(settings.seed)
         coarse = problem.coarse(COARSE * self._free_error).response
-        squares, found = Projected([coarse], structure), list[_Found]()
+        squares, found, best = (
+            Projected([coarse], structure),
+            list[_Found](),
+            _Found({}, math.inf, Status.FAILED),
+        )
         starts = structure.starts(
             self._free._replace(model=_padded(self._free.model, order, rng)), coarse, rng
         )
         count = math.ceil(STARTS * settings.effort)
-        for params in itertools.islice(starts, count):
+        for params in filter(
+            lambda each: structure.error(each, coarse) < math.inf, itertools.islice(starts, count)
+        ):
             problem.progress.stage, problem.progress.fraction = (
                 f"{structure.name}, order {order}",
                 len(found) / count,
             )
-            found.append(self._descend(squares, params, ROUGH, ROUGH_STEPS))
+            found.append(self._descend(squares, params, ROUGH, ROUGH_STEPS, best.error))
             DEBUG and print(f"{found[-1].error / self._free_error:.3f}({self._steps})", end=" ")
-            best = min(found, key=lambda each: each.error)
+            best = min(best, found[-1], key=lambda each: each.error)
             agreeing = sum(each.error <= ALIKE * best.error for each in found)
             if best.error <= max(goal, ALIKE * self._free_error) or agreeing >= AGREEING * settings.effort:
                 break
+        if not best.params:
+            raise ValueError(
+                f"reduce found no start for a {structure.name} model of order {order}. Try another order."
+            )
 
         problem.progress.stage = "polishing"
         best = self._descend(squares, self._simplest(best.params), FINE, FINE_STEPS)
@@ -88,9 +101,14 @@ class Search:
             best = self._descend(whole, best.params, FINE, ROUGH_STEPS)
         return self._judged(self._outcome(best._replace(params=self._simplest(best.params))))
 
-    def _descend(self, squares: Projected, start: Params, tolerance: float, max_steps: int) -> _Found:
-        """Descend from `start`, and leave each model that is the best so far for Ctrl-C."""
-        monitor, before = self._problem.monitor, self._steps
+    def _descend(
+        self, squares: Projected, start: Params, tolerance: float, max_steps: int, rival: float = math.inf
+    ) -> _Found:
+        """Descend from `start`, and leave each model that is the best so far for Ctrl-C.
+
+        The descent is given up once it is unlikely to get below the error of a `rival`.
+        """
+        monitor, before, earlier = self._problem.monitor, self._steps, math.inf
         for state in descent(squares.over(start), Iterate.at(flattened(start)), tolerance, max_steps):
             self._steps = before + int(state.steps)
             found = _Found(unflattened(state.x, start), math.sqrt(state.cost), STATUSES[state.status])
@@ -98,6 +116,10 @@ class Search:
                 self._history.append(found.error)
             if found.error < monitor.error:
                 monitor.record(self._outcome(found), found.error)
+            if state.steps % WINDOW == 0:
+                if found.error * (found.error / earlier) ** HOPELESS > ALIKE * rival:
+                    break
+                earlier = found.error
         return found
 
     def _simplest(self, params: Params) -> Params:

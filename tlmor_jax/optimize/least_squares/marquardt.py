@@ -115,7 +115,10 @@ def step(before: Iterate, here: Linearised, tolerance: float, max_steps: int) ->
 
     slope = abs(here.residual @ here.jacobian / units).max()
     is_stationary = slope <= STATIONARY * xp.sqrt(here.cost) + USUAL_MISMATCH
-    status = first_status({Status.FAILED: ~is_finite, Status.CONVERGED: is_stationary}, Status.STALLED.code)
+    status = first_status(
+        {Status.FAILED: ~is_finite & (before.steps == 0), Status.CONVERGED: is_stationary},
+        Status.STALLED.code,
+    )
     return select(trial.gain > 0, moved, before._replace(effects=effects, cost=here.cost, status=status))
 
 
