@@ -9,7 +9,8 @@ from tlmor_jax.compression.response_of import response_of
 from tlmor_jax.kernel.criterion import IMPULSE
 from tlmor_jax.models import ports
 from tlmor_jax.optimize import on_models
-from tlmor_jax.optimize.newton import descent, quadrature
+from tlmor_jax.optimize.newton import quadrature
+from tlmor_jax.runtime import memory
 
 
 def model(order, inputs, outputs):
@@ -57,7 +58,7 @@ def test_the_samples_of_many_channels_are_bounded():
 
 
 def test_what_cannot_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(descent, "memory_limit", lambda: 5 * 2**30)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 5 * 2**30)
     rng = np.random.default_rng(0)
     fom = tl.LTI(-np.diag(np.linspace(1, 2, 100)), rng.normal(size=(100, 1000)), rng.normal(size=(1000, 100)))
     with pytest.raises(ValueError, match="GiB for order 80 .*there are 5 GiB.*tl_bt"):

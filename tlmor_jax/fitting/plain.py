@@ -23,10 +23,16 @@ from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.samples import Samples
 from tlmor_jax.optimize.least_squares.marquardt import Iterate, SumOfSquares, descent
 from tlmor_jax.optimize.least_squares.projected import Projected, flattened, unflattened
-from tlmor_jax.responses.interface import Response, doubt, error_uncertainty, refine
+from tlmor_jax.responses.interface import Response, doubts, error_uncertainty, refine
 from tlmor_jax.responses.sampled.response import SampledResponse
 from tlmor_jax.responses.uncertainty import is_too_uncertain
 from tlmor_jax.runtime.progress import Progress
+
+LARGEST_ERROR = 1e150
+"""The square of a relative error past this is out of range."""
+
+USELESS = 0.999
+"""A relative error past this draws a warning, as the start was probably too far off."""
 
 
 class Measure(NamedTuple):
@@ -45,7 +51,7 @@ class Measure(NamedTuple):
 
 
 def solve(request: FitRequest) -> Result:
-    """The fit of a request that is not traced. Ctrl-C raises `Interrupted` with the best parameters so far."""
+    """The fit of a request that is not traced. Ctrl-C raises `Interrupted` with the best so far."""
     iterates: list[Iterate] = []
 
     @functools.lru_cache(maxsize=1)
@@ -67,13 +73,13 @@ def solve(request: FitRequest) -> Result:
 
 
 def _response(target: Target) -> Any:
-    """The response of a target, on a finite time base."""
+    """The response of a target, which must not be zero."""
     fom, horizon, criterion, name = target
-    response: Any = (
-        SampledResponse.of(fom, horizon)
-        if isinstance(fom, Samples)
-        else response_of(fom, horizon, criterion, name)
-    )
+    response: Any
+    if isinstance(fom, Samples):
+        response = SampledResponse.of(fom, horizon)
+    else:
+        response = response_of(fom, horizon, criterion, name)
     if response.is_zero:
         raise ValueError(f"The response of {name} is zero on this horizon, so there is no relative error.")
     return response
@@ -85,15 +91,14 @@ def _start(request: FitRequest, responses: Sequence[Response]) -> Iterate:
     Raises:
         ValueError: If they have none.
     """
+    message = "fit cannot start from params, as the error of build(params) is not finite. Start from a stable model."
     try:
         measures = list(map(_measure, request.targets, responses, request.models(request.params)))
     except ValueError as error:
-        raise ValueError(f"fit cannot start from params: {error}") from None
-    if not (cost := _mean_square([measure.error for measure in measures])) < math.inf:
-        raise ValueError(
-            "fit cannot start from params: the error of build(params) is past the range of float64. Start from a stable model."
-        )
-    return Iterate.at(flattened(request.params))._replace(cost=np.float64(cost))
+        raise ValueError(f"{message} The cause: {error}") from None
+    if not (cost := _rms([measure.error for measure in measures])) < LARGEST_ERROR:
+        raise ValueError(message)
+    return Iterate.at(flattened(request.params))._replace(cost=np.float64(cost**2))
 
 
 def _squares(request: FitRequest, responses: Sequence[Any]) -> SumOfSquares:
@@ -114,27 +119,23 @@ def _squares(request: FitRequest, responses: Sequence[Any]) -> SumOfSquares:
 
 
 def _descend(request: FitRequest, squares: SumOfSquares, iterates: list[Iterate], progress: Progress) -> None:
-    """Go on from the last of the `iterates`, and append the new ones."""
+    """Go on from the last of the `iterates`, and keep one for each step."""
     progress.stage, last = "fitting", iterates[-1]
-    for state in descent(
-        squares,
-        Iterate.at(last.x)._replace(effects=last.effects, steps=last.steps),
-        TOLERANCE,
-        request.max_steps,
-    ):
+    if last.status == Status.MAX_STEPS.code:
+        return
+    start = Iterate(last.x, last.effects, steps=last.steps)
+    for state in descent(squares, start, TOLERANCE, request.max_steps):
         progress.fraction, progress.error = state.steps / request.max_steps, math.sqrt(state.cost)
         iterates[state.steps :] = [state]
     if state.status == Status.FAILED.code:
-        where = f"after {state.steps} steps" if state.steps else "at the start"
-        culprits = request.named(~np.isfinite(state.effects))
         raise ValueError(
-            f"The derivative of build in {culprits or 'params'} is not finite {where}, as that of a root is not at 0. "
-            "Start elsewhere, or choose other parameters, such as logarithms."
+            f"fit cannot start from params: the derivative in {request.named(~np.isfinite(state.effects))} "
+            "is NaN or infinite, like that of a root at 0. Start elsewhere, or use logarithms as parameters."
         )
     if not state.effects.any():
         raise ValueError(
-            "No parameter has any effect on the error. Either build does not use params, or the start is a "
-            "point where all derivatives vanish, as when B and C are both zero. Start elsewhere."
+            "No parameter has any effect on the error. Either build does not use params, or all derivatives "
+            "vanish at the start, as when B and C are both zero. Start elsewhere."
         )
 
 
@@ -147,43 +148,41 @@ def _measure(target: Target, response: Response, rom: LTI) -> Measure:
     reduced = response_of(rom, target.horizon, target.criterion, "build(params)").realisation()
     error = response.error(reduced.model) / response.norm
     uncertainty = error_uncertainty(response) + error_uncertainty(reduced) * reduced.norm / response.norm
-    doubts = doubt(response, error) or doubt(reduced, error)
-    return Measure(math.hypot(error, uncertainty), response.norm, uncertainty, doubt=doubts)
+    doubt = doubts((response, reduced), error)
+    return Measure(math.hypot(error, uncertainty), response.norm, uncertainty, doubt=doubt)
 
 
-def _mean_square(values: Sequence[Any]) -> float:
-    with np.errstate(over="ignore"):
-        return float(np.mean(np.square(values)))
+def _rms(values: Any) -> float:
+    return norm(np.array(values)) / len(values) ** 0.5 if np.isfinite(values).all() else math.inf
 
 
 def _result(request: FitRequest, responses: Sequence[Response], iterates: list[Iterate]) -> Result:
+    """The result for the last of the `iterates`."""
     last = iterates[-1]
-    params = unflattened(last.x, request.params)
+    params, status = unflattened(last.x, request.params), STATUSES[last.status]
     models = request.models(params)
-    errors, norms, uncertainties, noises, doubts = zip(
-        *map(_measure, request.targets, responses, models), strict=True
-    )
-    error, uncertainty = _mean_square(errors) ** 0.5, _mean_square(uncertainties) ** 0.5
-    status = STATUSES[last.status]
-    if status != Status.INTERRUPTED and is_too_uncertain(uncertainty, error):
-        status = Status.COMPRESSION_FAILED
+    measures = map(_measure, request.targets, responses, models)
+    errors, norms, uncertainties, noises, messages = zip(*measures, strict=True)
+    is_doubtful = is_too_uncertain(_rms(uncertainties), _rms(errors))
     return Result(
         **request.fields(params, models),
-        relative_error=error,
-        error=norm(np.multiply(errors, norms)) / len(errors) ** 0.5,
-        compression_error=uncertainty,
-        noise=None if None in noises else _mean_square(noises) ** 0.5,
-        doubt=" ".join(filter(None, doubts)) or None if status == Status.COMPRESSION_FAILED else None,
-        status=status,
+        relative_error=_rms(errors),
+        error=_rms(np.multiply(errors, norms)),
+        compression_error=_rms(uncertainties),
+        noise=None if None in noises else _rms(noises),
+        doubt=" ".join(filter(None, messages)) if is_doubtful else None,
+        status=Status.COMPRESSION_FAILED if is_doubtful and status != Status.INTERRUPTED else status,
         steps=int(last.steps),
-        history=np.sqrt([*(state.cost for state in iterates[:-1]), error**2]),
-        remark=_remark(request, models, last.effects == 0),
+        history=np.array([*(state.cost**0.5 for state in iterates[:-1]), _rms(errors)]),
+        remark=_remark(request, models, last.effects == 0, _rms(errors)),
     )
 
 
-def _remark(request: FitRequest, models: list[LTI], is_idle: np.ndarray) -> str | None:
-    """A word on what the error does not see: parameters that do not move it, and a D that is not the target's."""
+def _remark(request: FitRequest, models: list[LTI], is_idle: np.ndarray, error: float) -> str | None:
+    """A word on a useless minimum, on idle parameters, and on a D that is not the target's."""
     remarks = []
+    if error > USELESS:
+        remarks.append("This is hardly better than a model that is zero. Check the start's signs and units.")
     if is_idle.any():
         remarks.append(
             f"These have no effect on the error, and are left at their start: {request.named(is_idle)}."

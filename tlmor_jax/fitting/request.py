@@ -108,7 +108,7 @@ class FitRequest(NamedTuple):
         return values if self.is_list else values[0]
 
     def named(self, chosen: np.ndarray) -> str:
-        """The names of the parameters that are `chosen` in their flat vector, as the user would index them."""
+        """The parameters that are `chosen` in their flat vector, as the user would index them."""
         names, start = [], 0
         for path, leaf in jax.tree.leaves_with_path(self.params):
             own = chosen[start : (start := start + leaf.size)].reshape(leaf.shape)
@@ -139,8 +139,6 @@ def _checked_model(built: object, target: Target) -> LTI:
     model = as_lti(built, name)
     require_same_kind(target.fom, model, name, target.name)
     if is_descriptor(model):
-        raise ValueError(
-            f"{name} has a singular E, which JAX cannot differentiate through. Eliminate the algebraic states."
-        )
+        raise ValueError(f"{name} has a singular E, which has no derivative. Eliminate the algebraic states.")
     known = {key: value for key, value in labels(model).items() if value is not None}
     return LTI(model.A, model.B, model.C, model._D, model.E, **labels(target.fom) | known)

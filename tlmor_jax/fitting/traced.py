@@ -1,10 +1,10 @@
-"""A fit to samples in pure JAX, for `jit`, `vmap` and `grad`. The Jacobian is that of all samples, by autodiff.
+"""A fit to samples in pure JAX, for `jit`, `vmap` and `grad`, with the Jacobian of all samples by autodiff.
 
-The derivative of the parameters comes from the implicit function theorem, not from the steps that led to them.
+The parameters' derivative comes from the implicit function theorem, not from the steps that led to them.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ def solve(request: FitRequest) -> Result:
         if not isinstance(target.fom, Samples):
             raise ValueError(
                 f"fit can be traced by jit, grad or vmap only on Samples, but {target.name} is a model. "
-                'Pass Samples(times, impulse(model, times), "impulse"), or call fit outside the transformation.'
+                "Pass Samples of its response, or call fit outside the transformation."
             )
     start, unravel = ravel_pytree(request.params)
     # What the residual uses of the samples and of build's closure becomes an argument, to be differentiated.
@@ -70,9 +70,8 @@ def solve(request: FitRequest) -> Result:
 
 
 def _misfits(request: FitRequest, models: list[LTI]) -> list[Misfit]:
-    return [
-        Misfit.of(fom, rom, horizon) for (fom, horizon, *_), rom in zip(request.targets, models, strict=True)
-    ]
+    pairs = zip(request.targets, models, strict=True)
+    return [Misfit.of(cast(Samples, target.fom), rom, target.horizon) for target, rom in pairs]
 
 
 def _residual(request: FitRequest, params: Any) -> jax.Array:
@@ -99,7 +98,7 @@ def _descend(residual_at: Residual, start: jax.Array, max_steps: int) -> tuple[I
 
 
 def _newton_step(cost: Callable[[jax.Array, Any], jax.Array], x: jax.Array, given: Any) -> jax.Array:
-    """x − H⁺ g, whose derivative in `given` is that of the minimum at x. What the cost leaves open stays put."""
+    """x − H⁺ g, whose derivative in `given` is that of the minimum at x. Idle directions stay put."""
     H = jax.hessian(cost)(x, frozen(given))
     sizes = abs(H.diagonal()) ** 0.5
     sizes = jnp.where(sizes > 0, sizes, 1)

@@ -27,15 +27,15 @@ def fit(
     positive. The result has `.params`, `.rom` = `build(.params)`, and that model's error, measured afresh.
     Ctrl-C raises `Interrupted`.
 
-    With `Samples` it works under `jit`, `vmap` and `grad`. The result has first derivatives in the samples and
-    in whatever else `build` uses.
+    With `Samples` it works under `jit`, `vmap` and `grad`. The result has first derivatives in the samples
+    and in whatever else `build` uses.
 
     Args:
         build: A function from parameters to a small model, written with `jax.numpy`. It may return an `LTI`,
             with a regular E or a `dt`, or a tuple (A, B, C[, D]). The model's D is used as it is.
         params: The start: a number, an array, or any nesting of dicts, lists and tuples of them.
-        target: A model of any size, or `Samples`. With a list of them, `build` returns a list of models, `.rom`
-            is that list, and the cost is the mean of the squared relative errors.
+        target: A model of any size, or `Samples`. With a list of them, `build` returns a list of models,
+            `.rom` is that list, and the cost is the mean of the squared relative errors.
         horizon: T, or `math.inf` for stable models, or a list with one for each target. For samples it is by
             default their last time.
         match: The response to match: "impulse", the default, or "step". Samples set it themselves.

@@ -48,8 +48,8 @@ def as_lti(model: object, name: str = "model") -> LTI:
     if isinstance(model, Samples):
         raise ValueError(
             f"{name} holds samples of a response, and this needs a model's matrices. Get a model from the "
-            "samples with reduce. Only reduce, minimize, fit, batch, h2_norm, h2_error, cost and the plots of "
-            "responses take samples, and only for the full model."
+            "samples with reduce. Only reduce, minimize, fit, batch, h2_norm, h2_error, cost and the plots "
+            "of responses take samples, and only for the full model."
         )
     try:
         system = _convert(model)

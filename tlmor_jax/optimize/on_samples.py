@@ -128,6 +128,6 @@ def _held(problem: SampledProblem, outcome: Outcome) -> Outcome:
     if (fit := descent.descend(modes, POLISH, _most_steps(rule, modes))) is None:
         return outcome
     rom = descent.rom(fit)
-    if _between(problem, rom).swing > max(before.swing / 2, SWING):
+    if not before.is_cured_by(_between(problem, rom)):
         return outcome
     return Outcome(rom, fit.status, outcome.steps + descent.steps, (*outcome.history, problem.error(rom)))

@@ -24,3 +24,12 @@ def memory_limit() -> float:
         with contextlib.suppress(OSError, ValueError):  # the second if it says "max"
             limits.append(int(Path(path).read_text()))
     return min((limit for limit in limits if limit > 0), default=math.inf)
+
+
+def require_room(needed: int, method: str, case: str, remedy: str) -> None:
+    """Refuse a `method` that needs so many bytes for this `case`, if there are not as many."""
+    if needed > 2**30 and needed > (limit := memory_limit()):  # the first spares a look at the system
+        raise ValueError(
+            f"{method} needs about {needed / 2**30:.0f} GiB for {case}, and there are {limit / 2**30:.0f} "
+            f"GiB. {remedy}"
+        )

@@ -20,8 +20,8 @@ from tlmor_jax.responses.interface import ModelResponse, Response, relative_erro
 
 Params = dict[str, Any]
 
-LARGEST_TERM = 10.0
-"""No mode of a start has a response of more than this many times the norm of the whole."""
+CANCELLING = 1e3
+"""A mode whose response is this many times the whole one's is cut down to the size of that."""
 
 
 class Free(NamedTuple):
@@ -39,8 +39,8 @@ class Free(NamedTuple):
         poles, X = np.linalg.eig(A)
         residues = np.einsum("k,pk,km->kpm", 1 + (poles.imag > 0), C @ X, np.linalg.lstsq(X, B, rcond=0)[0])
         sizes = np.linalg.norm(residues, axis=(1, 2)) / (1 + 2 * abs(poles.real)) ** 0.5
-        most = LARGEST_TERM * DenseResponse.of(self.model, TimeBase(1.0)).norm
-        residues = residues * (most / np.maximum(sizes, most))[:, None, None]
+        shares = sizes / DenseResponse.of(self.model, TimeBase(1.0)).norm
+        residues = residues / np.where(shares > CANCELLING, shares, 1)[:, None, None]
         return poles[poles.imag >= 0] + 0j, residues[poles.imag >= 0]
 
 

@@ -76,8 +76,9 @@ class Passive(Structure):
 
     def model(self, params: Params) -> tuple[Dense, Matrix]:
         L, Z, G, (r, m) = params["L"], params["Z"], params["G"], params["G"].shape
-        root, D = params.get("root", self.root), None
+        root, D = self.root, None
         if self.criterion.integrations:
+            root = params["root"]
             D = root.T @ root - _skew(params["N"], m)
         A = _skew(params["J"], r) - L @ L.T - Z @ Z.T - self.decay * np.eye(r)
         return Dense(A, G - Z @ root, (G + Z @ root).T), D

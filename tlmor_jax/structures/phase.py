@@ -1,11 +1,11 @@
 """What passive models and RC networks share: a port for each input, and limits on the phase.
 
-The energy that a passive model takes in on [0, T] from the input exp(−iωt) u is proportional to Re uᴴ Φ u, with
+The energy that a model takes in on [0, T] from the input exp(−iωt) u is proportional to Re uᴴ Φ u, with
 
     Φ = D + ∫₀ᵀ (1 − t/T) exp(iωt) h(t) dt.
 
-So the Hermitian part of Φ is positive semi-definite. For an RC network, whose h is positive and falls, that
-of −iΦ is too. Both still hold with exp(−σt) as a further factor.
+So for a passive model the Hermitian part of Φ is positive semi-definite. For an RC network, whose h is
+positive and falls, that of −iΦ is too. Both still hold with exp(−σt) as a further factor.
 """
 
 import numpy as np

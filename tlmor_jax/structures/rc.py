@@ -74,11 +74,11 @@ class RC(Structure):
         return {"log_tau": -np.log(np.maximum(rates - self.decay, LEAST_RATE)), "g": B / self._sizes(rates)}
 
     def starts(self, free: Free, response: Response, rng: np.random.Generator) -> Iterator[Params]:
-        """The modes of `free` made real and positive. Then the best sum of any length, shortened at random."""
+        """The modes of `free` made real and positive, then the best sum of any length cut to size."""
         poles, residues = free.modes()
         yield self._params(abs(poles), np.array([strongest_direction(R.real) for R in residues]))
-        span = np.log10([LEAST_RATE, min(HEADROOM * (1 + abs(poles).max()), self.fastest - self.decay)])
-        rates = self.decay + 10 ** np.arange(*span, 1 / RATES_PER_DECADE)
+        top = min(HEADROOM * (1 + abs(poles).max()), self.fastest - self.decay)
+        rates = self.decay + 10 ** np.arange(np.log10(LEAST_RATE), np.log10(top), 1 / RATES_PER_DECADE)
         longest, spread = self._params(*best_terms(response, self.criterion, rates)), 0.0
         while len(longest["g"]):
             log_tau, g = longest["log_tau"], longest["g"]

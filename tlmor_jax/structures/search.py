@@ -16,6 +16,8 @@ from tlmor_jax.optimize.least_squares.marquardt import WINDOW, Iterate, descent
 from tlmor_jax.optimize.least_squares.projected import Projected, flattened, unflattened
 from tlmor_jax.optimize.orders import Settings
 from tlmor_jax.responses.modal.terms import parallel
+from tlmor_jax.responses.sampled.between import SWING, Between
+from tlmor_jax.responses.sampled.response import SampledResponse
 from tlmor_jax.structures.interface import Free, Params, Structure, feedthrough
 
 STARTS, AGREEING = 6, 3
@@ -39,6 +41,9 @@ COARSE = 0.01
 
 COSTLY, NOTABLE = 10.0, 1e-2
 """The user is warned if the structure multiplies the error by this much, to more than this."""
+
+TELLING = 1.5
+"""What a free fit does between samples tells against them only if the structure costs this factor."""
 
 WEAK = 1e-2
 """The entries of B and C of a mode that is added to a start, so that it has enough states."""
@@ -99,7 +104,10 @@ class Search:
         if coarse is not problem.response:
             whole = Projected([problem.response], structure)
             best = self._descend(whole, best.params, FINE, ROUGH_STEPS)
-        return self._judged(self._outcome(best._replace(params=self._simplest(best.params))))
+        best = best._replace(params=self._simplest(best.params))
+        if isinstance(problem.response, SampledResponse) and best.error > EXACT_ERROR:
+            best = self._held(problem.response, best)
+        return self._judged(self._outcome(best))
 
     def _descend(
         self, squares: Projected, start: Params, tolerance: float, max_steps: int, rival: float = math.inf
@@ -130,6 +138,14 @@ class Search:
             params = simpler
         return params
 
+    def _held(self, samples: SampledResponse, found: _Found) -> _Found:
+        """`found`, or if its model swings between the samples and need not, a nearby one that is held there."""
+        before = Between(samples, *self._structure(found.params))
+        if before.swing <= SWING:
+            return found
+        held = self._descend(Projected([before.held()], self._structure), found.params, FINE, FINE_STEPS)
+        return held if before.is_cured_by(Between(samples, *self._structure(held.params))) else found
+
     def _outcome(self, found: _Found) -> Outcome:
         """The model that was found, in the problem's units and in the user's."""
         structure, units = self._structure, self._problem.criterion
@@ -156,7 +172,9 @@ class Search:
         error, fields = problem.error_of(outcome), outcome.structured.fields
         fields["free_error"] = min(self._free_error, error)
         cost = f"The relative error is {error:.2e} with the structure and {self._free_error:.2e} without."
-        if objection := structure.objection(problem.at_all_times(self._free.model), self._free):
+        response = problem.at_all_times(self._free.model)
+        is_telling = response is problem.response or error > TELLING * self._free_error
+        if is_telling and (objection := structure.objection(response, self._free)):
             fields["remark"] = f"fom is not {structure.predicate}: {objection}. {cost}"
         elif error > max(COSTLY * self._free_error, NOTABLE):
             fields["remark"] = f"fom does not seem to be {structure.predicate}. {cost}"

@@ -12,11 +12,15 @@ import numpy as np
 
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.arrays import Matrix, namespace, select, update_if, while_loop
-from tlmor_jax.kernel.rounding import EPSILON, TINY, USUAL_MISMATCH
+from tlmor_jax.kernel.rounding import EPSILON, EXACT_ERROR, TINY
 from tlmor_jax.kernel.status import RUNNING, Status, first_status
 
 FIRST_DAMPING, LEAST_DAMPING = 1e-2, 1e-28
-"""The damping is added to the squared singular values of a Jacobian whose columns have norms of at most 1."""
+"""The damping is added to the squared singular values of a Jacobian whose columns have norms of at most 1.
+The least is a share of the largest of them, below which they are rounding."""
+
+MEMORY = 100.0
+"""An earlier effect counts for at most this many times the present one, or a poor start would freeze it."""
 
 PROBE = 0.1
 """The residual at this share of a step gives its second derivative along the step."""
@@ -30,8 +34,9 @@ RESIDUAL_NOISE = 16 * EPSILON
 WINDOW = 20
 """Progress is judged over so many steps, as single ones gain erratically."""
 
-STATIONARY = 1e-4
-"""Where no step gains, it is a minimum if no parameter's effect has this cosine with the residual."""
+STATIONARY, STIFF_NOISE = 1e-4, 1e-8
+"""Where no step gains, it is a minimum if the residual along each parameter's effect is below this share of
+the whole, or below the rounding error of a stiff model's response."""
 
 
 class Linearised(NamedTuple):
@@ -93,12 +98,19 @@ class _Trial(NamedTuple):
 def step(before: Iterate, here: Linearised, tolerance: float, max_steps: int) -> Iterate:
     """One step that lowers the cost, or else the same parameters with the status that ends the descent.
 
-    `here` is the sum of squares at `before.x`. The descent has also converged when a WINDOW of steps lowers the cost by less than the share `tolerance`.
+    Args:
+        before: Where the descent stands.
+        here: The sum of squares there.
+        tolerance: The descent has converged if a WINDOW of steps lowers the cost by less than this share. It
+            also ends when no step gains more than rounding.
+        max_steps: The most steps.
     """
     xp = namespace(before.x)
-    effects = xp.maximum(before.effects, xp.linalg.norm(here.jacobian, axis=0))
-    # A parameter with hardly any effect would be sent far away, where that has changed beyond recognition.
-    units = xp.maximum(effects, (xp.sqrt(here.cost) + RESIDUAL_NOISE) / xp.maximum(abs(before.x), 1))
+    columns = xp.linalg.norm(here.jacobian, axis=0)
+    effects = xp.maximum(before.effects, columns)
+    # Without this floor, a parameter with hardly any effect would take steps of many times its own size.
+    floor = (xp.sqrt(here.cost) + RESIDUAL_NOISE) / xp.maximum(abs(before.x), 1)
+    units = xp.maximum(xp.minimum(effects, MEMORY * columns), floor)
     is_finite = xp.isfinite(units.sum())
     U, sigma, Vt = linalg.svd(xp.where(is_finite, here.jacobian / units, 0))
     trial = _damped_step(before, here, U, sigma, Vt / units)
@@ -107,18 +119,25 @@ def step(before: Iterate, here: Linearised, tolerance: float, max_steps: int) ->
     damping = trial.damping * xp.maximum(1 - (2 * quality - 1) ** 3, 1 / 3)  # Nielsen, 1999
     cost, steps, recent = xp.maximum(here.cost - trial.gain, 0), before.steps + 1, before.recent + trial.gain
     is_due = steps % WINDOW == 0
-    endings = {Status.CONVERGED: is_due & (recent <= tolerance * cost), Status.MAX_STEPS: steps >= max_steps}
+    endings = {
+        Status.CONVERGED: is_due & (recent <= tolerance * cost + EXACT_ERROR**2),
+        Status.MAX_STEPS: steps >= max_steps,
+    }
     status = first_status(endings, before.status)
     moved = Iterate(
-        trial.x, effects, cost, xp.maximum(damping, LEAST_DAMPING), recent * ~is_due, steps, status
+        trial.x,
+        effects,
+        cost,
+        xp.maximum(damping, LEAST_DAMPING * sigma[0] ** 2),
+        recent * ~is_due,
+        steps,
+        status,
     )
 
     slope = abs(here.residual @ here.jacobian / units).max()
-    is_stationary = slope <= STATIONARY * xp.sqrt(here.cost) + USUAL_MISMATCH
-    status = first_status(
-        {Status.FAILED: ~is_finite & (before.steps == 0), Status.CONVERGED: is_stationary},
-        Status.STALLED.code,
-    )
+    is_stationary = slope <= STATIONARY * xp.sqrt(here.cost) + STIFF_NOISE
+    endings = {Status.FAILED: ~is_finite & (before.steps == 0), Status.CONVERGED: is_stationary}
+    status = first_status(endings, Status.STALLED.code)
     return select(trial.gain > 0, moved, before._replace(effects=effects, cost=here.cost, status=status))
 
 
@@ -147,7 +166,7 @@ def _damped_step(before: Iterate, here: Linearised, U: Matrix, sigma: Matrix, di
         return _Trial(trial, gain, promised(damping), damping, last.attempts + 1)
 
     damping = while_loop(  # a step that promises less than rounding would say nothing
-        lambda damping: (promised(damping) <= noise) & (damping > LEAST_DAMPING),
+        lambda damping: (promised(damping) <= noise) & (damping > LEAST_DAMPING * sigma[0] ** 2 + TINY),
         lambda damping: damping / 10,
         before.damping + 0 * here.cost,
     )

@@ -21,10 +21,14 @@ from tlmor_jax.optimize.least_squares.spans import spans_of
 from tlmor_jax.optimize.least_squares.tangents import derivatives, response_generator, tangent_generator
 from tlmor_jax.responses.interface import Response
 from tlmor_jax.responses.sampled.limits import FASTEST
+from tlmor_jax.runtime.memory import require_room
 from tlmor_jax.runtime.programs import compiled
 
 Parametrisation = Callable[[Any], list[Dense]]
 """A JAX function, as a pytree, from parameters to a scaled response model for each response to be matched."""
+
+JACOBIANS = 6
+"""A step holds up to this many arrays of the size of the Jacobian."""
 
 
 @compiled
@@ -44,10 +48,11 @@ def flattened(params: Any) -> np.ndarray:
 
 def unflattened(x: np.ndarray, like: Any) -> Any:
     """The pytree of the shapes of `like` that is `flattened` to x."""
-    leaves, structure = jax.tree.flatten(like)
+    leaves = jax.tree.leaves(like)
     parts = np.split(np.array(x), np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return structure.unflatten(
-        [part.reshape(leaf.shape)[()] for part, leaf in zip(parts, leaves, strict=True)]
+    return jax.tree.unflatten(
+        jax.tree.structure(like),
+        [part.reshape(leaf.shape)[()] for part, leaf in zip(parts, leaves, strict=True)],
     )
 
 
@@ -71,8 +76,20 @@ class Projected:
         self._spans = [spans_of(response) for response in responses]
 
     def over(self, like: Any) -> SumOfSquares:
-        """The cost of parameters that are `flattened` from a pytree of NumPy arrays like this one."""
-        _changes.prepare(self._parametrisation, like, flattened(like))
+        """The cost of parameters that are `flattened` from a pytree of NumPy arrays like this one.
+
+        Raises:
+            ValueError: If its Jacobian cannot fit into memory.
+        """
+        _changes.prepare(self._parametrisation, like, x := flattened(like))
+        models = _models(self._parametrisation, like, x)
+        rows = sum(2 * model.order * model.inputs * model.outputs for model in models)
+        require_room(
+            JACOBIANS * 8 * rows * max(len(x), *(flattened(model).size for model in models)),
+            "Least squares",
+            "so many parameters, states, inputs and outputs",
+            "Choose fewer.",
+        )
         return partial(self._linearised, like)
 
     def _linearised(self, like: Any, x: np.ndarray) -> Linearised:

@@ -12,6 +12,7 @@ import functools
 
 import numpy as np
 
+from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.dense import Dense, largest
 from tlmor_jax.optimize.least_squares.spans import Span
 from tlmor_jax.responses.basis import equilibrated
@@ -44,27 +45,27 @@ def tangent_generator(model: Dense) -> Dense:
     return _generator(_coupled(A, (abs(A) + 1) * _generic(*A.shape)))
 
 
-def derivatives(span: Span, model: Dense, changes: Dense) -> tuple[np.ndarray, np.ndarray]:
-    """The coordinates of ĥ's derivatives in the span of its `tangent_generator`, and the size of their terms.
+def derivatives(span: Span, model: Dense, changes: Dense) -> tuple[Matrix, Matrix]:
+    """The derivatives of ĥ in some parameters.
 
     Args:
-        span: That span.
+        span: The span of the model's `tangent_generator`.
         model: The model.
-        changes: The derivatives of A, B and C, each with a last axis for the parameters.
+        changes: The derivatives of its A, B and C, each with a last axis for the parameters.
 
     Returns:
-        Two arrays of the shape function × output × input × parameter, the second without the first three axes.
+        Their coordinates, of the shape function × output × input × parameter. And for each parameter, the
+        size of the terms that were summed, which tells how much of the sum is rounding.
     """
     (A, B, C), r = model, model.order
-    shape = (len(span.target), model.outputs, model.inputs, changes.A.shape[-1])
-    total, terms = np.empty(shape), np.zeros(shape[-1])
-    for i, j in np.ndindex(shape[1:3]):
+    gradients = Dense(*(np.zeros((len(span.target), len(C), model.inputs, *M.shape)) for M in model))
+    for i, j in np.ndindex(len(C), model.inputs):
         coupling = np.outer(B[:, j], C[i])
         size = largest(coupling) / largest(A)  # so that it does not make A look faster than it is
         blocks = span.expand(Dense(_coupled(A, coupling / size), np.eye(2 * r, r, -r), np.eye(2 * r)))
-        W, exponential = blocks[:, :r] * size, blocks[:, r:]
-        gradients = np.hstack([W.mT.reshape(-1, r * r), C[i] @ exponential, exponential @ B[:, j]])
-        moved = np.vstack([changes.A.reshape(r * r, -1), changes.B[:, j], changes.C[i]])
-        total[:, i, j] = gradients @ moved
-        terms += np.linalg.norm(gradients, axis=0) @ abs(moved)
-    return total, terms
+        gradients.A[:, i, j] = blocks[:, :r].mT * size
+        gradients.B[:, i, j, :, j] = C[i] @ blocks[:, r:]
+        gradients.C[:, i, j, i] = blocks[:, r:] @ B[:, j]
+    pairs = list(zip(gradients, changes, strict=True))
+    sizes = (np.tensordot((G**2).sum(axis=(0, 1, 2)) ** 0.5, abs(change)) for G, change in pairs)
+    return sum(np.tensordot(G, change) for G, change in pairs), sum(sizes)

@@ -17,7 +17,7 @@ from tlmor_jax.optimize.newton.modes import Modes, limited, of_blocks, of_matric
 from tlmor_jax.optimize.newton.projection import NodeValues, Target
 from tlmor_jax.optimize.newton.rules import IntegrationRule
 from tlmor_jax.responses.interface import Response
-from tlmor_jax.runtime.memory import memory_limit
+from tlmor_jax.runtime.memory import require_room
 from tlmor_jax.runtime.programs import compiled
 
 HOPELESS = 4.0
@@ -53,13 +53,12 @@ def block_count(order: int) -> int:
 def require_memory(response: Response, order: int, descents: int = 1) -> None:
     """Refuse so many descents at once if their Hessians, with a row for each state and port, cannot fit."""
     ports = min(response.inputs, response.outputs)
-    needed = descents * HESSIANS * 8 * (2 * block_count(order) * ports) ** 2
-    if needed > 2**30 and needed > (limit := memory_limit()):  # the first spares a look at the system
-        raise ValueError(
-            f"Newton's method needs about {needed / 2**30:.0f} GiB for order {order} with so many inputs and "
-            f"outputs, and there are {limit / 2**30:.0f} GiB. Choose a lower order, keep fewer inputs or "
-            "outputs, or use tl_irka or tl_bt."
-        )
+    require_room(
+        descents * HESSIANS * 8 * (2 * block_count(order) * ports) ** 2,
+        "Newton's method",
+        f"order {order} with so many inputs and outputs",
+        "Choose a lower order, keep fewer inputs or outputs, or use tl_irka or tl_bt.",
+    )
 
 
 def with_fewer_inputs(response: Response) -> Any:

@@ -52,6 +52,10 @@ class Between:
         self._swings = _sizes(self._values - self._chords) / self._usual
         self.swing = float(self._swings.max())
 
+    def is_cured_by(self, held: "Between") -> bool:
+        """Whether the fit that was `held` swings so much less that it is worth its greater error."""
+        return held.swing <= max(self.swing / 2, SWING)
+
     def held(self) -> SampledResponse:
         """The samples, with pseudo-samples on the chords where the model swings, and elsewhere on itself.
 
