@@ -31,7 +31,6 @@ import scipy.linalg
 from common import print_header, print_machine, print_row
 
 import tlmor_jax as tl
-from tlmor_jax.methods.fit import fit
 
 try:
     import optimistix
@@ -169,7 +168,7 @@ Solver = Callable[[np.ndarray], tuple[Any, Any, Any]]
 
 def ours(case: Case) -> Solver:
     def solve(start: np.ndarray) -> tuple[Any, Any, Any]:
-        result = fit(case.build, start, case.samples, max_steps=MAX_STEPS)
+        result = tl.fit(case.build, start, case.samples, max_steps=MAX_STEPS)
         return result.params, result.steps, result.converged
 
     return solve
