@@ -17,7 +17,7 @@ failed. The peers' models count whether they have the structure or not. Ours is 
 - The second-order models go to all six variants of SOBT, as M, D and K. `reduce` gets the first-order form.
 
 The time of `reduce` is that of its second call. It is a ratio to one run, from the matrices, of the variant
-with the least error. The runs that it took to find that variant are not counted.
+with the least error. The runs that it took to find that variant are not counted. pyMOR has one BLAS thread.
 """
 
 import functools
@@ -40,6 +40,7 @@ from pymor.reductors.h2 import IRKAReductor
 from pymor.reductors.ph.ph_irka import PHIRKAReductor
 from pymor.reductors.spectral_factor import SpectralFactorReductor
 from pymor.tools.random import new_rng
+from threadpoolctl import threadpool_limits
 
 import tlmor_jax as tl
 
@@ -199,7 +200,7 @@ class Run(NamedTuple):
 
 def run(variant: str, method: Callable, fom: tl.LTI, order: int, horizon: float) -> Run:
     try:
-        with warnings.catch_warnings(action="ignore"), new_rng(0):
+        with warnings.catch_warnings(action="ignore"), new_rng(0), threadpool_limits(1):
             start = time.perf_counter()
             rom = method(fom, order)
             seconds = time.perf_counter() - start
