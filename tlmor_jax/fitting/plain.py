@@ -91,7 +91,7 @@ def _start(request: FitRequest, responses: Sequence[Response]) -> Iterate:
     Raises:
         ValueError: If they have none.
     """
-    message = "fit cannot start from params, as the error of build(params) is not finite. Start from a stable model."
+    message = "fit cannot start from params, as their error is not finite. Start from a stable model."
     try:
         measures = list(map(_measure, request.targets, responses, request.models(request.params)))
     except ValueError as error:

@@ -20,7 +20,7 @@ from tlmor_jax.responses.interface import ModelResponse, Response, relative_erro
 
 Params = dict[str, Any]
 
-CANCELLING = 1e3
+CANCELLING = 1e6
 """A mode whose response is this many times the whole one's is cut down to the size of that."""
 
 

@@ -66,48 +66,48 @@ class Search:
         D = problem.fitted(free.rom)[1] if units.integrations else feedthrough(fom) / units.transfer_unit
         self._free = Free(free.rom, D)
         self._structure = kind.of(fom, problem, self._free)
+        self._coarse = problem.coarse(COARSE * self._free_error).response
+        self._squares = Projected([self._coarse], self._structure)
         self._steps, self._history = 0, list[float]()
 
     def best(self, order: int, settings: Settings, goal: float) -> Outcome:
         """The best model of at most this order, or the first that meets the `goal`."""
-        problem, structure, rng = self._problem, self._structure, np.random.default_rng(settings.seed)
-        coarse = problem.coarse(COARSE * self._free_error).response
-        squares, found, best = (
-            Projected([coarse], structure),
-            list[_Found](),
-            _Found({}, math.inf, Status.FAILED),
+        response, start = self._problem.response, self._best_start(order, settings, goal)
+        self._problem.progress.stage = "polishing"
+        found = self._descend(self._squares, self._simplest(start), FINE, FINE_STEPS)
+        if response is not self._coarse:
+            found = self._descend(Projected([response], self._structure), found.params, FINE, FINE_STEPS)
+        found = found._replace(params=self._simplest(found.params))
+        if isinstance(response, SampledResponse) and found.error > EXACT_ERROR:
+            found = self._held(response, found)
+        error = self._structure.error(found.params, response)
+        found = found._replace(status=Status.EXACT) if error <= EXACT_ERROR else found
+        return self._outcome(found, free_error=min(self._free_error, error), **self._warning(error))
+
+    def _best_start(self, order: int, settings: Settings, goal: float) -> Params:
+        """The best of several rough descents."""
+        structure, progress, rng = (
+            self._structure,
+            self._problem.progress,
+            np.random.default_rng(settings.seed),
         )
-        starts = structure.starts(
-            self._free._replace(model=_padded(self._free.model, order, rng)), coarse, rng
+        free, count = (
+            self._free._replace(model=_padded(self._free.model, order, rng)),
+            math.ceil(STARTS * settings.effort),
         )
-        count = math.ceil(STARTS * settings.effort)
-        for params in filter(
-            lambda each: structure.error(each, coarse) < math.inf, itertools.islice(starts, count)
-        ):
-            problem.progress.stage, problem.progress.fraction = (
-                f"{structure.name}, order {order}",
-                len(found) / count,
-            )
-            found.append(self._descend(squares, params, ROUGH, ROUGH_STEPS, best.error))
-            DEBUG and print(f"{found[-1].error / self._free_error:.3f}({self._steps})", end=" ")
-            best = min(best, found[-1], key=lambda each: each.error)
-            agreeing = sum(each.error <= ALIKE * best.error for each in found)
+        best, errors = _Found({}, math.inf, Status.FAILED), []
+        for done, start in enumerate(itertools.islice(structure.starts(free, self._coarse, rng), count)):
+            progress.stage, progress.fraction = f"{structure.name}, order {order}", done / count
+            if not structure.error(start, self._coarse) < math.inf:
+                continue
+            found = self._descend(self._squares, start, ROUGH, ROUGH_STEPS, rival=best.error)
+            best, errors = min(best, found, key=lambda each: each.error), [*errors, found.error]
+            agreeing = sum(error <= ALIKE * best.error for error in errors)
             if best.error <= max(goal, ALIKE * self._free_error) or agreeing >= AGREEING * settings.effort:
                 break
         if not best.params:
-            raise ValueError(
-                f"reduce found no start for a {structure.name} model of order {order}. Try another order."
-            )
-
-        problem.progress.stage = "polishing"
-        best = self._descend(squares, self._simplest(best.params), FINE, FINE_STEPS)
-        if coarse is not problem.response:
-            whole = Projected([problem.response], structure)
-            best = self._descend(whole, best.params, FINE, ROUGH_STEPS)
-        best = best._replace(params=self._simplest(best.params))
-        if isinstance(problem.response, SampledResponse) and best.error > EXACT_ERROR:
-            best = self._held(problem.response, best)
-        return self._judged(self._outcome(best))
+            raise ValueError(f"reduce found no {structure.name} model of order {order}. Try another order.")
+        return best.params
 
     def _descend(
         self, squares: Projected, start: Params, tolerance: float, max_steps: int, rival: float = math.inf
@@ -123,9 +123,9 @@ class Search:
             if found.error < min(self._history, default=math.inf):
                 self._history.append(found.error)
             if found.error < monitor.error:
-                monitor.record(self._outcome(found), found.error)
+                monitor.record(self._outcome(found, free_error=self._free_error), found.error)
             if state.steps % WINDOW == 0:
-                if found.error * (found.error / earlier) ** HOPELESS > ALIKE * rival:
+                if found.error > ALIKE * rival and found.error * (found.error / earlier) ** HOPELESS > rival:
                     break
                 earlier = found.error
         return found
@@ -139,46 +139,40 @@ class Search:
         return params
 
     def _held(self, samples: SampledResponse, found: _Found) -> _Found:
-        """`found`, or if its model swings between the samples and need not, a nearby one that is held there."""
+        """`found`, or if it swings between the samples and need not, a nearby model that is held there."""
         before = Between(samples, *self._structure(found.params))
         if before.swing <= SWING:
             return found
         held = self._descend(Projected([before.held()], self._structure), found.params, FINE, FINE_STEPS)
         return held if before.is_cured_by(Between(samples, *self._structure(held.params))) else found
 
-    def _outcome(self, found: _Found) -> Outcome:
-        """The model that was found, in the problem's units and in the user's."""
+    def _warning(self, error: float) -> dict[str, str]:
+        """The result's `remark`, if the full model plainly lacks the structure."""
+        structure, response = self._structure, self._problem.at_all_times(self._free.model)
+        cost = f"The relative error is {error:.2e} with the structure and {self._free_error:.2e} without."
+        is_telling = response is self._problem.response or error > TELLING * self._free_error
+        if is_telling and (objection := structure.objection(response, self._free)):
+            return {"remark": f"fom is not {structure.predicate}: {objection}. {cost}"}
+        if error > max(COSTLY * self._free_error, NOTABLE):
+            return {"remark": f"fom does not seem to be {structure.predicate}. {cost}"}
+        return {}
+
+    def _outcome(self, found: _Found, **fields: object) -> Outcome:
+        """The model that was found, in the problem's units and in the user's, with these result `fields`."""
         structure, units = self._structure, self._problem.criterion
         rom, own_D = structure.model(found.params)
         root = units.transfer_unit**0.5 / units.time_unit**0.5
         model = Dense(rom.A / units.time_unit, rom.B * root, rom.C * root)
         D = feedthrough(self._fom) if own_D is None else own_D * units.transfer_unit
-        fields = {"structure": structure.name, "params": structure.matrices(model, D)}
-        fields["free_error"] = self._free_error
-        structured = Structured(structure.D if own_D is None else own_D, model, D, fields)
+        fields |= {"structure": structure.name, "params": structure.matrices(model, D)}
         return Outcome(
             rom,
             found.status,
             self._steps,
             tuple(self._history),
-            None,
-            self._lower_bound,
-            structured=structured,
+            lower_bound=self._lower_bound,
+            structured=Structured(structure.D if own_D is None else own_D, model, D, fields),
         )
-
-    def _judged(self, outcome: Outcome) -> Outcome:
-        """`outcome` with its final status, and with a warning if the full model lacks the structure."""
-        problem, structure = self._problem, self._structure
-        error, fields = problem.error_of(outcome), outcome.structured.fields
-        fields["free_error"] = min(self._free_error, error)
-        cost = f"The relative error is {error:.2e} with the structure and {self._free_error:.2e} without."
-        response = problem.at_all_times(self._free.model)
-        is_telling = response is problem.response or error > TELLING * self._free_error
-        if is_telling and (objection := structure.objection(response, self._free)):
-            fields["remark"] = f"fom is not {structure.predicate}: {objection}. {cost}"
-        elif error > max(COSTLY * self._free_error, NOTABLE):
-            fields["remark"] = f"fom does not seem to be {structure.predicate}. {cost}"
-        return outcome._replace(status=Status.EXACT) if error <= EXACT_ERROR else outcome
 
 
 def _padded(model: Dense, order: int, rng: np.random.Generator) -> Dense:
@@ -186,8 +180,3 @@ def _padded(model: Dense, order: int, rng: np.random.Generator) -> Dense:
     count, fastest = order - model.order, 10 * (1 + abs(model.A).max())
     B, C = np.full((count, model.inputs), WEAK), np.full((model.outputs, count), WEAK)
     return parallel([model, Dense(-np.diag(fastest ** rng.random(count)), B, C)])
-
-
-import os
-
-DEBUG = os.environ.get("DEBUG")

@@ -47,6 +47,7 @@ class Linearised(NamedTuple):
         cost: The whole sum of squares.
         residual_at: From parameters nearby to their residual, in the same coordinates.
         gain_at: From any parameters to how much less they cost, free of cancellation, or NaN.
+        curvature: For each parameter, a known part of half the cost's second derivative that JᵀJ lacks.
     """
 
     residual: Matrix
@@ -54,6 +55,7 @@ class Linearised(NamedTuple):
     cost: Matrix
     residual_at: Callable[[Matrix], Matrix]
     gain_at: Callable[[Matrix], Matrix]
+    curvature: Matrix = 0.0
 
 
 SumOfSquares = Callable[[Matrix], Linearised]
@@ -112,8 +114,9 @@ def step(before: Iterate, here: Linearised, tolerance: float, max_steps: int) ->
     floor = (xp.sqrt(here.cost) + RESIDUAL_NOISE) / xp.maximum(abs(before.x), 1)
     units = xp.maximum(xp.minimum(effects, MEMORY * columns), floor)
     is_finite = xp.isfinite(units.sum())
-    U, sigma, Vt = linalg.svd(xp.where(is_finite, here.jacobian / units, 0))
-    trial = _damped_step(before, here, U, sigma, Vt / units)
+    rows = xp.vstack([here.jacobian / units, xp.diag(here.curvature**0.5 / units)])
+    U, sigma, Vt = linalg.svd(xp.where(is_finite, rows, 0))
+    trial = _damped_step(before, here, U[: len(here.residual)], sigma, Vt / units)
 
     quality = xp.clip(trial.gain / xp.maximum(trial.promised, TINY), 0, 1)
     damping = trial.damping * xp.maximum(1 - (2 * quality - 1) ** 3, 1 / 3)  # Nielsen, 1999
@@ -157,8 +160,8 @@ def _damped_step(before: Iterate, here: Linearised, U: Matrix, sigma: Matrix, di
         damping = last.damping * 2.0**last.attempts
         inverse = -sigma / (sigma**2 + damping)
         velocity = inverse * along
-        probe = PROBE * velocity
-        bend = U.T @ here.residual_at(x + probe @ directions) - along - sigma * probe
+        probe = PROBE * velocity @ directions
+        bend = U.T @ (here.residual_at(x + probe) - here.residual - here.jacobian @ probe)
         acceleration = inverse * bend * (2 / PROBE**2) * (xp.linalg.norm(bend) > 16 * RESIDUAL_NOISE)
         trial = x + (velocity + acceleration / 2) @ directions
         is_near = xp.linalg.norm(acceleration) <= MAX_BEND * xp.linalg.norm(velocity)

@@ -17,8 +17,8 @@ from tlmor_jax.kernel.exponential import growth_rate
 from tlmor_jax.kernel.rounding import SOLVE_NOISE
 from tlmor_jax.linalg.scaling import eigenvalues
 from tlmor_jax.optimize.least_squares.marquardt import Linearised, SumOfSquares
-from tlmor_jax.optimize.least_squares.spans import spans_of
-from tlmor_jax.optimize.least_squares.tangents import derivatives, response_generator, tangent_generator
+from tlmor_jax.optimize.least_squares.spans import Span, Spans, spans_of
+from tlmor_jax.optimize.least_squares.tangents import gradients, response_generator, tangent_generator
 from tlmor_jax.responses.interface import Response
 from tlmor_jax.responses.sampled.limits import FASTEST
 from tlmor_jax.runtime.memory import require_room
@@ -37,8 +37,29 @@ def _models(parametrisation: Parametrisation, like: Any, x: jax.Array) -> list[D
 
 
 @compiled
-def _changes(parametrisation: Parametrisation, like: Any, x: jax.Array) -> list[Dense]:
-    return jax.jacfwd(_models.function, 2)(parametrisation, like, x)
+def _changes(parametrisation: Parametrisation, like: Any, x: jax.Array) -> tuple[list[Dense], list[Dense]]:
+    """The first and the second derivatives of the models' matrices, with a last axis for the parameter."""
+
+    def along(direction: jax.Array) -> tuple[list[Dense], list[Dense]]:
+        def first(x: jax.Array) -> list[Dense]:
+            return jax.jvp(partial(_models.function, parametrisation, like), (x,), (direction,))[1]
+
+        return jax.jvp(first, (x,), (direction,))
+
+    return jax.vmap(along, out_axes=-1)(np.eye(len(x)))
+
+
+def _chain_rule(
+    span: Span, model: Dense, residual: np.ndarray, first: Dense, second: Dense
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The Jacobian of one model's residual, the rounding error of its columns, and the `curvature`.
+
+    That is the part of the cost's second derivatives which comes from the parametrisation. Without it, a
+    descent would crawl towards a minimum where a factor vanishes, as L does in a semi-definite L Lᵀ.
+    """
+    G = np.hstack([M.reshape(len(M), -1) for M in gradients(span, model)])
+    changes, bends = (np.vstack([M.reshape(-1, M.shape[-1]) for M in each]) for each in (first, second))
+    return G @ changes, SOLVE_NOISE * np.linalg.norm(G, axis=0) @ abs(changes), residual @ G @ bends
 
 
 def flattened(params: Any) -> np.ndarray:
@@ -61,6 +82,13 @@ def _has_cost(model: Dense, response: Response) -> bool:
     if not (model.is_finite() and growth_rate(model.A) < 2 * FASTEST):
         return False
     return not response.time.cut or response.time.is_stable(eigenvalues(model.A))
+
+
+def _gain(spans: Spans, model: Dense, trial: Dense) -> Matrix:
+    """How much less `trial` costs than `model`. In a span that holds both, the response's rest drops out."""
+    span = spans(response_generator(model, trial))
+    before, after = (span.project(each) - span.target for each in (model, trial))
+    return ((before - after) * (before + after)).sum()
 
 
 class Projected:
@@ -97,28 +125,26 @@ class Projected:
         spans = [spans(tangent_generator(model)) for spans, model in zip(self._spans, models, strict=True)]
         share = len(spans) ** -0.5
 
-        def residual_of(models: list[Dense]) -> np.ndarray:
-            return share * flattened([s.project(m) - s.target for s, m in zip(spans, models, strict=True)])
+        def residuals(models: list[Dense]) -> list[np.ndarray]:
+            return [(s.project(model) - s.target).ravel() for s, model in zip(spans, models, strict=True)]
 
-        def at(measure: Callable[[list[Dense]], Matrix], undefined: Matrix, x: np.ndarray) -> Matrix:
-            trials = _models(self._parametrisation, like, x)
-            return measure(trials) if all(map(_has_cost, trials, self._responses)) else np.nan * undefined
+        def residual_at(x: np.ndarray) -> np.ndarray:
+            trials = self._trials(like, x)
+            return share * flattened(residuals(trials)) if trials else np.nan * residual
 
-        blocks, terms = zip(*map(derivatives, spans, models, changes), strict=True)
-        jacobian = np.vstack([block.reshape(-1, len(x)) for block in blocks])
-        jacobian *= share * (np.linalg.norm(jacobian, axis=0) > SOLVE_NOISE * sum(terms))  # or it is rounding
-        residual = residual_of(models)
+        def gain_at(x: np.ndarray) -> Matrix:
+            trials = self._trials(like, x)
+            return np.mean(list(map(_gain, self._spans, models, trials))) if trials else np.float64(np.nan)
+
+        parts = residuals(models)
+        blocks, noises, curvatures = zip(*map(_chain_rule, spans, models, parts, *changes), strict=True)
+        residual, jacobian = share * flattened(parts), np.vstack(blocks)
+        has_effect = np.linalg.norm(jacobian, axis=0) > sum(noises)
+        curvature = np.nan_to_num(np.mean(curvatures, axis=0), posinf=0).clip(0) * has_effect
         cost = residual @ residual + np.mean([span.rest for span in spans])
-        gain = partial(self._gain, models)
-        return Linearised(
-            residual, jacobian, cost, partial(at, residual_of, residual), partial(at, gain, cost)
-        )
+        return Linearised(residual, jacobian * (share * has_effect), cost, residual_at, gain_at, curvature)
 
-    def _gain(self, models: list[Dense], trials: list[Dense]) -> Matrix:
-        """With both models in one span, what the response has outside it drops out of the difference."""
-        gains = []
-        for spans, *both in zip(self._spans, models, trials, strict=True):
-            span = spans(response_generator(*both))
-            before, after = (span.project(model) - span.target for model in both)
-            gains.append(((before - after) * (before + after)).sum())
-        return np.mean(gains)
+    def _trials(self, like: Any, x: np.ndarray) -> list[Dense] | None:
+        """The models at x, or None if any has no cost."""
+        models = _models(self._parametrisation, like, x)
+        return models if all(map(_has_cost, models, self._responses)) else None

@@ -12,7 +12,6 @@ import functools
 
 import numpy as np
 
-from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.dense import Dense, largest
 from tlmor_jax.optimize.least_squares.spans import Span
 from tlmor_jax.responses.basis import equilibrated
@@ -45,27 +44,18 @@ def tangent_generator(model: Dense) -> Dense:
     return _generator(_coupled(A, (abs(A) + 1) * _generic(*A.shape)))
 
 
-def derivatives(span: Span, model: Dense, changes: Dense) -> tuple[Matrix, Matrix]:
-    """The derivatives of ĥ in some parameters.
+def gradients(span: Span, model: Dense) -> Dense:
+    """The derivatives of ĥ in A, B and C, in the `span` of the model's `tangent_generator`.
 
-    Args:
-        span: The span of the model's `tangent_generator`.
-        model: The model.
-        changes: The derivatives of its A, B and C, each with a last axis for the parameters.
-
-    Returns:
-        Their coordinates, of the shape function × output × input × parameter. And for each parameter, the
-        size of the terms that were summed, which tells how much of the sum is rounding.
+    Each has a first axis for the coordinates of ĥ, in the order function, output, input.
     """
     (A, B, C), r = model, model.order
-    gradients = Dense(*(np.zeros((len(span.target), len(C), model.inputs, *M.shape)) for M in model))
+    found = Dense(*(np.zeros((len(span.target), len(C), model.inputs, *M.shape)) for M in model))
     for i, j in np.ndindex(len(C), model.inputs):
         coupling = np.outer(B[:, j], C[i])
         size = largest(coupling) / largest(A)  # so that it does not make A look faster than it is
         blocks = span.expand(Dense(_coupled(A, coupling / size), np.eye(2 * r, r, -r), np.eye(2 * r)))
-        gradients.A[:, i, j] = blocks[:, :r].mT * size
-        gradients.B[:, i, j, :, j] = C[i] @ blocks[:, r:]
-        gradients.C[:, i, j, i] = blocks[:, r:] @ B[:, j]
-    pairs = list(zip(gradients, changes, strict=True))
-    sizes = (np.tensordot((G**2).sum(axis=(0, 1, 2)) ** 0.5, abs(change)) for G, change in pairs)
-    return sum(np.tensordot(G, change) for G, change in pairs), sum(sizes)
+        found.A[:, i, j] = blocks[:, :r].mT * size
+        found.B[:, i, j, :, j] = C[i] @ blocks[:, r:]
+        found.C[:, i, j, i] = blocks[:, r:] @ B[:, j]
+    return Dense(*(G.reshape(-1, *G.shape[3:]) for G in found))
