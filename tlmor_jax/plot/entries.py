@@ -27,7 +27,7 @@ def entries(roms: Any, name: str = "roms", with_order: bool = True) -> list[Entr
     for label, group in roms.items() if isinstance(roms, Mapping) else [(None, roms)]:
         for item in group if _is_several(group) else [group]:
             result = item if isinstance(item, Result) else None
-            rom = result.rom if result else as_lti(item, name)
+            rom = as_lti(result.rom if result else item, name)
             default = (result.method if result else "reduced") + f", order {finite_order(rom)}" * with_order
             found.append(Entry(printable(default if label is None else str(label)), rom, result))
     if not found:

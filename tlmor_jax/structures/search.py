@@ -95,7 +95,7 @@ class Search:
             self._free._replace(model=_padded(self._free.model, order, rng)),
             math.ceil(STARTS * settings.effort),
         )
-        best, errors = _Found({}, math.inf, Status.FAILED), []
+        best, errors = _Found({}, math.inf, Status.FAILED), list[float]()
         for done, start in enumerate(itertools.islice(structure.starts(free, self._coarse, rng), count)):
             progress.stage, progress.fraction = f"{structure.name}, order {order}", done / count
             if not structure.error(start, self._coarse) < math.inf:

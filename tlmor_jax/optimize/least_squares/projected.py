@@ -46,7 +46,7 @@ def _changes(parametrisation: Parametrisation, like: Any, x: jax.Array) -> tuple
 
         return jax.jvp(first, (x,), (direction,))
 
-    return jax.vmap(along, out_axes=-1)(np.eye(len(x)))
+    return jax.vmap(along, out_axes=-1)(jax.numpy.eye(len(x)))
 
 
 def _chain_rule(
@@ -121,7 +121,7 @@ class Projected:
         return partial(self._linearised, like)
 
     def _linearised(self, like: Any, x: np.ndarray) -> Linearised:
-        models, changes = (program(self._parametrisation, like, x) for program in (_models, _changes))
+        models, changes = _models(self._parametrisation, like, x), _changes(self._parametrisation, like, x)
         spans = [spans(tangent_generator(model)) for spans, model in zip(self._spans, models, strict=True)]
         share = len(spans) ** -0.5
 
