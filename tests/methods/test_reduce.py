@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import tlmor_jax as tl
 from tests.oracles import random_model, relative_error
+from tlmor_jax.optimize import moves
 
 HEAT_OPTIMUM = 2.3061e-4
 unconverged = pytest.mark.filterwarnings("ignore::tlmor_jax.ConvergenceWarning")
@@ -111,3 +112,8 @@ def test_errors_far_below_the_trace_formulas_noise(heat):
     result = tl.reduce(heat, 12, horizon=1, effort=0.3)
     assert result.relative_error == pytest.approx(relative_error(heat, result.rom, 1), rel=0.02)
     assert result.relative_error < tl.tl_bt(heat, 12, 1).relative_error / 10 < 2e-9
+
+
+def test_a_search_goes_on_past_a_model_with_too_few_eigenvectors(heat, monkeypatch):
+    monkeypatch.setattr(moves, "eig", lambda A: (np.linalg.eigvals(A) + 0j, np.ones(A.shape, complex)))
+    assert tl.reduce(heat, 3, horizon=1, effort=0.2).relative_error < 1e-2

@@ -74,7 +74,11 @@ class Moves:
         """Poles λ and matrices R with ĥ(t) = Σ R exp(λt) / peak, and the modes that span its rows."""
         (A, B, C), time, modes = self._descent.matrices(fit), self._time, _with_conjugates(fit.modes)
         poles, X = eig(A)
-        R = (C @ X).T[:, :, None] * np.linalg.solve(X, B)[:, None, :]
+        try:
+            directions = np.linalg.solve(X, B)
+        except np.linalg.LinAlgError:  # a double pole has one eigenvector, and R only guides the proposals
+            directions = np.linalg.lstsq(X, B)[0]
+        R = (C @ X).T[:, :, None] * directions[:, None, :]
         R *= np.exp(np.maximum(time.growth(poles), 0))[:, None, None]
         if not self._descent.criterion.integrations:
             return poles, R, modes
