@@ -10,7 +10,7 @@ from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.least_squares.spans import spans_of
-from tlmor_jax.optimize.least_squares.tangents import gradients, tangent_generator
+from tlmor_jax.optimize.least_squares.tangents import gradients, response_generator, tangent_generator
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.modal.response import ModalResponse
 from tlmor_jax.responses.modal.terms import diagonalise
@@ -23,6 +23,7 @@ STATE_MATRICES = {
     "jordan": -3 * np.eye(3) + 4 * np.eye(3, k=1),
     "repeated": -2 * np.eye(3),
     "zero": np.zeros((3, 3)),
+    "nearly rigid": np.array([[0, 1, 0], [-1e-27, -1e-27, 0], [0, 0, -1]]),
 }
 
 
@@ -74,6 +75,14 @@ def test_the_normal_equations_are_those_of_all_times(name, kind):
     assert residual @ residual + span.rest == pytest.approx(r_all @ r_all, rel=1e-11)
     np.testing.assert_allclose(J.T @ J, J_all.T @ J_all, atol=1e-11)
     np.testing.assert_allclose(residual @ J, r_all @ J_all, atol=1e-11)
+
+
+def test_the_units_of_the_states_do_not_matter():
+    model = Dense(STATE_MATRICES["jordan"], np.eye(3, 1, -2), np.eye(1, 3))
+    spans = spans_of(DenseResponse.of(model, TimeBase(1.0)))
+    for units in [1e12, 1, 1e-12], [1e-12, 1, 1e12]:
+        other = model.rescaled(np.array(units))
+        assert spans(tangent_generator(other)).rest == spans(response_generator(other)).rest == 0
 
 
 @given(st.integers(0, 1000))

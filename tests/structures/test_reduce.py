@@ -175,8 +175,8 @@ def test_a_network_does_not_spike_before_the_first_sample():
 def test_the_command_writes_a_foster_chain(tmp_path, capsys):
     curve = tl.examples.heating_curve()
     np.savetxt(table := tmp_path / "zth.csv", np.c_[curve.times, curve.values[:, 0]], delimiter=",")
-    flags = f"--samples step --weights log --order 4 --structure rc --ports impedance --json -o {tmp_path}/sink.cir"
-    assert main(["reduce", str(table), *flags.split()]) == 0
+    flags = "--samples step --weights log --order 4 --structure rc --ports impedance --json -o"
+    assert main(["reduce", str(table), *flags.split(), str(tmp_path / "sink.cir")]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert printed["structure"] == "rc" and printed["free_error"] <= printed["relative_error"] < 0.005
     cards = [line[0] for line in (tmp_path / "sink.cir").read_text().splitlines() if line[0] not in "*."]

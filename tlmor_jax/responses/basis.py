@@ -52,7 +52,8 @@ class Basis(NamedTuple):
     mismatch: float = 0.0
 
 
-def _equilibrating_units(A: np.ndarray) -> np.ndarray:
+def equilibrating_units(A: np.ndarray) -> np.ndarray:
+    """The powers of two by which LAPACK's balancing scales the states."""
     return scipy.linalg.lapack.dgebal(A, scale=1, permute=0)[3]
 
 
@@ -64,7 +65,7 @@ def _with_even_ports(model: Dense, units: np.ndarray) -> np.ndarray:
 
 def equilibrated(model: Dense) -> Dense:
     """`model` with its states scaled by LAPACK's balancing, which lowers the norm of A."""
-    return model.rescaled(_equilibrating_units(model.A))
+    return model.rescaled(equilibrating_units(model.A))
 
 
 def triangular(model: Dense) -> tuple[Dense, np.ndarray]:
@@ -118,7 +119,7 @@ def well_scaled(model: Dense, time: TimeBase) -> Dense:
 
 def _own_basis(model: Dense, time: TimeBase) -> Basis:
     """The model's own states, scaled only so that the norm of A, and so the number of doublings, is small."""
-    units = _with_even_ports(model, _equilibrating_units(model.A))
+    units = _with_even_ports(model, equilibrating_units(model.A))
     return Basis(store_propagators(model.rescaled(units), time), np.diag(units), np.diag(1 / units))
 
 
@@ -168,7 +169,7 @@ def _balancing_units(model: Dense, Zp: np.ndarray, Zq: np.ndarray) -> np.ndarray
     """Units in which each state is reached as strongly as it is seen, and in which B and C have one size."""
     reached, seen = (np.maximum(abs(Z).max(axis=1), LEAST_SCALE) for Z in (Zp, Zq))
     units = power_of_two(np.sqrt(reached / seen))
-    units *= _equilibrating_units(model.rescaled(units).A)  # a state that only rounding reaches inflates A
+    units *= equilibrating_units(model.rescaled(units).A)  # a state that only rounding reaches inflates A
     units = _with_even_ports(model, units)
     return units if model.rescaled(units).is_finite() else np.ones(model.order)
 

@@ -11,11 +11,11 @@ space of 2r functions: exp(λt) and t exp(λt) for each pole λ, or higher power
 import functools
 
 import numpy as np
+import scipy.linalg
 
 from tlmor_jax.kernel.dense import Dense, largest
 from tlmor_jax.optimize.least_squares.spans import Span
-from tlmor_jax.responses.basis import equilibrated
-from tlmor_jax.responses.modal.terms import parallel
+from tlmor_jax.responses.basis import equilibrating_units
 
 
 @functools.cache
@@ -23,6 +23,17 @@ def _generic(*shape: int) -> np.ndarray:
     """Fixed numbers with no pattern and none near zero, so that no mode is missed by symmetry."""
     rng = np.random.default_rng(0)
     return rng.uniform(0.5, 1, shape) * rng.choice([-1, 1], shape)
+
+
+def _balanced(model: Dense) -> np.ndarray:
+    """A, with the states in units in which a `_generic` vector excites all that the response holds.
+
+    The ports close the paths through A, and the horizon sets a least rate. Balancing A alone would shrink the
+    link between a position and its velocity as far as the stiffness is small.
+    """
+    A, B, C = map(abs, model)
+    links = np.block([[A + np.eye(len(A)), B.max(axis=1, keepdims=True)], [C.max(axis=0), 1]])
+    return model.rescaled(equilibrating_units(links)[:-1]).A
 
 
 def _generator(A: np.ndarray) -> Dense:
@@ -35,12 +46,12 @@ def _coupled(A: np.ndarray, coupling: np.ndarray) -> np.ndarray:
 
 def response_generator(*models: Dense) -> Dense:
     """A model with one input, whose states' responses span the impulse responses of all these."""
-    return _generator(parallel([equilibrated(model) for model in models]).A)
+    return _generator(scipy.linalg.block_diag(*map(_balanced, models)))
 
 
 def tangent_generator(model: Dense) -> Dense:
     """A model with one input, whose states' responses span the response of `model` and its derivatives."""
-    A = equilibrated(model).A
+    A = _balanced(model)
     return _generator(_coupled(A, (abs(A) + 1) * _generic(*A.shape)))
 
 
