@@ -79,6 +79,7 @@ def test_a_list_of_targets_has_the_mean_of_their_squared_relative_errors():
     assert result.horizon == [3, 5] and result.stable and "2 models" in str(result)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_target_is_refined_as_the_error_needs():
     fom = tl.examples.heat_2d(24)
     start = tl.tl_bt(fom, 14, 1)

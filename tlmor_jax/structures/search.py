@@ -154,9 +154,7 @@ class Search:
         if is_telling and (objection := structure.objection(response, self._free)):
             return {"remark": f"fom is not {structure.predicate}: {objection}. {cost}"}
         if error > max(COSTLY * self._free_error, NOTABLE):
-            return {
-                "remark": f"Either fom is not {structure.predicate}, or such a model needs more states. {cost}"
-            }
+            return {"remark": f"Either fom is not {structure.predicate}, or the order is too low. {cost}"}
         return {}
 
     def _outcome(self, found: _Found, **fields: object) -> Outcome:
