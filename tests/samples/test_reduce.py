@@ -62,6 +62,7 @@ def test_several_inputs_and_outputs_with_their_names():
     assert (rom.input_names, rom.output_names) == (("a", "b", "c"), ("y", "z"))
 
 
+@pytest.mark.slow
 def test_discrete_time_keeps_d_and_any_pole():
     poles, times = np.array([-0.8, 0.5 - 0.8j, 0.5 + 0.8j, 0.999]), np.arange(2000) / 8
     values = scipy.signal.lfilter([2, 1, 0, 3, 1], np.poly(poles), times == 0)

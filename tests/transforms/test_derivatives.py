@@ -40,6 +40,7 @@ def assert_derivative(method, h=1e-5, mode=jax.jacfwd):
 reduce = functools.partial(tl.reduce, effort=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"stable": True, "margin": 3.0}], ids=["free", "pushed hard"])
 def test_several_inputs_in_reverse(options):
     fom = random_model(np.random.default_rng(1), 8, inputs=3, outputs=2)
@@ -56,6 +57,7 @@ def test_a_pole_held_on_its_bound(margin):
     assert_derivative(method)
 
 
+@pytest.mark.slow
 def test_a_relative_error_below_a_millionth():
     fom = tl.LTI(ROD.A, ROD.B, ROD.B.T)
     start = reduce(fom, 5, horizon=0.2)

@@ -45,6 +45,7 @@ def test_jit_on_heat_reads_like_an_ordinary_result(heat, method, error):
 
 @pytest.mark.filterwarnings("ignore::tlmor_jax.ConvergenceWarning")
 @pytest.mark.parametrize("name", WHOLE)
+@pytest.mark.slow
 def test_vmap_agrees_with_a_loop_and_lowers_for_cuda(name):
     unstable = tl.LTI(-FOM.A, FOM.B, FOM.C)
     cases = [(FOM, START, 0.7), (OTHER, START, 2.0), (FOM, START, math.inf)]
