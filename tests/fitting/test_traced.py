@@ -65,3 +65,8 @@ def test_a_list_of_traced_samples():
     result = jax.jit(lambda targets: tl.fit(lambda g: [tl.LTI(-1, 1, g)] * 2, 5.0, targets))(targets)
     assert (result.params, result.relative_error**2) == pytest.approx((1.2, 0.1))
     assert len(result.rom) == 2 and result.converged and result.stable
+
+
+def test_a_value_that_build_uses_must_not_have_been_rounded():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        jax.jit(lambda level: fitted(VALUES, level))(2.0)

@@ -52,24 +52,22 @@ class Measure(NamedTuple):
 
 def solve(request: FitRequest) -> Result:
     """The fit of a request that is not traced. Ctrl-C raises `Interrupted` with the best so far."""
-    iterates: list[Iterate] = []
 
     @functools.lru_cache(maxsize=1)
     def result_on(*responses: Response) -> Result:
-        squares = _squares(request, responses)
+        _descend(request, _squares(request, responses), iterates, progress)
+        return _result(request, responses, iterates)
+
+    with Progress() as progress:
+        first = tuple(map(_response, request.targets))
+        iterates = [_start(request, first)]
         try:
-            _descend(request, squares, iterates, progress)
+            return result_on(*refine(lambda *responses: result_on(*responses).relative_error, *first))
         except KeyboardInterrupt:
             if len(iterates) < 2:
                 raise
             iterates[-1] = iterates[-1]._replace(status=Status.INTERRUPTED.code)
-            raise Interrupted(_result(request, responses, iterates)) from None
-        return _result(request, responses, iterates)
-
-    with Progress() as progress:
-        responses = tuple(map(_response, request.targets))
-        iterates.append(_start(request, responses))
-        return result_on(*refine(lambda *responses: result_on(*responses).relative_error, *responses))
+            raise Interrupted(_result(request, first, iterates)) from None
 
 
 def _response(target: Target) -> Any:

@@ -78,9 +78,7 @@ def _residual(request: FitRequest, params: Any) -> jax.Array:
     """The vector whose squared length is the mean of the squared relative errors."""
     parts = []
     for _, weights, values, residual in _misfits(request, request.models(params)):
-        roots = jnp.where(
-            weights == 0, 0, jnp.where(weights == 0, 1, weights) ** 0.5
-        )  # with a derivative at 0
+        roots = jnp.where(weights == 0, 1, weights) ** 0.5 * (weights != 0)  # with a derivative at 0
         parts.append((roots[:, None, None] * residual).ravel() / weighted_norm(weights, values))
     return jnp.concatenate(parts) / len(parts) ** 0.5
 

@@ -51,9 +51,10 @@ def fit(
     """
     with numerics(params, target, horizon):
         request = FitRequest.of(build, params, target, horizon, match, as_count("max_steps", max_steps))
-        models = request.first_models()
-        is_plain = not is_traced(models, request.params, [each[:2] for each in request.targets])
-        result = plain.solve(request) if is_plain else traced.solve(request)
-    if is_plain:
-        warn_of(result)
+        given = request.first_models(), request.params, [(each.fom, each.horizon) for each in request.targets]
+    with numerics(given):  # only now is it known whether `build` uses anything that is traced
+        if is_traced(given):
+            return traced.solve(request)
+        result = plain.solve(request)
+    warn_of(result)
     return result

@@ -1,6 +1,7 @@
-"""Networks of resistors and capacitors, in Foster's form: G(s) = Σ Rₖ / (1 + s τₖ), with Rₖ = gₖ gₖᵀ.
+"""Networks of resistors and capacitors, in Foster's form: G(s) = Σ Rₖ / (1 + s τₖ), where Rₖ has rank 1.
 
-So A = −diag(1 / τ) and C = Bᵀ. Every symmetric, negative definite A can be brought to that form.
+So A = −diag(1 / τ) and C = Bᵀ. Every symmetric, negative definite A can be brought to that form. The
+parameters are the logarithms of the τₖ, and the rows g of B in units that give each term a norm near ‖g‖².
 """
 
 import dataclasses
@@ -85,7 +86,7 @@ class RC(Structure):
             while len(g) > free.model.order:
                 log_tau, g = merged(log_tau, g, rng.lognormal(0, spread, (len(g), len(g))))
             yield {"log_tau": log_tau, "g": g}
-            if g is longest["g"]:
+            if len(g) == len(longest["g"]):  # it needed no cut, so there is nothing else to try
                 return
             spread += 1
 

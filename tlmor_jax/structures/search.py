@@ -86,15 +86,9 @@ class Search:
 
     def _best_start(self, order: int, settings: Settings, goal: float) -> Params:
         """The best of several rough descents."""
-        structure, progress, rng = (
-            self._structure,
-            self._problem.progress,
-            np.random.default_rng(settings.seed),
-        )
-        free, count = (
-            self._free._replace(model=_padded(self._free.model, order, rng)),
-            math.ceil(STARTS * settings.effort),
-        )
+        structure, progress = self._structure, self._problem.progress
+        rng, count = np.random.default_rng(settings.seed), math.ceil(STARTS * settings.effort)
+        free = self._free._replace(model=_padded(self._free.model, order, rng))
         best, errors = _Found({}, math.inf, Status.FAILED), list[float]()
         for done, start in enumerate(itertools.islice(structure.starts(free, self._coarse, rng), count)):
             progress.stage, progress.fraction = f"{structure.name}, order {order}", done / count

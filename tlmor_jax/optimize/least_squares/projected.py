@@ -69,12 +69,9 @@ def flattened(params: Any) -> np.ndarray:
 
 def unflattened(x: np.ndarray, like: Any) -> Any:
     """The pytree of the shapes of `like` that is `flattened` to x."""
-    leaves = jax.tree.leaves(like)
-    parts = np.split(np.array(x), np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return jax.tree.unflatten(
-        jax.tree.structure(like),
-        [part.reshape(leaf.shape)[()] for part, leaf in zip(parts, leaves, strict=True)],
-    )
+    ends = np.cumsum([leaf.size for leaf in jax.tree.leaves(like)])
+    parts = iter(np.split(np.array(x), ends))
+    return jax.tree.map(lambda leaf: next(parts).reshape(leaf.shape)[()], like)
 
 
 def _has_cost(model: Dense, response: Response) -> bool:
