@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_limits
 
-from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.least_squares.spans import spans_of
@@ -22,6 +21,7 @@ GAUSS = (NODES + 1) / 2, WEIGHTS / 2
 STATE_MATRICES = {
     "distinct": np.array([[-1.0, 7, 0], [-7, -1, 2], [0, 0, -5]]),
     "jordan": -3 * np.eye(3) + 4 * np.eye(3, k=1),
+    "nearly jordan": np.diag([-3, -3.001, -3.002]) + 4 * np.eye(3, k=1),
     "repeated": -2 * np.eye(3),
     "zero": np.zeros((3, 3)),
     "nearly rigid": np.array([[0, 1, 0], [-1e-27, -1e-27, 0], [0, 0, -1]]),
@@ -57,9 +57,9 @@ def values_and_derivatives(model, times, dt):
 @pytest.mark.parametrize("name", STATE_MATRICES)
 def test_the_normal_equations_are_those_of_all_times(name, kind):
     rng = np.random.default_rng(0)
-    model = Dense(STATE_MATRICES[name], rng.normal(size=(3, 2)), rng.normal(size=(1, 3)))
+    model = Dense(STATE_MATRICES[name], rng.normal(size=(3, 2)), rng.normal(size=(2, 3)))
     full = Dense(
-        np.array([[-2.0, 11, 0], [-11, -2, 0], [1, 0, -9]]), rng.normal(size=(3, 2)), np.ones((1, 3))
+        np.array([[-2.0, 11, 0], [-11, -2, 0], [1, 0, -9]]), rng.normal(size=(3, 2)), np.tri(2, 3, 1)
     )
     dt = 1 / 37 if kind == "discrete" else None
     time, (times, weights) = TimeBase(1.0, dt), (np.arange(37) * dt, np.full(37, dt)) if dt else GAUSS
@@ -76,12 +76,23 @@ def test_the_normal_equations_are_those_of_all_times(name, kind):
     J = np.hstack([G.reshape(len(G), -1) for G in gradients(span, model)])
 
     values, derivatives = values_and_derivatives(model, times, dt)
-    roots = np.repeat(weights**0.5, 2)
+    roots = np.repeat(weights**0.5, 4)
     r_all, J_all = roots * (values - h).ravel(), roots[:, None] * derivatives.reshape(len(roots), -1)
-    assert len(residual) <= 2 * 3 * 2
+    assert len(residual) <= 2 * 3 * 4
     assert residual @ residual + span.rest == pytest.approx(r_all @ r_all, rel=1e-11)
     np.testing.assert_allclose(J.T @ J, J_all.T @ J_all, atol=1e-11)
     np.testing.assert_allclose(residual @ J, r_all @ J_all, atol=1e-11)
+
+
+def test_channels_share_one_exponential_and_unreached_states_keep_no_effect(monkeypatch):
+    rng, unreached = np.random.default_rng(0), np.array([False, True, False, True, False])
+    A = rng.normal(size=(5, 5)) * ~np.outer(unreached, ~unreached)
+    model = Dense(A, rng.normal(size=(5, 4)) * ~unreached[:, None], rng.normal(size=(3, 5)))
+    span, expanded = spans_of(DenseResponse.of(model, TimeBase(1.0)))(tangent_generator(model)), []
+    monkeypatch.setattr(span, "expand", lambda each: expanded.append(each.order) or span.project(each))
+    has_effect = gradients(span, model).A.any(axis=0)
+    assert expanded == [5, 10]
+    np.testing.assert_array_equal(has_effect, np.tile(~unreached, (5, 1)))
 
 
 def test_the_units_of_the_states_do_not_matter():
@@ -105,16 +116,3 @@ def test_a_long_record_counts_in_full(seed):
         assert ((coordinates - span.target) ** 2).sum() + span.rest == pytest.approx(
             np.mean(noise**2), rel=1e-10
         )
-
-
-def test_a_singular_value_decomposition_that_fails_is_tried_again(monkeypatch):
-    M, svd = np.random.default_rng(0).normal(size=(5, 3)), np.linalg.svd
-
-    def failing(X, **options):
-        if X is M:
-            raise np.linalg.LinAlgError
-        return svd(X, **options)
-
-    monkeypatch.setattr(np.linalg, "svd", failing)
-    U, sigma, Vt = linalg.svd(M)
-    np.testing.assert_allclose(U * sigma @ Vt, M, atol=1e-14)

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.arrays import Matrix, namespace, select, update_if, while_loop
 from tlmor_jax.kernel.rounding import EPSILON, EXACT_ERROR, TINY
 from tlmor_jax.kernel.status import RUNNING, Status, first_status
+from tlmor_jax.optimize.least_squares.damped import DampedProblem
 
 FIRST_DAMPING, LEAST_DAMPING = 1e-2, 1e-28
 """The damping is added to the squared singular values of a Jacobian whose columns have norms of at most 1.
-The least is a share of the largest of them, below which they are rounding."""
+The least is a share of their sum, below which they are rounding."""
 
 MEMORY = 100.0
 """An earlier effect counts for at most this many times the present one, or a poor start would freeze it."""
@@ -114,9 +114,9 @@ def step(before: Iterate, here: Linearised, tolerance: float, max_steps: int) ->
     floor = (xp.sqrt(here.cost) + RESIDUAL_NOISE) / xp.maximum(abs(before.x), 1)
     units = xp.maximum(xp.minimum(effects, MEMORY * columns), floor)
     is_finite = xp.isfinite(units.sum())
-    rows = xp.vstack([here.jacobian / units, xp.diag(here.curvature**0.5 / units)])
-    U, sigma, Vt = linalg.svd(xp.where(is_finite, rows, 0))
-    trial = _damped_step(before, here, U[: len(here.residual)], sigma, Vt / units)
+    scaled = here.jacobian / units, here.curvature / units / units
+    linear = DampedProblem(*(xp.where(is_finite, M, 0) for M in scaled))
+    trial = _damped_step(before, here, linear, units)
 
     quality = xp.clip(trial.gain / xp.maximum(trial.promised, TINY), 0, 1)
     damping = trial.damping * xp.maximum(1 - (2 * quality - 1) ** 3, 1 / 3)  # Nielsen, 1999
@@ -131,7 +131,7 @@ def step(before: Iterate, here: Linearised, tolerance: float, max_steps: int) ->
         trial.x,
         effects,
         cost,
-        xp.maximum(damping, LEAST_DAMPING * sigma[0] ** 2),
+        xp.maximum(damping, LEAST_DAMPING * linear.size),
         recent * ~is_due,
         steps,
         status,
@@ -144,32 +144,31 @@ def step(before: Iterate, here: Linearised, tolerance: float, max_steps: int) ->
     return select(trial.gain > 0, moved, before._replace(effects=effects, cost=here.cost, status=status))
 
 
-def _damped_step(before: Iterate, here: Linearised, U: Matrix, sigma: Matrix, directions: Matrix) -> _Trial:
+def _damped_step(before: Iterate, here: Linearised, linear: DampedProblem, units: Matrix) -> _Trial:
     """Raise the damping until a step gains, or promises no more than rounding.
 
-    Moving the parameters by row k of `directions` moves the residual by `sigma[k]` times column k of U.
+    The unknowns of the `linear` problem are the parameters' changes times their `units`.
     """
-    x, xp, along = before.x, namespace(before.x), U.T @ here.residual
+    x, xp = before.x, namespace(before.x)
     noise = RESIDUAL_NOISE * (xp.sqrt(here.cost) + RESIDUAL_NOISE)
 
     def promised(damping: Matrix) -> Matrix:
-        share = sigma**2 / (sigma**2 + damping)
-        return (along**2 * share * (2 - share)).sum()
+        return linear.solve(here.residual, damping)[1]
 
     def attempt(last: _Trial) -> _Trial:
         damping = last.damping * 2.0**last.attempts
-        inverse = -sigma / (sigma**2 + damping)
-        velocity = inverse * along
-        probe = PROBE * velocity @ directions
-        bend = U.T @ (here.residual_at(x + probe) - here.residual - here.jacobian @ probe)
-        acceleration = inverse * bend * (2 / PROBE**2) * (xp.linalg.norm(bend) > 16 * RESIDUAL_NOISE)
-        trial = x + (velocity + acceleration / 2) @ directions
+        velocity, promise = linear.solve(here.residual, damping)
+        probe = PROBE * velocity / units
+        bend = here.residual_at(x + probe) - here.residual - here.jacobian @ probe
+        is_bent = xp.linalg.norm(bend) > 16 * RESIDUAL_NOISE
+        acceleration = linear.solve(bend, damping)[0] * (2 / PROBE**2) * is_bent
+        trial = x + (velocity + acceleration / 2) / units
         is_near = xp.linalg.norm(acceleration) <= MAX_BEND * xp.linalg.norm(velocity)
         gain = update_if(is_near, lambda _: here.gain_at(trial), 0 * here.cost)
-        return _Trial(trial, gain, promised(damping), damping, last.attempts + 1)
+        return _Trial(trial, gain, promise, damping, last.attempts + 1)
 
     damping = while_loop(  # a step that promises less than rounding would say nothing
-        lambda damping: (promised(damping) <= noise) & (damping > LEAST_DAMPING * sigma[0] ** 2 + TINY),
+        lambda damping: (promised(damping) <= noise) & (damping > LEAST_DAMPING * linear.size + TINY),
         lambda damping: damping / 10,
         before.damping + 0 * here.cost,
     )
