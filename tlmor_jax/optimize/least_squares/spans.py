@@ -83,9 +83,10 @@ class SampleSpan:
 
     @cached_property
     def _interpolation(self) -> tuple[np.ndarray, np.ndarray]:
-        """As many times as there are functions, and the matrix from values at those to coordinates.
+        """A few time points, and the matrix that turns a response's values there into its coordinates.
 
-        Pivoting chooses times at which the functions differ most (Q-DEIM, Drmač and Gugercin, 2016).
+        A response in the span is fixed by its values at one point for each basis function. Pivoting chooses
+        the points at which those functions differ most (Q-DEIM, Drmač and Gugercin, 2016).
         """
         chosen = scipy.linalg.qr(self._functions.T, mode="r", pivoting=True)[1][: len(self._triangle)]
         return self._nodes.times[chosen], np.linalg.solve(self._functions[chosen].T, self._triangle.T).T
