@@ -32,6 +32,9 @@ MAX_DRIFT = 1e-2
 WHOLE_STEP = 1e-12
 """A horizon that falls short of a whole number of steps by this share does so by rounding."""
 
+ON_BOUND = 1e-12
+"""A parameter that is past its bound by this share of it, as after exp(log(p)), is so by rounding."""
+
 MARGINAL = 1e-9, 1e-13, 4 * EPSILON
 """A computed pole is stable if it decays faster than these shares of 1/T, its size and the largest rate."""
 
