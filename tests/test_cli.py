@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import tlmor_jax as tl
+from tests.families_by_hand import affine
 from tests.oracles import explicit, relative_error
 from tlmor_jax.cli import main
 from tlmor_jax.responses.uncertainty import Uncertainty
@@ -47,6 +48,24 @@ def test_reduce_saves_what_it_reports_and_check_agrees(tlmor, heat):
     assert "2.3061e-04" in out and report["e_lambda"] < 1e-7
     assert 2.3061e-4 / 5 < report["lower_bound"] < 2.3061e-4
     assert f"more than {2.3061e-4 / report['lower_bound']:.3g} times better" in out
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "reduce family.mat --order 1 -o rom.mat",
+        "reduce family.mat --order 1 -o rom.cir",
+        "reduce family.mat --order 1 --names A=A_terms",
+        "check family.mat one.mat",
+        "check heat family.mat",
+    ],
+)
+def test_a_family_is_refused(tlmor, line):
+    tl.save("family.mat", affine())
+    tl.save("one.mat", affine()([1, 1]))
+    status, out, err = tlmor(f"{line} --horizon 1")
+    assert (status, out, err.count("\n")) == (2, "", 1) and not list(Path().glob("rom*"))
+    assert err.startswith("tlmor: error: family.mat") and "a family of models" in err and "with p" in err
 
 
 @pytest.mark.parametrize("rom", [tl.LTI(-1, 1, 1), tl.LTI([[-1, 0], [0, -2]], [1, 1], [1, 0])])

@@ -124,8 +124,8 @@ def test_a_saved_set_takes_nothing_from_the_files_around_it(tmp_path):
 def test_a_newer_format_is_refused(tmp_path, name):
     tl.save(tmp_path / name, PLAIN)
     for file in tmp_path.iterdir():
-        file.write_bytes(file.read_bytes().replace(b"tlmor_jax format 1", b"tlmor_jax format 3"))
-    with pytest.raises(ValueError, match="format version 3.*Upgrade"):
+        file.write_bytes(file.read_bytes().replace(b"tlmor_jax format 1", b"tlmor_jax format 4"))
+    with pytest.raises(ValueError, match="format version 4.*Upgrade"):
         tl.load(tmp_path / name)
 
 

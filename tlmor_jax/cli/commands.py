@@ -52,6 +52,17 @@ def _files(arguments: Namespace) -> list[str]:
     return [arguments.model, *arguments.more]
 
 
+def _load(path: str, **options: Any) -> tl.LTI:
+    """The one model in a file."""
+    model = tl.load(path, **options)
+    if not isinstance(model, tl.LTI):
+        raise ValueError(
+            f"{path} holds a family of models, and the command needs one model. Call it with p in Python, "
+            f"and save that: tl.save('one.mat', tl.load({path!r})(p))."
+        )
+    return model
+
+
 def _model(arguments: Namespace) -> FullModel:
     """The samples or the model in a file, or else the example of that name."""
     if arguments.samples:
@@ -60,7 +71,7 @@ def _model(arguments: Namespace) -> FullModel:
         )
     name, colon, size = arguments.model.partition(":")
     if name not in EXAMPLES or Path(arguments.model).is_file():
-        return tl.load(arguments.model, names=arguments.names, dt=arguments.dt)
+        return _load(arguments.model, names=arguments.names, dt=arguments.dt)
     if arguments.dt:
         raise ValueError(f"The example {name} is in continuous time. Leave out --dt.")
     if arguments.names:
@@ -189,7 +200,7 @@ def _distance_from(bound: float, measured: Assessment) -> str:
 def check(arguments: Namespace) -> int:
     if arguments.horizon is not None:
         as_horizon(arguments.horizon)
-    rom, fom = tl.load(arguments.rom, dt=arguments.dt), _model(arguments)
+    rom, fom = _load(arguments.rom, dt=arguments.dt), _model(arguments)
     with Progress() as progress:
         progress.stage = "measuring"
         measured = assess(fom, rom, arguments.horizon, arguments.match)

@@ -2,7 +2,8 @@
 
 `reading` and `writing` hold the entry points. Each format's module turns bytes into named variables and
 back, `naming`, `choice` and `sets` find which variable is which matrix, and `assembly` builds the model.
-`unused` and `sample_time` warn of whatever suggests another model.
+`unused` and `sample_time` warn of whatever suggests another model. `terms` holds the layout of a family
+of models.
 
 `samples` is the entry point for sampled responses. `table` finds their columns, `headers` the columns' names,
 and `signal_names` the inputs and outputs in those.

@@ -9,6 +9,7 @@ import scipy.sparse
 from tlmor_jax.io import sample_time
 from tlmor_jax.io.constraints import Constraints
 from tlmor_jax.io.naming import how_to
+from tlmor_jax.io.terms import TERMS
 from tlmor_jax.io.variables import Variables, describe, fetch
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.models.lti import LTI
@@ -34,6 +35,8 @@ def assemble(variables: Variables, roles: Mapping[str, str], dt: float | None) -
         renamed = ", ".join(f"{role} is {name}" for role, name in roles.items() if role != name)
         optional = str(error)[:6] in ("D must", "E must")
         remedy = f" If it is not part of the model, pass {how_to(**{str(error)[0]: None})}." * optional
+        if roles.get("A", "").endswith(f".{TERMS[0]}"):
+            remedy += " A family of models is not read from a struct: save its fields as variables."
         raise ValueError(f"{error}{f' Here {renamed}.' * bool(renamed)}{remedy}") from None
 
 

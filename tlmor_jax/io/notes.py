@@ -4,6 +4,7 @@ import dataclasses
 import json
 
 from tlmor_jax.io.variables import damaged
+from tlmor_jax.models.affine import AffineLTI
 from tlmor_jax.models.compressed import Compressed, Validity, as_compressed
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.runtime.arguments import as_horizon, as_number
@@ -11,7 +12,7 @@ from tlmor_jax.runtime.arguments import as_horizon, as_number
 _NAMES = ("input_names", "output_names")
 
 
-def notes_of(model: LTI) -> str:
+def notes_of(model: LTI | AffineLTI) -> str:
     """The notes as ASCII with one item a line, or an empty string if there is nothing to note."""
     notes = {key: getattr(model, key) for key in _NAMES if getattr(model, key)}
     if isinstance(model, Compressed):

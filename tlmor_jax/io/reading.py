@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from tlmor_jax.io import formats, matlab, sample_time, unused
+from tlmor_jax.io import formats, matlab, sample_time, terms, unused
 from tlmor_jax.io.assembly import assemble
 from tlmor_jax.io.choice import Choice, find_families
 from tlmor_jax.io.matlab_values import CLOSED_MODELS
@@ -15,17 +15,20 @@ from tlmor_jax.io.naming import Family, Names, checked_names, missing_roles
 from tlmor_jax.io.notes import with_notes
 from tlmor_jax.io.sets import FileSet, label, named_file, read_matrix
 from tlmor_jax.io.variables import NOTES, UNNAMED, Variables, readings, stored_name
+from tlmor_jax.models.affine import AffineLTI
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.runtime.arguments import as_sample_time
 
 
 def load(
     path: str | os.PathLike[str], *, names: Mapping[str, str | None] | None = None, dt: float | None = None
-) -> LTI:
+) -> LTI | AffineLTI:
     """Read a first- or second-order model from a file, or from one file for each matrix.
 
     The formats are MATLAB v4 to v7.3, NumPy, Matrix Market, Harwell–Boeing, CSV and plain text. Nothing is
     unpickled. Whatever could change the model is used, or named in a warning.
+
+    The file of a reduced family gives that family, which is called with p for an `LTI`. It takes no `names`.
 
     Args:
         path: A .mat or .npz file. For a set of files: their folder, their common stem, or any one of them.
@@ -51,7 +54,7 @@ def load(
     source, chosen = as_path(path), checked_names(names)
     stated = None if dt is None else as_sample_time(dt) or 0.0
     try:
-        model, doubts = _interpret(_choose(source, chosen), stated)
+        model, doubts = _read(source, chosen, stated)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
     except FileNotFoundError:
@@ -99,7 +102,8 @@ def _interpret(source: _Source, dt: float | None) -> tuple[LTI, list[str]]:
     return model, doubts
 
 
-def _choose(path: Path, names: Names) -> _Source:
+def _read(path: Path, names: Names, dt: float | None) -> tuple[LTI | AffineLTI, list[str]]:
+    """The model or the family at `path`, and the warnings that go with it."""
     files = FileSet(path, names)
     if not path.exists() and not files.families:
         raise FileNotFoundError(errno.ENOENT, "No such file, folder or set of files", str(path))
@@ -107,11 +111,13 @@ def _choose(path: Path, names: Names) -> _Source:
         in_a_set = files.is_a_set_with(path)
         if not (in_a_set and formats.is_text(path)):  # text is read with its set, which settles its commas
             variables = formats.read_file(path)
+            if terms.is_family(variables, names):
+                return terms.family_in(variables, names, dt), []
             if not in_a_set or is_self_contained(variables, names):
-                return _choose_in_file(path, variables, names)
+                return _interpret(_choose_in_file(path, variables, names), dt)
     choice = Choice(files, files.families, files.names)
     files.check_saved(choice.roles)
-    return _Source(choice, files.notes, files.passed_over)
+    return _interpret(_Source(choice, files.notes, files.passed_over), dt)
 
 
 def is_self_contained(variables: Variables, names: Names) -> bool:

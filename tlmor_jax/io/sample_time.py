@@ -16,20 +16,23 @@ SLIGHT_GROWTH = 0.1
 """A plant is sampled fast enough to grow by less than about this share in a step."""
 
 
-def resolve(name: str, stored: Matrix | None, dt: float | None) -> float | None:
-    """The sample time from the file and the user: 0 in continuous time, and None if neither says."""
+def resolve(name: str, stored: Matrix | None, dt: float | None, is_optional: bool = True) -> float | None:
+    """The sample time from the file and the user: 0 in continuous time, and None if neither says.
+
+    If the variable `is_optional`, the errors say how to leave it out.
+    """
     if stored is None or 0 in stored.shape:
         return dt
-    remedy = f"If {name} is not this model's sample time, pass {how_to(Ts=None)}."
+    remedy = f" If {name} is not this model's sample time, pass {how_to(Ts=None)}." * is_optional
     value = as_matrix(name, stored)
     if value.size != 1 or not (value >= 0 or value == -1):  # MATLAB writes -1 if it is not specified
         shown = f"{value.item():g}" if value.size == 1 else describe(value)
-        raise ValueError(f"{name} is {shown}, but a sample time is positive, 0 or -1. {remedy}")
+        raise ValueError(f"{name} is {shown}, but a sample time is positive, 0 or -1.{remedy}")
     said = value.item()
     if dt is None:
         return abs(said)
     if not (math.isclose(said, dt, rel_tol=np.finfo(np.float32).eps) or (said == -1 and dt > 0)):
-        raise ValueError(f"dt is {dt:g}, but the file has {name} = {said:g}. Leave dt out. {remedy}")
+        raise ValueError(f"dt is {dt:g}, but the file has {name} = {said:g}. Leave dt out.{remedy}")
     return dt
 
 

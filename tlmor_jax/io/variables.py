@@ -18,7 +18,7 @@ UNNAMED = "matrix"
 NOTES = "tlmor_jax"
 """The variable for the text that `notes` reads. A file of `save` gives one, even if it is empty."""
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 STAMP = "tlmor_jax format"
 
 SAVED_SET = rf"{STAMP} \d+, set ([A-E]+)(?:\+(Ts))?"
@@ -26,7 +26,9 @@ SAVED_SET = rf"{STAMP} \d+, set ([A-E]+)(?:\+(Ts))?"
 
 
 def set_mark(version: int, roles: Collection[str]) -> str:
-    """The format's version and the matrices saved, so that a lost one is noticed."""
+    """The format's version and the matrices saved, so that a lost one is noticed. A family needs no list."""
+    if "A" not in roles:
+        return f"{STAMP} {version}"
     return f"{STAMP} {version}, set {''.join(roles).replace('Ts', '+Ts')}"
 
 

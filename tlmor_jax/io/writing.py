@@ -7,14 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from tlmor_jax.io import formats, matlab, matrix_market, npz
+from tlmor_jax.io import formats, matlab, matrix_market, npz, terms
 from tlmor_jax.io.atomic import atomic_write, replace_set
 from tlmor_jax.io.naming import Names, checked_names
 from tlmor_jax.io.notes import notes_of
 from tlmor_jax.io.reading import as_path, is_self_contained
 from tlmor_jax.io.sets import FileSet
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.models.affine import AffineLTI
 from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.exchange import as_lti
+from tlmor_jax.models.lti import LTI
 from tlmor_jax.runtime.settings import is_traced
 
 _WRITERS = {".mat": matlab.write, ".npz": npz.write}
@@ -27,10 +30,13 @@ def save(path: str | os.PathLike[str], system: object) -> None:
     A, B, C and D are always written, E if the model has one, and Ts in discrete time. The signals' names
     and a compressed model's horizon are kept. Sparse stays sparse. A write that fails leaves what was there.
 
+    A reduced family goes into a .mat or .npz file as A_terms to E_terms, p_bounds and Ts. In NumPy, A(p) is
+    then `A_terms @ [1, *p]`, and in MATLAB `sum(A_terms .* reshape([1; p(:)], 1, 1, []), 3)`.
+
     Args:
         path: rom.mat or rom.npz for one file. For a Matrix Market set, rom.mtx writes rom_A.mtx, rom_B.mtx
             and so on; rom.A writes rom.A, rom.B, ...; and folder/A.mtx writes A.mtx, B.mtx, ...
-        system: Any model that `as_lti` takes.
+        system: Any model that `as_lti` takes, or the `rom` from `reduce_family`.
 
     Example:
         >>> import tempfile, tlmor_jax as tl
@@ -39,23 +45,36 @@ def save(path: str | os.PathLike[str], system: object) -> None:
         ...     tl.load(f"{folder}/rom.mat").C
         array([[3.]])
     """
-    target, model = as_path(path), as_lti(system, "system")
+    target, model = as_path(path), system if isinstance(system, AffineLTI) else as_lti(system, "system")
     if is_traced(model):
         raise ValueError(
             "system is being traced, so it has no values yet. Save it outside jit, grad or vmap."
         )
+    write = _WRITERS.get(target.suffix.lower())
+    if not write and isinstance(model, AffineLTI):
+        raise ValueError(
+            f"Cannot write {target}: system is a family of models, so the suffix must be .mat or .npz. "
+            "Matrix Market files hold one model: call the family with p for that."
+        )
     check_output(target)
-    matrices = {role: matrix for role in "ABCDE" if (matrix := getattr(model, role)) is not None}
-    if model.dt:
-        matrices["Ts"] = np.array([[model.dt]])
-    # A reader of version 1 would take these for another model. It only passes over the signals' names.
-    version = 2 if model.dt or isinstance(model, Compressed) else 1
-    if write := _WRITERS.get(target.suffix.lower()):
+    matrices, version = _contents(model)
+    if write:
         with atomic_write(target) as draft:
             write(draft, matrices, version, notes_of(model))
     else:
         contents = matrix_market.encode_set(matrices, version, notes_of(model))
         replace_set({file: contents.get(role) for role, file in zip(_SAVED, _set_files(target), strict=True)})
+
+
+def _contents(model: LTI | AffineLTI) -> tuple[dict[str, Matrix], int]:
+    """The variables to write, and the earliest format version whose readers take them for this model."""
+    if isinstance(model, AffineLTI):
+        return terms.variables_of(model), 3
+    matrices = {role: matrix for role in "ABCDE" if (matrix := getattr(model, role)) is not None}
+    if model.dt:
+        matrices["Ts"] = np.array([[model.dt]])
+    # A reader of version 1 would take these for another model. It only passes over the signals' names.
+    return matrices, 2 if model.dt or isinstance(model, Compressed) else 1
 
 
 def check_output(

@@ -11,6 +11,7 @@ import scipy.linalg
 import scipy.sparse
 
 from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.models.affine import AffineLTI
 from tlmor_jax.models.descriptor import finite_part, polynomial_part
 from tlmor_jax.models.lti import LTI, checked, is_descriptor
 from tlmor_jax.models.samples import Samples
@@ -51,6 +52,11 @@ def as_lti(model: object, name: str = "model") -> LTI:
             "samples with reduce. Only reduce, minimize, fit, batch, h2_norm, h2_error, cost and the plots "
             "of responses take samples, and only for the full model."
         )
+    if isinstance(model, AffineLTI):
+        raise ValueError(
+            f"{name} is a family of models, and this needs one model. Call it with p, a value for each "
+            "parameter, as in family(p)."
+        )
     try:
         system = _convert(model)
     except ValueError as error:
@@ -61,6 +67,8 @@ def as_lti(model: object, name: str = "model") -> LTI:
             " Read a file with load(path)." if isinstance(model, str) or hasattr(model, "__fspath__") else ""
         )
         hint += " Pass its .rom." * hasattr(model, "rom")
+        if isinstance(getattr(model, "rom", None), AffineLTI):
+            hint += " That is a family of models: call it with p where one model is needed."
         raise ValueError(
             f"{name} must be an LTI, a tuple (A, B, C[, D[, dt]]), (num, den[, dt]) or "
             "(zeros, poles, gain[, dt]), or a linear model of python-control, scipy.signal or pyMOR, but it "
