@@ -6,7 +6,8 @@ Each takes your axes as `ax`, or else opens a pyplot figure, and returns the axe
 from tlmor_jax.plot.accuracy import convergence, orders
 from tlmor_jax.plot.frequency import bode
 from tlmor_jax.plot.page import check_format, report
+from tlmor_jax.plot.parameters import family
 from tlmor_jax.plot.responses import impulse, step
 from tlmor_jax.plot.spectrum import poles
 
-__all__ = ["bode", "check_format", "convergence", "impulse", "orders", "poles", "report", "step"]
+__all__ = ["bode", "check_format", "convergence", "family", "impulse", "orders", "poles", "report", "step"]

@@ -18,6 +18,7 @@ from tlmor_jax.plot.axes import (
     line_style,
     marker_style,
     one_axes,
+    whole_decades,
     window,
 )
 from tlmor_jax.plot.entries import entries
@@ -151,8 +152,7 @@ def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     least, most = ax.dataLim.intervaly
     most = min(most, LARGEST_ERROR / 2) if least < LARGEST_ERROR / 10 else most
-    # Whole decades: a change in the sixth digit must not look like progress.
-    ax.set_ylim(10 ** np.floor(np.log10(least / 1.2)), 10 ** np.ceil(np.log10(most * 1.2)))
+    ax.set_ylim(whole_decades(least, most))
     ax.tick_params(axis="y", which="minor", labelleft=False)
     legend_inside(ax)
     return finish(ax, xlabel, ylabel)

@@ -62,12 +62,17 @@ def legend_inside(ax: Axes) -> None:
     ax.legend(loc="best", fontsize="small", framealpha=1)
 
 
-def legend_above(ax: Axes, owner: Any = None) -> None:
+def legend_above(ax: Axes, owner: Any = None, columns: int | None = None) -> None:
     """Put the legend of `ax` where it hides nothing: above it, or above all axes of the figure `owner`."""
     handles, labels = ax.get_legend_handles_labels()
     place = {"loc": "outside upper center"} if owner else {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
-    columns = min(len(labels), 4 if owner else 2)
+    columns = min(len(labels), columns or (4 if owner else 2))
     (owner or ax).legend(handles, labels, ncols=columns, fontsize="small", frameon=False, **place)
+
+
+def whole_decades(least: float, most: float) -> tuple[float, float]:
+    """The limits of a logarithmic axis around these values. A change in the sixth digit then looks small."""
+    return 10 ** np.floor(np.log10(least / 1.2)), 10 ** np.ceil(np.log10(most * 1.2))
 
 
 def window(horizon: float) -> str:

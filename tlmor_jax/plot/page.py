@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tlmor_jax.driver.result import Result
+from tlmor_jax.families.result import FamilyResult
 from tlmor_jax.io.atomic import atomic_write
 from tlmor_jax.models.descriptor import finite_order
 from tlmor_jax.plot import accuracy, frequency, responses, spectrum
@@ -67,7 +68,8 @@ def report(fom: Any, result: Result, path: str | os.PathLike[str]) -> None:
     """
     check_format(path)
     if not isinstance(result, Result):
-        raise ValueError(f"result must be the Result of a method, but it is a {type(result).__name__}.")
+        hint = " That is for a family of models, which plot.family draws." * isinstance(result, FamilyResult)
+        raise ValueError(f"result must be the Result of a method, but it is a {type(result).__name__}.{hint}")
     if not Path(path).expanduser().parent.is_dir():
         raise FileNotFoundError(f"{path}: there is no folder {Path(path).parent}. Create it first.")
     target, shown = as_target(fom), entries(result)
