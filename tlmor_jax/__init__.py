@@ -44,6 +44,7 @@ __all__ = [
     "optimality",
     "plot",
     "reduce",
+    "reduce_family",
     "save",
     "second_order",
     "simulate",

@@ -16,6 +16,7 @@ from tlmor_jax.methods.fit import fit
 from tlmor_jax.methods.irka import irka, tl_irka
 from tlmor_jax.methods.minimize import minimize
 from tlmor_jax.methods.reduce import reduce
+from tlmor_jax.methods.reduce_family import reduce_family
 from tlmor_jax.methods.tl_bt import tl_bt
 from tlmor_jax.models.exchange import as_lti, to_control, to_pymor, to_scipy, to_tuple
 from tlmor_jax.models.lti import LTI

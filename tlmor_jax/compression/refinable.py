@@ -15,12 +15,13 @@ from tlmor_jax.kernel.criterion import CORNER, IMPULSE, Criterion, unfiltered
 from tlmor_jax.kernel.dense import Dense, behind_integrators
 from tlmor_jax.kernel.rounding import BEST_TOLERANCE
 from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.linalg.properties import norm
 from tlmor_jax.models.compressed import inherited_error
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor.parts import has_small_finite_part
 from tlmor_jax.models.lti import LTI, is_descriptor, is_sparse
-from tlmor_jax.models.transfer import low_pass_filtered
-from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.models.transfer import corner_states, low_pass_filtered
+from tlmor_jax.responses.dense import DenseResponse, state_factor
 from tlmor_jax.responses.interface import ResponseOverflow
 from tlmor_jax.responses.references import Reference, given_reference
 from tlmor_jax.responses.uncertainty import CERTAIN, SHARE, Uncertainty
@@ -92,7 +93,8 @@ class Compression:
         self._time, seen = criterion.time_base(TimeBase.of(system, horizon)), system
         if criterion.integrations:
             self._corner = CORNER / self._time.horizon
-            seen, self._value_at_corner = low_pass_filtered(system, self._corner)
+            self._states_at_corner = corner_states(system, self._corner)
+            seen, self._value_at_corner = low_pass_filtered(system, self._states_at_corner, self._corner)
         half = reach * horizon / 2  # a Krylov space holds for twice its own horizon
         if system.dt is not None and reach < 2:
             half = system.dt * math.ceil(half / system.dt + 1)
@@ -118,6 +120,18 @@ class Compression:
             inherited_uncertainty(self._system, self._criterion, response)
         )
         return CompressedResponse(response, uncertainty, self, tol if converged else BEST_TOLERANCE, gain)
+
+    def snapshots(self) -> np.ndarray:
+        """Columns that span the system's states in the last `response`, each as long as its share in them.
+
+        E must be regular, the response must not be zero, and there must be no more inputs than outputs.
+        """
+        if self._space:
+            Z = self._space.state_factor(self._time)
+        else:
+            Z = state_factor(self._whole._replace(C=np.eye(self._whole.order)), self._time)
+        parts = [Z, self._states_at_corner] if self._criterion.integrations else [Z]
+        return np.hstack([part / norm(part) for part in parts])
 
     def _step_response(self, filtered: Dense) -> tuple[DenseResponse, float]:
         """The step response, and the most that it magnifies a relative error of the `filtered` model.

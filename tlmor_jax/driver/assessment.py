@@ -114,7 +114,6 @@ class Assessment:
 
     def _summary(self, rows: dict[str, str]) -> str:
         """The text of `print`, after these first rows. It is ASCII, so that it prints in any terminal."""
-        window = f"[0, {self.horizon:g}]" if self.horizon < math.inf else "[0, inf)"
         step, discrete = self.match == "step", self.rom.dt is not None
         rows["relative error"] = f"{self.relative_error:.4e}" + " in the step response" * step
         rows |= self._comparisons()
@@ -124,17 +123,22 @@ class Assessment:
             rows["noise"] = f"about {self.noise:.1e} of the samples, on the scale of the error"
         rows["stability"] = self._stability()
         if self.horizon < math.inf:
-            rows["stability"] += f", {'but' if self.stable else 'so'} valid on {window} only"
+            rows["stability"] += f", {'but' if self.stable else 'so'} valid on {window(self.horizon)} only"
         if self.compression_error:
             rows["uncertainty"] = (
                 f"{self.compression_error:.1e} of the full response, from compression or rounding"
             )
             rows["uncertainty"] += ", too large to trust the error above" * (not self.trusted)
-        title = f"order {self._order()} on {window}" + f", dt = {self.rom.dt or 0:g}" * discrete
+        title = f"order {self._order()} on {window(self.horizon)}" + f", dt = {self.rom.dt or 0:g}" * discrete
         return table(title, rows)
 
     def __repr__(self) -> str:
         return self._summary({})
+
+
+def window(horizon: float) -> str:
+    """The interval of time as a summary writes it."""
+    return f"[0, {horizon:g}]" if horizon < math.inf else "[0, inf)"
 
 
 def table(title: str, rows: dict[str, str]) -> str:

@@ -4,8 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from tlmor_jax.driver.assessment import table, window
 from tlmor_jax.kernel.status import Status
 from tlmor_jax.models.affine import AffineLTI
+from tlmor_jax.models.box import named
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -14,10 +16,18 @@ class FamilyResult:
 
     Attributes:
         rom: The reduced family. `rom(p)` is its `LTI` at p.
-        relative_error: The root mean square of the relative error over the box, at points not fitted.
+        relative_error: The root mean square of the relative error over the box, at points that were not fitted.
         worst_error, worst_point: The largest relative error that a search of the box found, and its p.
         points, errors: Each p at which the relative error was measured, as rows, and that error.
         is_fitted: For each of those points, whether the model was fitted to it.
+        status: Why the method stopped.
+        converged: Whether it reached its goal. If not, it has warned.
+        stable: Whether `rom` is stable in the whole box by construction. It is, unless a full model is not.
+        steps: The number of least-squares steps.
+        solves: How many full models were solved with their own matrices. The others were projected.
+        compression_error: How far the responses may be from those of the full matrices, relatively.
+        horizon, match: What was asked.
+        remark: What else the user has been warned of, or None.
     """
 
     rom: AffineLTI
@@ -30,3 +40,27 @@ class FamilyResult:
     status: Status
     horizon: float
     match: str
+    stable: bool
+    steps: int
+    solves: int
+    compression_error: float
+    remark: str | None
+
+    @property
+    def converged(self) -> bool:
+        """Whether the method reached its goal."""
+        return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        fitted, count = int(self.is_fitted.sum()), len(self.rom.box)
+        rows = {
+            "status": f"{self.status.message} ({self.steps} steps)",
+            "relative error": f"{self.relative_error:.2e}"
+            + " in the step response" * (self.match == "step")
+            + ", the root mean square at points that were not fitted",
+            "worst error": f"{self.worst_error:.2e} at p = {named(self.worst_point)}",
+            "points": f"{len(self.points)} measured, {fitted} fitted, {self.solves} solved in full",
+            "stability": "stable in the whole box" if self.stable else "may be unstable, as a full model is",
+        }
+        title = f"order {self.rom.order} on {window(self.horizon)}, {count} parameter" + "s" * (count > 1)
+        return f"reduce_family: {table(title, rows)}" + f"\n  {self.remark}" * bool(self.remark)

@@ -20,6 +20,7 @@ from tlmor_jax.kernel.rounding import SINGULAR_HESSIAN
 from tlmor_jax.kernel.status import RUNNING, Status
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.samples import Samples
+from tlmor_jax.optimize.least_squares.damped import Jacobian
 from tlmor_jax.optimize.least_squares.marquardt import Iterate, Linearised, step
 from tlmor_jax.runtime.tracing import with_derivative
 
@@ -34,7 +35,7 @@ def _linearised(residual_at: Residual, x: jax.Array) -> Linearised:
         after = residual_at(trial)
         return (residual - after) @ (residual + after)
 
-    return Linearised(residual, jacobian, residual @ residual, residual_at, gain_at)
+    return Linearised(residual, Jacobian(jacobian), residual @ residual, residual_at, gain_at)
 
 
 def solve(request: FitRequest) -> Result:

@@ -68,6 +68,9 @@ SINGULAR_CONDITION = 1e15
 SYMMETRY = 64 * EPSILON
 """Sums taken in another order, as when finite elements are assembled, differ by this much."""
 
+SAME_ENTRIES = 1e-12
+"""A matrix whose rows are this close to those of a combination of others is that, but for rounding."""
+
 BACKWARD_ERROR = 1e-11
 """A sparse LU keeps diagonal pivots if a trial solve is this good. Each Krylov shift corrects the last."""
 

@@ -63,7 +63,7 @@ class AffineLTI:
         return self.C.shape[-2]
 
     def __call__(self, p: Matrix) -> LTI:
-        """The model at p, which has a value for each parameter. A p that is not traced warns out of bounds."""
+        """The model at p, which has a value for each parameter. Out of bounds it warns, unless traced."""
         p, count = as_matrix("p", p), len(self.box)
         if p.shape != (count,) and (p.ndim, count) != (0, 1):
             raise ValueError(

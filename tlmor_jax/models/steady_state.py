@@ -24,7 +24,7 @@ from tlmor_jax.linalg.scaling import has_zero_eigenvalue
 from tlmor_jax.linalg.solvers import Resolvent, resolvent_of
 from tlmor_jax.models.dense_form import dense_form, proper_model
 from tlmor_jax.models.lti import LTI, checked
-from tlmor_jax.models.transfer import filtered_by, low_pass_filtered, sparse_pencil
+from tlmor_jax.models.transfer import corner_states, low_pass_filtered, sparse_pencil
 from tlmor_jax.runtime.settings import is_traced
 from tlmor_jax.runtime.tracing import log_failure, on_host
 
@@ -106,7 +106,7 @@ def transient(fom: LTI) -> tuple[LTI, Matrix]:
     """
     if not is_traced(fom):
         series = _series(fom)
-        return low_pass_filtered(fom, 0.0) if series is None else filtered_by(fom, series.F, 0.0)
+        return low_pass_filtered(fom, corner_states(fom, 0.0) if series is None else series.F, 0.0)
     (A, B, C), (shift, terms) = dense_form(fom), on_host(_shift_and_terms, (0.0, 1), fom)
     I = jnp.eye(len(A))
     first, step = jnp.split(linalg.solve(shift * I - A, jnp.hstack([B, shift * I])), [fom.inputs], 1)

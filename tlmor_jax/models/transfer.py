@@ -22,15 +22,15 @@ def polynomial_at(system: LTI, point: complex) -> np.ndarray:
     return sum(D * variable**k for k, D in enumerate(polynomial_part(system))) - np.asarray(system.D)
 
 
-def low_pass_filtered(system: LTI, corner: float) -> tuple[LTI, np.ndarray]:
-    """The model (G(s) − G(σ)) / (σ − s) for σ = `corner`, and the proper part of G(σ)."""
+def corner_states(system: LTI, corner: float) -> np.ndarray:
+    """The states (σE − A)⁻¹B at σ = `corner`."""
     resolvent, point = Resolvent(system.A, system.E), corner + (system.dt is not None)
     if resolvent.exactly_at(point) is None:
         raise ValueError(f"The model has a pole at exactly {corner:g}. Choose a slightly different horizon.")
-    return filtered_by(system, resolvent.solve(point, system.B), corner)
+    return resolvent.solve(point, system.B)
 
 
-def filtered_by(system: LTI, F: np.ndarray, corner: float) -> tuple[LTI, np.ndarray]:
-    """What `low_pass_filtered` gives, from the states F = (σE − A)⁻¹B."""
+def low_pass_filtered(system: LTI, F: np.ndarray, corner: float) -> tuple[LTI, np.ndarray]:
+    """The model (G(s) − G(σ)) / (σ − s) and the proper part of G(σ), from the `corner_states` F at σ."""
     value = system.C @ F - polynomial_at(system, corner) + polynomial_part(system)[0]
     return with_ports(system, F if system.E is None else system.E @ F, system.C), value

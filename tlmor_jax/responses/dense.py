@@ -259,3 +259,9 @@ class DenseResponse:
                     largest(new.model.B) / largest(old.model.B) / self.time.horizon**0.5
                 )
         return scaled
+
+
+def state_factor(model: Dense, time: TimeBase) -> np.ndarray:
+    """C Z, for a factor Z of the reachability Gramian. With C = I it is that factor, in the model's states."""
+    response = DenseResponse.of(model, time)
+    return response.model.C @ response.factor

@@ -88,7 +88,7 @@ class Search:
         """The best of several rough descents."""
         structure, progress = self._structure, self._problem.progress
         rng, count = np.random.default_rng(settings.seed), math.ceil(STARTS * settings.effort)
-        free = self._free._replace(model=_padded(self._free.model, order, rng))
+        free = self._free._replace(model=with_weak_modes(self._free.model, order, rng))
         best, errors = _Found({}, math.inf, Status.FAILED), list[float]()
         for done, start in enumerate(itertools.islice(structure.starts(free, self._coarse, rng), count)):
             progress.stage, progress.fraction = f"{structure.name}, order {order}", done / count
@@ -169,7 +169,7 @@ class Search:
         )
 
 
-def _padded(model: Dense, order: int, rng: np.random.Generator) -> Dense:
+def with_weak_modes(model: Dense, order: int, rng: np.random.Generator) -> Dense:
     """`model` with weak real modes added up to this order, over the range of its own rates."""
     count, fastest = order - model.order, 10 * (1 + abs(model.A).max())
     B, C = np.full((count, model.inputs), WEAK), np.full((model.outputs, count), WEAK)

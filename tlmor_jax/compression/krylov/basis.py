@@ -121,6 +121,10 @@ class Basis:
             self._E[fresh, done:size] = np.eye(size - done)
         self._B[fresh], self._C[:, done:size] = new.T @ pencil.B / factor, pencil.C @ new / factor
 
+    def states(self, x: np.ndarray) -> np.ndarray:
+        """V x, in the system's own coordinates."""
+        return self.pencil.restored_states(self._combine(x, real=True))
+
     def _residual_directions(self, point: complex, real: bool) -> np.ndarray:
         """The leading directions of B − (sE − A) V x̂(s) at s = `point`, or of its real part.
 

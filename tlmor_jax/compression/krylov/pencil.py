@@ -90,9 +90,10 @@ class Pencil:
             A, B, C, E = A.T, C.T, B.T, None if E is None else E.T
         self._units = float(power_of_two(abs(B).max())), float(power_of_two(abs(C).max()))
         B, C = B / self._units[0], C / self._units[1]
-        kept = np.arange(len(B))
+        kept, sizes = np.arange(len(B)), np.ones(len(B))
         if scipy.sparse.issparse(A) or np.count_nonzero(A) <= A.size - len(A) + 1:  # or no state is cut off
-            A, B, C, E, kept = connected_part(A, B, C, E, 2 * time.horizon if time.discrete else math.inf)
+            steps = 2 * time.horizon if time.discrete else math.inf
+            A, B, C, E, kept, sizes = connected_part(A, B, C, E, steps)
         self.B, self.C, self.order = B, C, len(B)
         self.zero, self.cancels, self.has_constraints = not (B.any() and C.any()), False, False
         if self.zero:
@@ -105,7 +106,9 @@ class Pencil:
         if self.may_grow and self.symmetric and time.infinite:
             raise not_stable(name, 0.0, time.dt)
         if self.symmetric and E is not None:
-            A, self.B, self.C, E = unit_mass(A, B, C, E)
+            A, self.B, self.C, E, columns = unit_mass(A, B, C, E)
+            sizes = sizes * columns
+        self._kept, self._sizes = (kept, system.order), sizes[:, None]
         self._A, self._E, self._ports = A, E, (self.B, self.C)
         self._scale: np.ndarray | None = None
         self._states: np.ndarray | None = None
@@ -113,7 +116,7 @@ class Pencil:
         self.resolvent = Resolvent(A, E)
         if series:
             self.has_constraints = series.finite_order < len(differential_states(system.E))
-            self._states, self._kept = differential_states(E), (kept, system.order)
+            self._states = differential_states(E)
             self.order = min(series.finite_order, len(self._states))
             if self.order:
                 self._A = without_constraints(A, E)
@@ -164,6 +167,10 @@ class Pencil:
         """A projection of this pencil as a model with the inputs and outputs of the system."""
         model = Dense(model.A, model.B * self._units[0], model.C * self._units[1])
         return Dense(*(np.array(M, order="C") for M in (model.transposed() if self._dual else model)))
+
+    def restored_states(self, X: np.ndarray) -> np.ndarray:
+        """Columns of this pencil's states as those of the system, or of its transpose if that is taken."""
+        return _embedded(self._multiply(X) * self._sizes, *self._kept)
 
     @property
     def gain(self) -> float:

@@ -40,7 +40,7 @@ from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.properties import norm
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.transfer import polynomial_at
-from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.dense import DenseResponse, state_factor
 from tlmor_jax.responses.mismatch import relative_mismatch
 from tlmor_jax.responses.references import combined, one_port, transfer_values
 from tlmor_jax.responses.stability import finite
@@ -118,6 +118,14 @@ class KrylovSpace:
             self._advance()
         model = self._pencil.restored(self._model)
         return Projection(model, max(self._error, self._mismatch(model)), self._error <= tol)
+
+    def state_factor(self, time: TimeBase) -> np.ndarray:
+        """Z such that Z Zᵀ is a multiple of the system's reachability Gramian, as far as the space holds it.
+
+        With fewer outputs than inputs, it is the observability Gramian. The response must not be zero.
+        """
+        small = self._basis.galerkin()._replace(C=np.eye(self._basis.size))
+        return self._basis.states(state_factor(Ritz(small, self._pencil, self._name).model, time))
 
     def _mismatch(self, model: Dense) -> float:
         """The relative error of the restored `model` at some of the shifts whose factors are still kept."""

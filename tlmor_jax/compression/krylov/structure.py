@@ -43,7 +43,7 @@ def connected_part(
     """Drop the states on no path from an input to an output, and give B and C one size in each part left.
 
     With no E, a signal passes one link in each step. Nothing is left if it needs more than `steps`.
-    The last result lists the states that are left.
+    The last two results list the states that are left, and the factor by which each has been divided.
     """
     links = scipy.sparse.csr_array((abs(A) if E is None else abs(A) + abs(E)).astype(bool))
     lengths = path_lengths(links, B, C)
@@ -52,11 +52,12 @@ def connected_part(
         A, E, links = (None if M is None else M[keep][:, keep] for M in (A, E, links))
         B, C = B[keep], C[:, keep]
     count, part = scipy.sparse.csgraph.connected_components(links, directed=False)
+    scale = np.ones(len(B))
     if count > 1:
         into, out = (np.sqrt(np.bincount(part, abs(M).max(axis=1))) for M in (B, C.T))
         scale = power_of_two(into / out)[part]
         B, C = B / scale[:, None], C * scale
-    return A, B, C, E, np.flatnonzero(keep)
+    return A, B, C, E, np.flatnonzero(keep), scale
 
 
 def decays(A: Matrix, E: Matrix | None, time: TimeBase) -> bool:
@@ -69,7 +70,10 @@ def decays(A: Matrix, E: Matrix | None, time: TimeBase) -> bool:
 
 
 def unit_mass(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> tuple[Matrix, ...]:
-    """The model after a congruence that brings the diagonal of a definite E close to one."""
+    """The model after a congruence that brings the diagonal of a definite E close to one.
+
+    The last result has the factor by which each state has been divided.
+    """
     columns = 1 / power_of_two(np.sqrt(abs(E.diagonal())))
     rows = columns * np.sign(E.diagonal())
-    return scaled(A, rows, columns), rows[:, None] * B, C * columns, scaled(E, rows, columns)
+    return scaled(A, rows, columns), rows[:, None] * B, C * columns, scaled(E, rows, columns), columns

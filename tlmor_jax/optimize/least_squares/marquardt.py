@@ -13,11 +13,10 @@ import numpy as np
 from tlmor_jax.kernel.arrays import Matrix, namespace, select, update_if, while_loop
 from tlmor_jax.kernel.rounding import EPSILON, EXACT_ERROR, TINY
 from tlmor_jax.kernel.status import RUNNING, Status, first_status
-from tlmor_jax.optimize.least_squares.damped import DampedProblem
+from tlmor_jax.optimize.least_squares.damped import Damped, Derivatives
 
-FIRST_DAMPING, LEAST_DAMPING = 1e-2, 1e-28
-"""The damping is added to the squared singular values of a Jacobian whose columns have norms of at most 1.
-The least is a share of their sum, below which they are rounding."""
+FIRST_DAMPING = 1e-2
+"""The damping is added to the squared singular values of a Jacobian whose columns have norms of at most 1."""
 
 MEMORY = 100.0
 """An earlier effect counts for at most this many times the present one, or a poor start would freeze it."""
@@ -47,15 +46,13 @@ class Linearised(NamedTuple):
         cost: The whole sum of squares.
         residual_at: From parameters nearby to their residual, in the same coordinates.
         gain_at: From any parameters to how much less they cost, free of cancellation, or NaN.
-        curvature: For each parameter, a known part of half the cost's second derivative that JᵀJ lacks.
     """
 
     residual: Matrix
-    jacobian: Matrix
+    jacobian: Derivatives
     cost: Matrix
     residual_at: Callable[[Matrix], Matrix]
     gain_at: Callable[[Matrix], Matrix]
-    curvature: Matrix = 0.0
 
 
 SumOfSquares = Callable[[Matrix], Linearised]
@@ -108,14 +105,13 @@ def step(before: Iterate, here: Linearised, tolerance: float, max_steps: int) ->
         max_steps: The most steps.
     """
     xp = namespace(before.x)
-    columns = xp.linalg.norm(here.jacobian, axis=0)
+    columns = here.jacobian.columns()
     effects = xp.maximum(before.effects, columns)
     # Without this floor, a parameter with hardly any effect would take steps of many times its own size.
     floor = (xp.sqrt(here.cost) + RESIDUAL_NOISE) / xp.maximum(abs(before.x), 1)
     units = xp.maximum(xp.minimum(effects, MEMORY * columns), floor)
     is_finite = xp.isfinite(units.sum())
-    scaled = here.jacobian / units, here.curvature / units / units
-    linear = DampedProblem(*(xp.where(is_finite, M, 0) for M in scaled))
+    linear = here.jacobian.damped(units)
     trial = _damped_step(before, here, linear, units)
 
     quality = xp.clip(trial.gain / xp.maximum(trial.promised, TINY), 0, 1)
@@ -127,24 +123,17 @@ def step(before: Iterate, here: Linearised, tolerance: float, max_steps: int) ->
         Status.MAX_STEPS: steps >= max_steps,
     }
     status = first_status(endings, before.status)
-    moved = Iterate(
-        trial.x,
-        effects,
-        cost,
-        xp.maximum(damping, LEAST_DAMPING * linear.size),
-        recent * ~is_due,
-        steps,
-        status,
-    )
+    damping = xp.maximum(damping, linear.least_damping)
+    moved = Iterate(trial.x, effects, cost, damping, recent * ~is_due, steps, status)
 
-    slope = abs(here.residual @ here.jacobian / units).max()
+    slope = abs(here.jacobian.slope(here.residual) / units).max()
     is_stationary = slope <= STATIONARY * xp.sqrt(here.cost) + STIFF_NOISE
     endings = {Status.FAILED: ~is_finite & (before.steps == 0), Status.CONVERGED: is_stationary}
     status = first_status(endings, Status.STALLED.code)
     return select(trial.gain > 0, moved, before._replace(effects=effects, cost=here.cost, status=status))
 
 
-def _damped_step(before: Iterate, here: Linearised, linear: DampedProblem, units: Matrix) -> _Trial:
+def _damped_step(before: Iterate, here: Linearised, linear: Damped, units: Matrix) -> _Trial:
     """Raise the damping until a step gains, or promises no more than rounding.
 
     The unknowns of the `linear` problem are the parameters' changes times their `units`.
@@ -159,7 +148,7 @@ def _damped_step(before: Iterate, here: Linearised, linear: DampedProblem, units
         damping = last.damping * 2.0**last.attempts
         velocity, promise = linear.solve(here.residual, damping)
         probe = PROBE * velocity / units
-        bend = here.residual_at(x + probe) - here.residual - here.jacobian @ probe
+        bend = here.residual_at(x + probe) - here.residual - here.jacobian.matrix @ probe
         is_bent = xp.linalg.norm(bend) > 16 * RESIDUAL_NOISE
         acceleration = linear.solve(bend, damping)[0] * (2 / PROBE**2) * is_bent
         trial = x + (velocity + acceleration / 2) / units
@@ -168,7 +157,7 @@ def _damped_step(before: Iterate, here: Linearised, linear: DampedProblem, units
         return _Trial(trial, gain, promise, damping, last.attempts + 1)
 
     damping = while_loop(  # a step that promises less than rounding would say nothing
-        lambda damping: (promised(damping) <= noise) & (damping > LEAST_DAMPING * linear.size + TINY),
+        lambda damping: (promised(damping) <= noise) & (damping > linear.least_damping + TINY),
         lambda damping: damping / 10,
         before.damping + 0 * here.cost,
     )

@@ -16,6 +16,7 @@ from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.exponential import growth_rate
 from tlmor_jax.kernel.rounding import SOLVE_NOISE
 from tlmor_jax.linalg.scaling import eigenvalues
+from tlmor_jax.optimize.least_squares.damped import Jacobian
 from tlmor_jax.optimize.least_squares.marquardt import Linearised, SumOfSquares
 from tlmor_jax.optimize.least_squares.spans import Span, Spans, spans_of
 from tlmor_jax.optimize.least_squares.tangents import gradients, response_generator, tangent_generator
@@ -139,7 +140,8 @@ class Projected:
         has_effect = np.linalg.norm(jacobian, axis=0) > sum(noises)
         curvature = np.nan_to_num(np.mean(curvatures, axis=0), posinf=0).clip(0) * has_effect
         cost = residual @ residual + np.mean([span.rest for span in spans])
-        return Linearised(residual, jacobian * (share * has_effect), cost, residual_at, gain_at, curvature)
+        derivatives = Jacobian(jacobian * (share * has_effect), curvature)
+        return Linearised(residual, derivatives, cost, residual_at, gain_at)
 
     def _trials(self, like: Any, x: np.ndarray) -> list[Dense] | None:
         """The models at x, or None if any has no cost."""

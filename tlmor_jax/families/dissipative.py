@@ -1,0 +1,152 @@
+"""Parameters for an affine family that is stable in its whole box, whatever their values are.
+
+Let uₖ run evenly from 0 at the lower bound of parameter k to 1 at its upper one. The matrices
+
+    R(u) = Σₖ uₖ Pₖ Pₖᵀ + (1 − uₖ) Qₖ Qₖᵀ,   and E(u) of the same form,
+
+are affine in u and positive semi-definite in the box. With any skew J(u), the energy xᵀE x of
+E x' = (J − R) x cannot grow. A small guard makes E definite, and adding a multiple of E to A moves every pole
+by a fixed rate. In discrete time the pencil is the Cayley transform of that one, which is affine too.
+B, C and D are affine and free. All of them vary even where the full model's do not, which fits far better.
+"""
+
+import dataclasses
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from tlmor_jax.families.modes import Layout
+from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.time_base import TimeBase
+
+LEAST_MASS = 1e-10
+"""This multiple of the identity is added to E, which starts as the identity in the middle of the box."""
+
+RIDGE = 1e-4
+"""A start's factors get this share of their matrix in the middle, as a zero factor has no derivative."""
+
+
+def _clipped(S: np.ndarray) -> np.ndarray:
+    """The positive semi-definite part of each symmetric matrix in a stack."""
+    values, V = np.linalg.eigh(S)
+    return V * values.clip(0)[..., None, :] @ V.mT
+
+
+@dataclasses.dataclass(frozen=True)
+class Dissipative:
+    """The map from a flat vector x to the terms of a family, in units in which the horizon is 1.
+
+    The terms are the rows of an array: the `Layout` entries at u = 0, and then their slope in each uₖ. The
+    vector x has the lower triangles of the factors of R and of E, and then J, B, C and D for each term.
+
+    Attributes:
+        parameters: How many the box has.
+        decay: The rate at which every pole decays at least. It is negative if poles may grow.
+    """
+
+    layout: Layout
+    parameters: int
+    time: TimeBase
+    decay: float
+
+    def terms(self, x: np.ndarray) -> np.ndarray:
+        """The terms that x stands for."""
+        L, free = self._split(x)
+        S = L @ L.mT
+        S[-1] += LEAST_MASS * np.eye(self.layout.order)  # for uₖ and 1 − uₖ of the last parameter
+        S[-1 - self.parameters] += LEAST_MASS * np.eye(self.layout.order)
+        return (self._from_squares @ S.ravel() + self._from_free @ free).reshape(self.parameters + 1, -1)
+
+    def jacobian(self, x: np.ndarray) -> Matrix:
+        """The derivatives of the flattened `terms` in x, as a sparse matrix."""
+        (rows, columns), L = self._triangle, self._split(x)[0]
+        half = np.eye(self.layout.order)[rows][:, :, None] * L.mT[:, columns, None]
+        blocks = (half + half.mT).reshape(len(L), len(rows), -1).mT
+        in_factors = self._from_squares @ scipy.sparse.block_diag(list(map(scipy.sparse.coo_array, blocks)))
+        return scipy.sparse.hstack([in_factors, self._from_free], format="csr")
+
+    def curvature(self, slope: np.ndarray) -> Matrix:
+        """The positive part of the Hessian of `slope` · `terms` in x, as a sparse matrix.
+
+        Without it, a descent would crawl towards a minimum at which a factor is singular, as most are.
+        """
+        (rows, columns), r, free = self._triangle, self.layout.order, self._from_free.shape[1]
+        G = (slope @ self._from_squares).reshape(-1, r, r)
+        blocks = _clipped(G + G.mT)[:, rows[:, None], rows] * (columns[:, None] == columns)
+        return scipy.sparse.block_diag([*map(scipy.sparse.coo_array, blocks), scipy.sparse.coo_array((free, free))])
+
+    def nearest(self, terms: np.ndarray, middle: np.ndarray) -> np.ndarray | None:
+        """An x for nearly these `terms` if they are dissipative, or else for their dissipative part.
+
+        The states change so that E is the identity at the coefficients `middle`. None if it is indefinite there.
+        """
+        A, B, C, D, E = self.layout.matrices(terms)
+        A, E = np.tensordot(np.linalg.inv(self._mixing), [A, E], 1)
+        masses, V = np.linalg.eigh(np.tensordot(middle, E + E.mT, 1) / 2)
+        if not masses[0] > 0:
+            return None
+        V = V / masses**0.5
+        A, B, C, E = V.T @ A @ V, V.T @ B, C @ V, V.T @ E @ V
+        L = np.vstack([_factors(-(A + A.mT) / 2, middle), _factors((E + E.mT) / 2, middle)])
+        free = self.layout.entries((A - A.mT) / 2, B, C, D, E)[:, self._free_entries]
+        return np.r_[L[:, *self._triangle].ravel(), free.ravel()]
+
+    def _split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The stack of factors, in the order of R and E, P and Q, and k, and the rest of x."""
+        L = np.zeros((4 * self.parameters, self.layout.order, self.layout.order))
+        count = len(L) * len(self._triangle[0])
+        L[:, *self._triangle] = x[:count].reshape(len(L), -1)
+        return L, x[count:]
+
+    @cached_property
+    def _triangle(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.tril_indices(self.layout.order)
+
+    @cached_property
+    def _places(self) -> list[np.ndarray]:
+        """Where each entry of A, B, C, D and E lies among the entries."""
+        return [M[0] for M in self.layout.matrices(np.arange(self.layout.size)[None])]
+
+    @cached_property
+    def _free_entries(self) -> np.ndarray:
+        """The places of the entries of A below its diagonal, and then of B, C and D."""
+        A, *ports, _ = self._places
+        return np.concatenate([A[np.tril_indices(len(A), -1)], *(M.ravel() for M in ports)])
+
+    @cached_property
+    def _mixing(self) -> np.ndarray:
+        """The 2 × 2 matrix that turns (J − R, E) into the model's A and E."""
+        E = np.array([-(self.time.dt or 0) / 2, 1])
+        return np.array([self.time.damped(np.array([1, 0]), self.decay, E), E])
+
+    def _into(self, factors: np.ndarray) -> Matrix:
+        """The map that adds an r × r matrix to A and to E, with these two factors."""
+        I, (A, *_, E) = scipy.sparse.eye_array(self.layout.size, format="csc"), self._places
+        return factors[0] * I[:, A.ravel()] + factors[1] * I[:, E.ravel()]
+
+    @cached_property
+    def _from_squares(self) -> Matrix:
+        """The linear map from the matrices P Pᵀ and Q Qᵀ to the terms."""
+        I, (in_J, in_E) = np.eye(self.parameters), self._mixing.T
+        weights = np.block([[np.zeros(len(I)), np.ones(len(I))], [I, -I]])
+        return scipy.sparse.hstack([scipy.sparse.kron(weights, self._into(v)) for v in (-in_J, in_E)], "csr")
+
+    @cached_property
+    def _from_free(self) -> Matrix:
+        """The linear map from the rest of x to the terms."""
+        r, in_J = self.layout.order, self._into(self._mixing[:, 0])
+        rows, columns = np.tril_indices(r, -1)
+        skew = in_J[:, rows * r + columns] - in_J[:, columns * r + rows]
+        ports = scipy.sparse.eye_array(self.layout.size, format="csc")[:, self._free_entries[len(rows) :]]
+        one_term = scipy.sparse.hstack([skew, ports])
+        return scipy.sparse.kron(scipy.sparse.eye_array(self.parameters + 1), one_term, format="csr")
+
+
+def _factors(S: np.ndarray, middle: np.ndarray) -> np.ndarray:
+    """The Pₖ and then the Qₖ for the symmetric terms S, or for nearby ones that are definite in the box."""
+    rising, falling = _clipped(S[1:]), _clipped(-S[1:])
+    ridge = RIDGE * (_clipped(np.tensordot(middle, S, 1)) + np.eye(S.shape[1]))
+    common = _clipped(S[0] - falling.sum(axis=0)) / len(rising) + ridge
+    return np.linalg.cholesky(np.vstack([rising, falling]) + common)

@@ -1,0 +1,158 @@
+"""The responses of a stack of small models, and their derivatives in every entry, from their eigenvectors.
+
+With A X = E X Λ and Y = (E X)⁻¹, the transfer function is G(s) = C X (s − Λ)⁻¹ Y B + D. It changes by
+
+    dG = [C X (s − Λ)⁻¹ Y, I] [[dA − s dE, dB], [dC, dD]] [X (s − Λ)⁻¹ Y B; I].
+
+If φⱼ(t) is the response of 1/(s − λⱼ), then that of 1/((s − λⱼ)(s − λₖ)) is (φⱼ − φₖ)/(λⱼ − λₖ), or ∂φⱼ/∂λ where
+the poles coincide. So 2r + 1 functions of time hold all derivatives of a model of order r.
+
+A stack of hundreds takes as long in this way as a few models take by doubling. The price is digits, where
+eigenvectors are nearly parallel. That can end a descent early, but no reported error comes from here.
+"""
+
+import dataclasses
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmor_jax.responses.nodes import Nodes
+
+COINCIDENT = 1e-5
+"""For poles this close, relative to their size and 1/T, the derivative is the better divided difference."""
+
+
+class Layout(NamedTuple):
+    """The sizes of a model whose entries form one vector: those of [[A, B], [C, D]], and then those of E."""
+
+    order: int
+    inputs: int
+    outputs: int
+
+    @property
+    def size(self) -> int:
+        """The length of that vector."""
+        return (self.order + self.outputs) * (self.order + self.inputs) + self.order**2
+
+    def matrices(self, entries: np.ndarray) -> tuple[np.ndarray, ...]:
+        """A, B, C, D and E for each row of `entries`."""
+        r = self.order
+        S = entries[:, : -r * r].reshape(-1, r + self.outputs, r + self.inputs)
+        return S[:, :r, :r], S[:, :r, r:], S[:, r:, :r], S[:, r:, r:], entries[:, -r * r :].reshape(-1, r, r)
+
+    @staticmethod
+    def entries(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, E: np.ndarray) -> np.ndarray:
+        """A row for each model in these stacks."""
+        return np.hstack([np.block([[A, B], [C, D]]).reshape(len(A), -1), E.reshape(len(A), -1)])
+
+
+def _beside_identity(M: np.ndarray, size: int) -> np.ndarray:
+    """The block diagonal matrix of each M in a stack and the identity of this size."""
+    whole = np.tile(np.eye(M.shape[1] + size, dtype=M.dtype), (len(M), 1, 1))
+    whole[:, :-size, :-size] = M
+    return whole
+
+
+class Modes:
+    """The models whose `entries` are the rows of an array, at the `nodes`. Each result has a first axis for them.
+
+    Args:
+        integrations: 0 for the impulse response, which does not show D, and 1 for the step response.
+    """
+
+    def __init__(self, layout: Layout, entries: np.ndarray, nodes: Nodes, integrations: int) -> None:
+        A, B, C, self._D, E = layout.matrices(entries)
+        poles, X = np.linalg.eig(np.linalg.solve(E, A))
+        self._layout, self._nodes, self._integrations = layout, nodes, integrations
+        self._poles, self._X, self._Y = poles + 0j, X, np.linalg.inv(E @ X)
+        self._B, self._C = self._Y @ B, C @ X
+
+    @cached_property
+    def _functions(self) -> np.ndarray:
+        """Each φⱼ at the nodes."""
+        powers = self._nodes.times[:, None] * self._nodes.time.exponents(self._poles)[:, None]
+        return np.expm1(powers) / self._poles[:, None] if self._integrations else np.exp(powers)
+
+    def _slopes(self) -> np.ndarray:
+        """Each ∂φⱼ/∂λ at the nodes."""
+        times, poles, functions = self._nodes.times[:, None], self._poles[:, None], self._functions
+        if time := self._nodes.time.discrete and self._nodes.time:
+            slopes = times * np.exp((times - time.dt) * time.exponents(poles))
+        else:
+            slopes = times * (1 + poles * functions if self._integrations else functions)
+        return (slopes - functions) / poles if self._integrations else slopes
+
+    def values(self) -> np.ndarray:
+        """The responses, times the roots of the weights, of the shape model × node × channel."""
+        count, r = self._poles.shape
+        residues = (self._C.mT[..., None] * self._B[:, :, None]).reshape(count, r, -1)
+        constant = self._integrations * self._D.reshape(count, 1, -1)
+        return ((self._functions @ residues).real + constant) * self._nodes.roots[:, None]
+
+    def tangents(self) -> "Tangents":
+        """The derivatives of the `values`."""
+        (r, inputs, outputs), poles, roots = self._layout, self._poles, self._nodes.roots[:, None]
+        constant = np.broadcast_to(roots, (len(poles), *roots.shape))
+        weighed = np.concatenate([self._functions * roots, self._slopes() * roots, constant], axis=2)
+        is_real = np.hstack([poles.imag >= 0, poles.imag >= 0, np.ones((len(poles), 1), bool)])[:, None]
+        Q = np.linalg.qr(np.where(is_real, weighed.real, weighed.imag))[0]  # a pair has both parts
+        phi, slopes, one = np.split((Q.mT @ weighed)[..., None], [r, 2 * r], axis=2)
+
+        gaps = (poles[..., None] - poles[:, None])[:, None]
+        is_close = abs(gaps) < COINCIDENT * (abs(poles) + 1)[:, None, None]
+        in_A = np.where(is_close, (slopes + slopes.mT) / 2, (phi - phi.mT) / np.where(is_close, 1, gaps))
+        in_D = np.tile(self._integrations * one, (outputs, inputs))
+        in_S = np.block([[in_A, phi.repeat(inputs, -1)], [phi.mT.repeat(outputs, -2), in_D]])
+        C, B = np.tile(np.eye(outputs), (len(poles), 1, 1)), np.tile(np.eye(inputs), (len(poles), 1, 1))
+        wide = np.block([self._C, C]), _beside_identity(self._Y, outputs)
+        tall = _beside_identity(self._X, inputs), np.block([[self._B], [B]])
+        in_E = -(in_A * poles[:, None, None] + phi)
+        return Tangents(Q, (_Change(*wide, in_S, *tall), _Change(self._C, self._Y, in_E, self._X, self._B)))
+
+
+class _Change(NamedTuple):
+    """The change C (F ∘ (Y dM X)) B of a response's coordinate for a change dM. F has an axis for the coordinate."""
+
+    C: np.ndarray
+    Y: np.ndarray
+    F: np.ndarray
+    X: np.ndarray
+    B: np.ndarray
+
+    def rows(self) -> np.ndarray:
+        """Its matrix, with a row for each coordinate, output and input, and a column for each entry of dM."""
+        (count, functions, height, width), outputs = self.F.shape, self.C.shape[1]
+        left = (self.C[:, :, None] * self.Y.mT[:, None]).reshape(count, -1, height)
+        right = (self.B[..., None] * self.X.mT[:, :, None]).reshape(count, width, -1)
+        half = (self.F.swapaxes(1, 2).reshape(count, -1, width) @ right).reshape(count, height, -1)
+        whole = np.block([left.real, -left.imag]) @ np.block([[half.real], [half.imag]])
+        whole = whole.reshape(count, outputs, height, functions, -1, width).transpose(0, 3, 1, 4, 2, 5)
+        return whole.reshape(count, -1, height * width)
+
+    def transposed(self, coordinates: np.ndarray) -> np.ndarray:
+        """The transpose of its `rows` times `coordinates`, of the shape model × function × output × input."""
+        summed = (self.F * (self.C.mT[:, None] @ coordinates @ self.B.mT[:, None])).sum(axis=1)
+        return (self.Y.mT @ summed @ self.X.mT).real.reshape(len(summed), -1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Tangents:
+    """The Jacobian J of each model's `Modes.values` in its entries.
+
+    Attributes:
+        Q: Orthonormal columns over the nodes, in whose span all derivatives lie.
+    """
+
+    Q: np.ndarray
+    changes: tuple[_Change, _Change]
+
+    def gram(self) -> np.ndarray:
+        """JᵀJ for each model."""
+        rows = np.concatenate([change.rows() for change in self.changes], axis=2)
+        return rows.mT @ rows
+
+    def transposed(self, values: np.ndarray) -> np.ndarray:
+        """Jᵀ times `values` at the nodes, for each model."""
+        coordinates = (self.Q.mT @ values).reshape(len(values), self.Q.shape[2], self.changes[0].C.shape[1], -1)
+        return np.hstack([change.transposed(coordinates) for change in self.changes])

@@ -1,0 +1,45 @@
+"""Where a fit of a family starts: from a Galerkin projection, or from the best model at one point."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tlmor_jax.compression.shared.projection import Galerkin
+from tlmor_jax.families.members import Member
+from tlmor_jax.families.problem import Problem
+from tlmor_jax.kernel.balancing import truncate
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.structures.search import with_weak_modes
+
+PROJECTED = 3
+"""The Galerkin start projects so many full models for each term."""
+
+USEFUL = 1e-7
+"""A state whose Hankel singular value is below this share of the first is too weak for a descent to move."""
+
+
+def projected(problem: Problem, members: Sequence[Member]) -> np.ndarray | None:
+    """The parameters nearest to the projection on the leading vectors of the shared basis, if there are enough."""
+    family, form = problem.family, problem.form
+    V, members = family.basis.leading(form.layout.order), members[: PROJECTED * (form.parameters + 1)]
+    systems = (family.at(member.shares) for member in members)
+    projections = [Galerkin.of(system, V) for system in systems if system.order == len(V)]
+    if V.shape[1] < form.layout.order or len(projections) < len(members):
+        return None
+    A, B, C, E = map(np.array, zip(*projections, strict=True))
+    matrices = A, B, C, np.array([member.D for member in members]), E
+    terms = problem.scaled(*(problem.affine_fit(members, M) for M in matrices))
+    return form.nearest(terms, problem.coefficients(members[0].shares[None])[0])
+
+
+def constant(problem: Problem, member: Member, rng: np.random.Generator) -> np.ndarray | None:
+    """The parameters nearest to the balanced truncation of one member, as a family that does not vary."""
+    units, form = problem.units, problem.form
+    response = member.response().until(units.time_unit).scaled(units)
+    balanced = DenseResponse.of(units.proxy(response.model), form.time).balanced
+    order = np.clip(np.count_nonzero(balanced.sigma > USEFUL * balanced.sigma[0]), 1, form.layout.order)
+    A, B, C = with_weak_modes(units.from_proxy(truncate(balanced, order)), form.layout.order, rng)
+    terms = np.zeros((form.parameters + 1, form.layout.size))
+    terms[:1] = form.layout.entries(*(M[None] for M in (A, B, C, np.zeros((len(C), B.shape[1])), np.eye(len(A)))))
+    return form.nearest(terms, problem.coefficients(member.shares[None])[0])

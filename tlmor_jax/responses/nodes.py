@@ -1,0 +1,57 @@
+"""A rough quadrature rule, which many responses can share: Gauss nodes on panels that halve towards t = 0.
+
+It weighs an error to a few digits. That serves fits and estimates, but no error is reported from it.
+"""
+
+import itertools
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.special
+
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.responses.interface import ModelResponse
+
+LEAST_NODES, MOST_NODES = 4, 1024
+"""A panel has the first number of nodes and one for each radian of its fastest oscillation, up to the second."""
+
+SPARE_PANELS = 3
+"""So many panels are shorter than the fastest time constant, so that no faster mode can hide before them."""
+
+LIFETIMES = 8.0
+"""A mode no longer counts after so many of its time constants."""
+
+
+class Nodes(NamedTuple):
+    """Times on a time base whose horizon is 1, and the square roots of their weights."""
+
+    time: TimeBase
+    times: np.ndarray
+    roots: np.ndarray
+
+    @classmethod
+    def of(cls, time: TimeBase, exponents: np.ndarray) -> Self:
+        """The rule for responses that are sums of exp(st), for the s in `exponents`."""
+        depth = math.ceil(math.log2(max(abs(exponents).max(), 1))) + SPARE_PANELS
+        edges = np.r_[0, 2.0 ** np.arange(-depth, 1)]
+        if time.discrete:
+            edges = np.unique(np.round(edges / time.dt)) * time.dt
+        panels = (_panel(time, exponents, start, end) for start, end in itertools.pairwise(edges))
+        times, weights = map(np.concatenate, zip(*panels, strict=True))
+        return cls(time, times, weights**0.5)
+
+    def weighed(self, response: ModelResponse) -> np.ndarray:
+        """The values of a response on any finite horizon, times the `roots`: node × output × input."""
+        return response.sample(self.times * response.time.horizon) * self.roots[:, None, None]
+
+
+def _panel(time: TimeBase, exponents: np.ndarray, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights from `start` to `end`. In discrete time the nodes are samples."""
+    width, frequency = end - start, abs(exponents.imag[-exponents.real * start < LIFETIMES]).max(initial=0)
+    count = min(LEAST_NODES + int(frequency * width), MOST_NODES)
+    if time.discrete and (samples := round(width / time.dt)) <= 4 * count:
+        return start + time.dt * np.arange(samples), np.full(samples, time.dt)
+    nodes, weights = scipy.special.roots_sh_legendre(count)
+    times = start + width * nodes
+    return np.floor(times / time.dt) * time.dt if time.discrete else times, width * weights
