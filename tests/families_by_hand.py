@@ -39,5 +39,10 @@ def family_result(parameters=2, count=120, **changes):
         "is_fitted": is_fitted,
         "horizon": 10.0,
         "match": "step",
+        "stable": True,
+        "steps": 100,
+        "solves": 5,
+        "compression_error": 0.0,
+        "remark": None,
     }
     return FamilyResult(rom=rom, status=Status.CONVERGED, **fields | changes)

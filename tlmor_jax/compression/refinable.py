@@ -124,14 +124,14 @@ class Compression:
     def snapshots(self) -> np.ndarray:
         """Columns that span the system's states in the last `response`, each as long as its share in them.
 
-        E must be regular, the response must not be zero, and there must be no more inputs than outputs.
+        E must be regular, and there must be no more inputs than outputs.
         """
         if self._space:
             Z = self._space.state_factor(self._time)
         else:
             Z = state_factor(self._whole._replace(C=np.eye(self._whole.order)), self._time)
         parts = [Z, self._states_at_corner] if self._criterion.integrations else [Z]
-        return np.hstack([part / norm(part) for part in parts])
+        return np.hstack([part / (norm(part) or 1) for part in parts])
 
     def _step_response(self, filtered: Dense) -> tuple[DenseResponse, float]:
         """The step response, and the most that it magnifies a relative error of the `filtered` model.

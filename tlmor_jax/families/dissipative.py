@@ -24,6 +24,9 @@ from tlmor_jax.kernel.time_base import TimeBase
 LEAST_MASS = 1e-10
 """This multiple of the identity is added to E, which starts as the identity in the middle of the box."""
 
+OVERHANG = 1e-3
+"""E stays definite up to uₖ = 1 plus this. Were it singular at 1, its terms would cancel there to rounding."""
+
 RIDGE = 1e-4
 """A start's factors get this share of their matrix in the middle, as a zero factor has no derivative."""
 
@@ -75,7 +78,9 @@ class Dissipative:
         (rows, columns), r, free = self._triangle, self.layout.order, self._from_free.shape[1]
         G = (slope @ self._from_squares).reshape(-1, r, r)
         blocks = _clipped(G + G.mT)[:, rows[:, None], rows] * (columns[:, None] == columns)
-        return scipy.sparse.block_diag([*map(scipy.sparse.coo_array, blocks), scipy.sparse.coo_array((free, free))])
+        return scipy.sparse.block_diag(
+            [*map(scipy.sparse.coo_array, blocks), scipy.sparse.coo_array((free, free))]
+        )
 
     def nearest(self, terms: np.ndarray, middle: np.ndarray) -> np.ndarray | None:
         """An x for nearly these `terms` if they are dissipative, or else for their dissipative part.
@@ -130,8 +135,11 @@ class Dissipative:
     def _from_squares(self) -> Matrix:
         """The linear map from the matrices P Pᵀ and Q Qᵀ to the terms."""
         I, (in_J, in_E) = np.eye(self.parameters), self._mixing.T
-        weights = np.block([[np.zeros(len(I)), np.ones(len(I))], [I, -I]])
-        return scipy.sparse.hstack([scipy.sparse.kron(weights, self._into(v)) for v in (-in_J, in_E)], "csr")
+        of_R, of_E = (
+            np.block([[np.zeros(len(I)), np.full(len(I), end)], [I, -I]]) for end in (1, 1 + OVERHANG)
+        )
+        parts = scipy.sparse.kron(of_R, self._into(-in_J)), scipy.sparse.kron(of_E, self._into(in_E))
+        return scipy.sparse.hstack(parts, format="csr")
 
     @cached_property
     def _from_free(self) -> Matrix:

@@ -76,8 +76,9 @@ class Modes:
 
     def _slopes(self) -> np.ndarray:
         """Each ∂φⱼ/∂λ at the nodes."""
-        times, poles, functions = self._nodes.times[:, None], self._poles[:, None], self._functions
-        if time := self._nodes.time.discrete and self._nodes.time:
+        time, times = self._nodes.time, self._nodes.times[:, None]
+        poles, functions = self._poles[:, None], self._functions
+        if time.discrete:
             slopes = times * np.exp((times - time.dt) * time.exponents(poles))
         else:
             slopes = times * (1 + poles * functions if self._integrations else functions)
@@ -154,5 +155,7 @@ class Tangents:
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
         """Jᵀ times `values` at the nodes, for each model."""
-        coordinates = (self.Q.mT @ values).reshape(len(values), self.Q.shape[2], self.changes[0].C.shape[1], -1)
+        coordinates = (self.Q.mT @ values).reshape(
+            len(values), self.Q.shape[2], self.changes[0].C.shape[1], -1
+        )
         return np.hstack([change.transposed(coordinates) for change in self.changes])

@@ -9,11 +9,11 @@ from tlmor_jax.driver.problem import in_own_units
 from tlmor_jax.families.dissipative import Dissipative
 from tlmor_jax.families.members import Family, Member
 from tlmor_jax.families.modes import Layout
-from tlmor_jax.responses.nodes import Nodes
 from tlmor_jax.families.squares import Squares, Targets
 from tlmor_jax.families.stability import decay_rate
 from tlmor_jax.models.affine import AffineLTI
 from tlmor_jax.models.lti import labels
+from tlmor_jax.responses.nodes import Nodes
 from tlmor_jax.runtime.arguments import as_matrix
 
 
@@ -41,10 +41,15 @@ class Problem:
 
     def affine_fit(self, members: Sequence[Member], matrices: np.ndarray) -> np.ndarray:
         """The terms that come closest, relatively, to the `matrices`, of which each member has one."""
-        theta, flat = self.coefficients(np.array([each.shares for each in members])), matrices.reshape(len(members), -1)
+        theta, flat = (
+            self.coefficients(np.array([each.shares for each in members])),
+            matrices.reshape(len(members), -1),
+        )
         sizes = np.linalg.norm(flat, axis=1, keepdims=True)
         sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
-        terms = np.linalg.lstsq(theta / sizes, (flat - flat[0]) / sizes)[0]  # a constant entry is found exactly
+        terms = np.linalg.lstsq(theta / sizes, (flat - flat[0]) / sizes)[
+            0
+        ]  # a constant entry is found exactly
         terms[0] += flat[0]
         return terms.reshape(-1, *matrices.shape[1:])
 

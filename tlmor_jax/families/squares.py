@@ -5,16 +5,18 @@ coefficients θ = (1, u₁, u₂, …) adds θθᵀ ⊗ JᵀJ, where J is the Ja
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from tlmor_jax.families.dissipative import Dissipative
-from tlmor_jax.families.modes import Modes, Tangents
-from tlmor_jax.responses.nodes import Nodes
+from tlmor_jax.families.modes import Layout, Modes, Tangents
+from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.optimize.least_squares.damped import NormalMatrix
 from tlmor_jax.optimize.least_squares.marquardt import Linearised
+from tlmor_jax.responses.nodes import Nodes
+from tlmor_jax.runtime.memory import require_room
 from tlmor_jax.runtime.threads import in_parallel
 
 STACK_ENTRIES = 2**20
@@ -22,6 +24,10 @@ STACK_ENTRIES = 2**20
 
 PARTS = 2
 """The points are split into so many parts, which cores work on at once. Each has a normal matrix of its own."""
+
+
+NORMAL_MATRICES = 8
+"""A step holds about so many arrays of the size of the normal matrix."""
 
 
 class Targets(NamedTuple):
@@ -54,9 +60,11 @@ class _Stack(NamedTuple):
         coefficients, _, weights = self.targets
         return (coefficients.T * weights @ self.tangents.transposed(residuals)).ravel()
 
-    def gain(self, residuals: np.ndarray) -> float:
+    def gain(self, residuals: Matrix) -> float:
         """How much less these residuals cost than the stack's own."""
-        return self.targets.weights @ ((self.residuals - residuals) * (self.residuals + residuals)).sum((1, 2))
+        return self.targets.weights @ ((self.residuals - residuals) * (self.residuals + residuals)).sum(
+            (1, 2)
+        )
 
 
 class Squares:
@@ -67,8 +75,16 @@ class Squares:
         (r, inputs, outputs), size = form.layout, form.layout.size
         entries = max(size**2, size * 2 * r * inputs * outputs, 4 * r * len(nodes.times))
         count = len(targets.weights)
-        stacks = np.array_split(np.arange(count), min(count, PARTS * (1 + count * entries // STACK_ENTRIES // PARTS)))
+        stacks = np.array_split(
+            np.arange(count), min(count, PARTS * (1 + count * entries // STACK_ENTRIES // PARTS))
+        )
         self._parts = [list(map(targets.only, stacks[k::PARTS])) for k in range(min(PARTS, count))]
+
+    @staticmethod
+    def require_room(layout: Layout, parameters: int) -> None:
+        """Refuse a family whose normal matrix cannot fit into memory."""
+        needed = NORMAL_MATRICES * 8 * ((parameters + 1) * layout.size) ** 2
+        require_room(needed, "reduce_family", "this order, and so many parameters and ports", "Choose fewer.")
 
     def _modes(self, terms: np.ndarray, targets: Targets) -> Modes:
         return Modes(self._form.layout, targets.coefficients @ terms, self._nodes, self._integrations)
@@ -86,14 +102,18 @@ class Squares:
 
     def __call__(self, x: np.ndarray) -> Linearised:
         terms, chain = self._form.terms(x), self._form.jacobian(x)
-        parts, normals = zip(*in_parallel(functools.partial(self._linearised, terms), self._parts), strict=True)
+        parts, normals = zip(
+            *in_parallel(functools.partial(self._linearised, terms), self._parts), strict=True
+        )
 
-        def summed(measure, x: np.ndarray):
+        def summed(measure: Callable[[_Stack, np.ndarray], Matrix], x: np.ndarray) -> Matrix:
             """The sum of a `measure` of each stack and of its residuals at x, or NaN if there are none."""
             terms = self._form.terms(x)
 
-            def of_part(stacks: Iterable[_Stack]):
-                return sum(measure(s, self._modes(terms, s.targets).values() - s.targets.values) for s in stacks)
+            def of_part(stacks: Iterable[_Stack]) -> Matrix:
+                return sum(
+                    measure(s, self._modes(terms, s.targets).values() - s.targets.values) for s in stacks
+                )
 
             try:
                 return sum(in_parallel(of_part, parts))

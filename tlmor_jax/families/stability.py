@@ -28,7 +28,9 @@ def decay_rate(family: Family, members: Sequence[Member]) -> float:
     time = members[0].time
     suspects = [(member, _fastest_growing(member)) for member in members if not time.cut]
     suspects = [pair for pair in suspects if time.growth(pair[1]) * time.horizon > STABILITY_GUARD]
-    suspects.sort(key=lambda pair: -abs(pair[0].response().sample(np.array([time.horizon]))).max() / pair[0].norm)
+    suspects.sort(
+        key=lambda pair: -abs(pair[0].response().sample(np.array([time.horizon]))).max() / pair[0].norm
+    )
     poles = [pole for member, guess in suspects[:SUSPECTS] for pole in _poles_near(family, member, guess)]
     growth = time.growth(np.array(poles, complex)).max(initial=0) * time.horizon
     return -(2 * growth + 1) if growth > STABILITY_GUARD else STABILITY_GUARD
@@ -43,7 +45,10 @@ def _poles_near(family: Family, member: Member, guess: complex) -> np.ndarray:
     """The poles of the full model that Arnoldi's method finds near `guess`, among those that its inputs reach."""
     system, shift = family.at(member.shares), guess * (1 + POLE_OFFSET)
     A, E = sparse_pencil(system)
-    factors, b = Resolvent(A, E).at(shift), system.B @ np.random.default_rng(0).uniform(1, 2, (system.inputs, 1))
+    factors, b = (
+        Resolvent(A, E).at(shift),
+        system.B @ np.random.default_rng(0).uniform(1, 2, (system.inputs, 1)),
+    )
     start = b + 0j if shift.imag else b
     _, H, rest = arnoldi(lambda x: factors.solve(E @ x), factors.solve(start), ARNOLDI_STEPS)
     inverses, X = np.linalg.eig(H)

@@ -8,7 +8,7 @@ from tlmor_jax.compression.shared.projection import Galerkin
 from tlmor_jax.families.members import Member
 from tlmor_jax.families.problem import Problem
 from tlmor_jax.kernel.balancing import truncate
-from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.dense import zero_model
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.structures.search import with_weak_modes
 
@@ -38,8 +38,12 @@ def constant(problem: Problem, member: Member, rng: np.random.Generator) -> np.n
     units, form = problem.units, problem.form
     response = member.response().until(units.time_unit).scaled(units)
     balanced = DenseResponse.of(units.proxy(response.model), form.time).balanced
-    order = np.clip(np.count_nonzero(balanced.sigma > USEFUL * balanced.sigma[0]), 1, form.layout.order)
-    A, B, C = with_weak_modes(units.from_proxy(truncate(balanced, order)), form.layout.order, rng)
+    order, inputs, outputs = form.layout
+    useful = np.count_nonzero(balanced.sigma[:order] > USEFUL * balanced.sigma[0])
+    model = units.from_proxy(truncate(balanced, useful)) if useful else zero_model(inputs, outputs, -1.0)
+    A, B, C = with_weak_modes(model, order, rng)
     terms = np.zeros((form.parameters + 1, form.layout.size))
-    terms[:1] = form.layout.entries(*(M[None] for M in (A, B, C, np.zeros((len(C), B.shape[1])), np.eye(len(A)))))
+    terms[:1] = form.layout.entries(
+        *(M[None] for M in (A, B, C, member.D / units.transfer_unit, np.eye(order)))
+    )
     return form.nearest(terms, problem.coefficients(member.shares[None])[0])

@@ -65,7 +65,11 @@ def reduce_family(
             f"bounds has {len(box)} parameters, past the limit of {MAX_PARAMETERS}. Fix those that matter "
             "least, or let several share one."
         )
-    order, seed, effort = as_count("order", order), as_count("seed", seed, least=0), as_positive("effort", effort)
+    order, seed, effort = (
+        as_count("order", order),
+        as_count("seed", seed, least=0),
+        as_positive("effort", effort),
+    )
     with numerics(), Progress() as progress:
         family = Family(model, box, horizon, criterion)
         result = Search(family, as_order(order, family.centre.order), seed, effort, progress).result()

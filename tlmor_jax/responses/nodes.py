@@ -16,8 +16,9 @@ from tlmor_jax.responses.interface import ModelResponse
 LEAST_NODES, MOST_NODES = 4, 1024
 """A panel has the first number of nodes and one for each radian of its fastest oscillation, up to the second."""
 
-SPARE_PANELS = 3
-"""So many panels are shorter than the fastest time constant, so that no faster mode can hide before them."""
+EARLY_PANELS, EARLY_RATIO = 20, 4.0
+"""Before the fastest time constant come so many panels of one node, each this much shorter than the next. A fit
+could otherwise hide a tall spike there."""
 
 LIFETIMES = 8.0
 """A mode no longer counts after so many of its time constants."""
@@ -33,11 +34,14 @@ class Nodes(NamedTuple):
     @classmethod
     def of(cls, time: TimeBase, exponents: np.ndarray) -> Self:
         """The rule for responses that are sums of exp(st), for the s in `exponents`."""
-        depth = math.ceil(math.log2(max(abs(exponents).max(), 1))) + SPARE_PANELS
-        edges = np.r_[0, 2.0 ** np.arange(-depth, 1)]
+        depth = math.ceil(math.log2(max(abs(exponents).max(), 1))) + 1
+        edges = 2.0 ** np.arange(-depth, 1)
         if time.discrete:
-            edges = np.unique(np.round(edges / time.dt)) * time.dt
-        panels = (_panel(time, exponents, start, end) for start, end in itertools.pairwise(edges))
+            edges, panels = np.unique(np.round(np.r_[0, edges] / time.dt)) * time.dt, []
+        else:
+            early = edges[0] * EARLY_RATIO ** np.arange(-EARLY_PANELS, 1)
+            panels = [((early[1:] * early[:-1]) ** 0.5, np.diff(early))]
+        panels += [_panel(time, exponents, start, end) for start, end in itertools.pairwise(edges)]
         times, weights = map(np.concatenate, zip(*panels, strict=True))
         return cls(time, times, weights**0.5)
 

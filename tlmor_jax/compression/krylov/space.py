@@ -122,8 +122,10 @@ class KrylovSpace:
     def state_factor(self, time: TimeBase) -> np.ndarray:
         """Z such that Z Zᵀ is a multiple of the system's reachability Gramian, as far as the space holds it.
 
-        With fewer outputs than inputs, it is the observability Gramian. The response must not be zero.
+        With fewer outputs than inputs, it is the observability Gramian.
         """
+        if self._pencil.zero:
+            return np.zeros((self._system.order, 0))
         small = self._basis.galerkin()._replace(C=np.eye(self._basis.size))
         return self._basis.states(state_factor(Ritz(small, self._pencil, self._name).model, time))
 

@@ -42,11 +42,12 @@ class SharedBasis:
     """
 
     def __init__(self, first: LTI, horizon: float, criterion: Criterion, name: str) -> None:
-        self._horizon, self._criterion, self._is_wide = horizon, criterion, first.inputs > first.outputs
+        self._horizon, self._criterion, can_share = horizon, criterion, _can_share(first, horizon, name)
+        self._is_wide = can_share and first.inputs > first.outputs
         self._time = criterion.time_base(TimeBase.of(first, horizon))
         room = BASIS_MEMORY // (32 * first.order)  # an update holds four copies
         self._capacity = min(WORTHWHILE * first.order, SMALL_ORDER, room)
-        self._terms = Terms(self._narrow(first)) if _can_share(first, horizon, name) else None
+        self._terms = Terms(self._narrow(first)) if can_share else None
         self._V, self._weights, self._cut = np.empty((first.order, 0)), np.empty(0), FIRST_CUT
         self.solves = 0
 
@@ -106,7 +107,11 @@ class SharedBasis:
             self._V, self._weights = np.ascontiguousarray(U[:, :size]), weights[:size]
             if size > self._capacity:
                 self._terms = None
-            if not self._terms or self._cut * tol < BEST_TOLERANCE or self._projected(terms, system, name, tol):
+            if (
+                not self._terms
+                or self._cut * tol < BEST_TOLERANCE
+                or self._projected(terms, system, name, tol)
+            ):
                 return response
             self._cut /= 10
 

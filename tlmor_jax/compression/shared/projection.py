@@ -40,9 +40,12 @@ class Galerkin(NamedTuple):
     def on(self, U: np.ndarray) -> Dense:
         """The projection on the columns of V U, with no E."""
         solved = np.linalg.solve(U.T @ self.E @ U, U.T @ np.hstack([self.A @ U, self.B]))
+        np.asarray_chkfinite(solved)
         return Dense(solved[:, : len(solved)], solved[:, len(solved) :], self.C @ U)
 
-    def response(self, D: np.ndarray, criterion: Criterion, time: TimeBase, name: str) -> DenseResponse | None:
+    def response(
+        self, D: np.ndarray, criterion: Criterion, time: TimeBase, name: str
+    ) -> DenseResponse | None:
         """The response, or None if the projection is singular, unstable or zero.
 
         The states of one model fill only a small part of a family's basis. So the model is projected again,
@@ -54,6 +57,8 @@ class Galerkin(NamedTuple):
             return DenseResponse.of(criterion.response_model(model, D), time, name)
 
         I = np.eye(len(self.A))
+        if len(I) < 2 or not (self.B.any() and self.C.any()):
+            return None
         try:
             with np.errstate(all="ignore"):
                 states = response_of(self.on(I)._replace(C=I), time, None)
@@ -63,7 +68,7 @@ class Galerkin(NamedTuple):
                 poorer = response_of(self.on(I[:, : math.ceil(LEADING * len(I) - 1)]), states.time)
                 values = nodes.weighed(response.until(states.time.horizon))
                 error = SAFETY_FACTOR * norm(values - nodes.weighed(poorer)) / norm(values)
-        except (ValueError, IndexError, ZeroDivisionError):
+        except (ValueError, ZeroDivisionError):
             return None
         response.uncertainty = Uncertainty(error, "could not be projected closely enough")
         return response

@@ -33,7 +33,10 @@ class Terms:
         if not self._systems:
             return None
         matrices, terms = (system.A, system.B, system.C, system.E), np.column_stack(self._products)
-        product, size = self._product(*matrices), self._product(*(M if M is None else abs(M) for M in matrices))
+        product, size = (
+            self._product(*matrices),
+            self._product(*(M if M is None else abs(M) for M in matrices)),
+        )
         size = np.maximum(size, abs(terms).max(axis=1)) + TINY
         factors = np.linalg.lstsq(terms / size[:, None], product / size)[0]
         return factors if (abs(terms @ factors - product) <= SAME_ENTRIES * size).all() else None
@@ -52,4 +55,5 @@ class Terms:
         if V is not self._basis:
             self._basis, self._projected = V, []
         self._projected += [Galerkin.of(term, V) for term in self._systems[len(self._projected) :]]
-        return Galerkin(*(np.tensordot(factors, each, 1) for each in zip(*self._projected, strict=True)))
+        A, _, _, E = (np.tensordot(factors, each, 1) for each in zip(*self._projected, strict=True))
+        return Galerkin(A, V.T @ system.B, system.C @ V, E)  # a sum would leave rounding for a zero B or C

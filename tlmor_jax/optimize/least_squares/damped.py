@@ -1,6 +1,7 @@
 """The linear problem of a Levenberg–Marquardt step, solved for any damping."""
 
 import functools
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.linalg
 
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.arrays import Matrix, namespace
-from tlmor_jax.kernel.rounding import EPSILON
+from tlmor_jax.kernel.rounding import EPSILON, TINY
 
 NORMAL_DAMPING = 1e3 * EPSILON
 """With a damping above this share of the problem's `size`, the normal equations give a step to 3 digits."""
@@ -91,15 +92,19 @@ class NormalEquations:
     def __init__(self, matrix: np.ndarray, units: Matrix = 1.0) -> None:
         self._matrix, self._units = matrix, units
         self.least_damping = NORMAL_DAMPING * matrix.trace()
-        self._cholesky: dict[float, tuple[np.ndarray, bool]] = {}
+        self._cholesky: dict[float, np.ndarray] = {}
 
     def solve(self, b: np.ndarray, damping: Matrix) -> tuple[np.ndarray, Matrix]:
         damping, slope = max(damping, self.least_damping), b / self._units
         if damping not in self._cholesky:
             matrix = self._matrix.copy().T  # in LAPACK's order, so that it is factorised in place
             np.fill_diagonal(matrix, matrix.diagonal() + damping)
-            self._cholesky = {damping: scipy.linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)}
-        v = -scipy.linalg.cho_solve(self._cholesky[damping], slope, check_finite=False)
+            factor, is_indefinite = scipy.linalg.lapack.dpotrf(matrix, clean=False, overwrite_a=True)
+            if is_indefinite and damping < math.inf:  # the matrix has more rounding than was allowed for
+                self.least_damping = 100 * damping + TINY
+                return self.solve(b, damping)
+            self._cholesky = {damping: factor}
+        v = -scipy.linalg.lapack.dpotrs(self._cholesky[damping], slope)[0]
         return v, (damping * v - slope) @ v
 
 
