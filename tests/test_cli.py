@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import tlmor_jax as tl
-from tests.families_by_hand import affine
+from tests.families.by_hand import affine
 from tests.oracles import explicit, relative_error
 from tlmor_jax.cli import main
 from tlmor_jax.responses.uncertainty import Uncertainty

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_array_equal
 
 import tlmor_jax as tl
-from tests.families_by_hand import family_result
+from tests.families.by_hand import family_result
 from tests.test_plot import UNPRINTABLE, curves, headless  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("error")

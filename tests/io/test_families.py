@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import tlmor_jax as tl
-from tests.families_by_hand import affine, family_result, shapes
+from tests.families.by_hand import affine, family_result, shapes
 from tests.io.models import ABC, PLAIN, bits, write_mat
 from tests.io.test_damage import mutations
 from tlmor_jax.io import variables

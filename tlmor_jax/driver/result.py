@@ -177,6 +177,6 @@ jax.tree_util.register_pytree_with_keys(
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped a method after it had found a model. `.result` holds the best one so far."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__()
         self.result = result

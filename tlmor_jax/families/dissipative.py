@@ -25,7 +25,7 @@ LEAST_MASS = 1e-10
 """This multiple of the identity is added to E, which starts as the identity in the middle of the box."""
 
 OVERHANG = 1e-3
-"""E stays definite up to uₖ = 1 plus this. Were it singular at 1, its terms would cancel there to rounding."""
+"""E stays definite up to uₖ = 1 plus this. If it were singular at 1, its terms would cancel to rounding."""
 
 RIDGE = 1e-4
 """A start's factors get this share of their matrix in the middle, as a zero factor has no derivative."""
@@ -82,17 +82,17 @@ class Dissipative:
             [*map(scipy.sparse.coo_array, blocks), scipy.sparse.coo_array((free, free))]
         )
 
-    def nearest(self, terms: np.ndarray, middle: np.ndarray) -> np.ndarray | None:
+    def nearest(self, terms: np.ndarray, middle: np.ndarray) -> np.ndarray:
         """An x for nearly these `terms` if they are dissipative, or else for their dissipative part.
 
-        The states change so that E is the identity at the coefficients `middle`. None if it is indefinite there.
+        The states change so that E is the identity at the coefficients `middle`.
+
+        Raises:
+            LinAlgError: If E is not definite there.
         """
         A, B, C, D, E = self.layout.matrices(terms)
         A, E = np.tensordot(np.linalg.inv(self._mixing), [A, E], 1)
-        masses, V = np.linalg.eigh(np.tensordot(middle, E + E.mT, 1) / 2)
-        if not masses[0] > 0:
-            return None
-        V = V / masses**0.5
+        V = np.linalg.inv(np.linalg.cholesky(np.tensordot(middle, E + E.mT, 1) / 2)).T
         A, B, C, E = V.T @ A @ V, V.T @ B, C @ V, V.T @ E @ V
         L = np.vstack([_factors(-(A + A.mT) / 2, middle), _factors((E + E.mT) / 2, middle)])
         free = self.layout.entries((A - A.mT) / 2, B, C, D, E)[:, self._free_entries]

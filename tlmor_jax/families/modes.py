@@ -4,8 +4,8 @@ With A X = E X Λ and Y = (E X)⁻¹, the transfer function is G(s) = C X (s −
 
     dG = [C X (s − Λ)⁻¹ Y, I] [[dA − s dE, dB], [dC, dD]] [X (s − Λ)⁻¹ Y B; I].
 
-If φⱼ(t) is the response of 1/(s − λⱼ), then that of 1/((s − λⱼ)(s − λₖ)) is (φⱼ − φₖ)/(λⱼ − λₖ), or ∂φⱼ/∂λ where
-the poles coincide. So 2r + 1 functions of time hold all derivatives of a model of order r.
+If φⱼ(t) is the response of 1/(s − λⱼ), then that of 1/((s − λⱼ)(s − λₖ)) is (φⱼ − φₖ)/(λⱼ − λₖ), or ∂φⱼ/∂λ
+where the poles coincide. So 2r + 1 functions of time hold all derivatives of a model of order r.
 
 A stack of hundreds takes as long in this way as a few models take by doubling. The price is digits, where
 eigenvectors are nearly parallel. That can end a descent early, but no reported error comes from here.
@@ -55,7 +55,7 @@ def _beside_identity(M: np.ndarray, size: int) -> np.ndarray:
 
 
 class Modes:
-    """The models whose `entries` are the rows of an array, at the `nodes`. Each result has a first axis for them.
+    """The models with these rows of `entries`, at the `nodes`. Each result has a first axis for the model.
 
     Args:
         integrations: 0 for the impulse response, which does not show D, and 1 for the step response.
@@ -92,7 +92,7 @@ class Modes:
         return ((self._functions @ residues).real + constant) * self._nodes.roots[:, None]
 
     def tangents(self) -> "Tangents":
-        """The derivatives of the `values`."""
+        """The derivatives of the `values`, in the system matrix S = [[A, B], [C, D]] and in E."""
         (r, inputs, outputs), poles, roots = self._layout, self._poles, self._nodes.roots[:, None]
         constant = np.broadcast_to(roots, (len(poles), *roots.shape))
         weighed = np.concatenate([self._functions * roots, self._slopes() * roots, constant], axis=2)
@@ -106,14 +106,14 @@ class Modes:
         in_D = np.tile(self._integrations * one, (outputs, inputs))
         in_S = np.block([[in_A, phi.repeat(inputs, -1)], [phi.mT.repeat(outputs, -2), in_D]])
         C, B = np.tile(np.eye(outputs), (len(poles), 1, 1)), np.tile(np.eye(inputs), (len(poles), 1, 1))
-        wide = np.block([self._C, C]), _beside_identity(self._Y, outputs)
-        tall = _beside_identity(self._X, inputs), np.block([[self._B], [B]])
+        left = np.block([self._C, C]), _beside_identity(self._Y, outputs)
+        right = _beside_identity(self._X, inputs), np.block([[self._B], [B]])
         in_E = -(in_A * poles[:, None, None] + phi)
-        return Tangents(Q, (_Change(*wide, in_S, *tall), _Change(self._C, self._Y, in_E, self._X, self._B)))
+        return Tangents(Q, (_Change(*left, in_S, *right), _Change(self._C, self._Y, in_E, self._X, self._B)))
 
 
 class _Change(NamedTuple):
-    """The change C (F ∘ (Y dM X)) B of a response's coordinate for a change dM. F has an axis for the coordinate."""
+    """The map from dM to the change C (F ∘ (Y dM X)) B of a response. F has an axis for its coordinates."""
 
     C: np.ndarray
     Y: np.ndarray
@@ -155,7 +155,6 @@ class Tangents:
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
         """Jᵀ times `values` at the nodes, for each model."""
-        coordinates = (self.Q.mT @ values).reshape(
-            len(values), self.Q.shape[2], self.changes[0].C.shape[1], -1
-        )
+        (count, _, functions), outputs = self.Q.shape, self.changes[0].C.shape[1]
+        coordinates = (self.Q.mT @ values).reshape(count, functions, outputs, -1)
         return np.hstack([change.transposed(coordinates) for change in self.changes])

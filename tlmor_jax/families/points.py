@@ -7,17 +7,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from tlmor_jax.families.members import Family, Member
+from tlmor_jax.responses.interface import relative_error
 from tlmor_jax.runtime.progress import Progress
 
 POINTS = 32
 """With an effort of 1, the first fit has so many points for each parameter. Each test has so many more."""
 
+LEAST_EFFORT = 0.25
+"""A lower effort than this takes no fewer points, as they could not tell the error."""
+
 MAX_CORNERS = 32
 """Of more corners than this, so many are fitted. A search for the worst error can reach any other."""
 
 GUARD_WEIGHT = 0.5
-"""A corner, or a peak of the error, has no share in the mean over the box. In a fit it counts for this much of
-a point, so that the model does not run wild there."""
+"""A corner, or a peak of the error, has no share in the mean over the box. In a fit it counts for this much
+of a point, so that the model does not run wild there."""
 
 FIRST_TOLERANCE = 1e-5
 """The relative error of the first responses, which serves reduced families with errors down to 1e-4."""
@@ -61,14 +65,13 @@ class Points:
 
     def _spread(self, batches: int) -> list[Member]:
         """The members at the next points of a sequence that fills the box evenly."""
-        if members := self._members(
-            self._sequence.random(math.ceil(batches * POINTS * max(self._effort, 0.25)))
-        ):
+        count = math.ceil(batches * POINTS * max(self._effort, LEAST_EFFORT))
+        if members := self._members(self._sequence.random(count)):
             return members
         raise ValueError("The response of model(p) is zero on this horizon, so there is no relative error.")
 
     def add_worst(self, errors: np.ndarray, peaks: Sequence[Member]) -> None:
-        """Fit the `peaks` and the worse half of the fresh members, which have these `errors`. Choose new ones."""
+        """Fit the `peaks` and the worse half of the fresh members, by their `errors`. Choose fresh ones."""
         ranked, half = [self.fresh[k] for k in np.argsort(errors)], len(errors) // 2
         known = {tuple(member.shares) for member in self.fitted + ranked}
         guards = [member for member in peaks if tuple(member.shares) not in known]
@@ -80,8 +83,7 @@ class Points:
 
     def near_bounds(self) -> list[Member]:
         """Further members, which crowd towards the bounds as Chebyshev's nodes do. Errors peak there."""
-        shares = self._sequence.random(POINTS * len(self._family.box) // 2)
-        return self._members(np.sin(shares * np.pi / 2) ** 2)
+        return self._members(np.sin(self._sequence.random(self.typical // 2) * np.pi / 2) ** 2)
 
     def aim_at(self, error: float) -> None:
         """Find responses closely enough to measure this relative error, from now on."""
@@ -90,6 +92,12 @@ class Points:
     def are_close_enough(self) -> bool:
         """Whether the fresh responses still serve the error that is aimed at."""
         return not any(map(self._is_rough, self.fresh))
+
+    def mismatch(self, errors: np.ndarray) -> float:
+        """How far the response of the fresh member with the largest of `errors` is from a direct solve."""
+        suspect = self.fresh[errors.argmax()]
+        solved = self._family.member(suspect.shares, self.tol, directly=True)
+        return relative_error(solved.response(), suspect.model) if solved else 1.0
 
     def _is_rough(self, member: Member) -> bool:
         """Whether a response is too uncertain by now, and a closer one has not been asked for."""

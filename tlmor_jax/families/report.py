@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from tlmor_jax.families.points import LEAST_ERROR, Points
-from tlmor_jax.families.problem import Problem
+from tlmor_jax.families.members import Member
+from tlmor_jax.families.points import LEAST_ERROR
 from tlmor_jax.families.result import FamilyResult
 from tlmor_jax.families.survey import Survey, rms
 from tlmor_jax.kernel.rounding import SAME_POLYNOMIAL
 from tlmor_jax.kernel.status import Status
 from tlmor_jax.models.box import named
-from tlmor_jax.responses.interface import relative_error
 
 TRUSTED_SHARE = 0.2
 """The responses may be uncertain by this share of the error. Summed as squares, that adds 2 % to it."""
@@ -18,25 +17,29 @@ USELESS = 1.0
 """A worst error past this draws a warning: a model that is zero would do better there."""
 
 
-def checked_uncertainty(points: Points, survey: Survey) -> float:
-    """How far the response at the worst fresh point is from one that is solved with its own matrices."""
-    suspect = points.fresh[survey.errors(points.fresh).argmax()]
-    solved = survey.family.member(suspect.shares, points.tol, directly=True)
-    return relative_error(solved.response(), suspect.model) if solved else 1.0
-
-
 def result_of(
-    problem: Problem, points: Points, survey: Survey, status: Status, steps: int, mismatch: float = 0.0
+    survey: Survey,
+    fitted: list[Member],
+    fresh: list[Member],
+    mismatch: float,
+    status: Status,
+    steps: int,
+    is_stable: bool,
 ) -> FamilyResult:
-    """The result for the family of `survey`. Its status is this one, unless the responses are too uncertain."""
-    family, error = survey.family, rms(survey.errors(points.fresh))
-    survey.errors(points.fitted + points.passed)
+    """The result for the reduced family of `survey`, with every error that it has measured.
+
+    Args:
+        survey: The family and its errors.
+        fitted, fresh: The members that it was fitted to, and those that stand for the mean over the box.
+        mismatch: The relative error that a check has found in a response.
+        status: Why the search ended. The result has another if the responses are too uncertain.
+        steps, is_stable: What the result's `steps` and `stable` say.
+    """
+    family, error = survey.family, rms(survey.errors(fresh))
+    survey.errors(fitted)
     errors = np.array([error for _, error in survey.measured.values()])
-    where, fitted = (
-        family.box.at(np.array(list(survey.measured))),
-        {tuple(each.shares) for each in points.fitted},
-    )
-    uncertainty = max(mismatch, rms([member.uncertainty.size for member in points.fresh]))
+    where, known = family.box.at(np.array(list(survey.measured))), {tuple(each.shares) for each in fitted}
+    uncertainty = max(mismatch, rms([member.uncertainty.size for member in fresh]))
     is_doubtful = uncertainty > TRUSTED_SHARE * max(error, LEAST_ERROR) and status != Status.INTERRUPTED
     return FamilyResult(
         rom=survey.rom,
@@ -45,12 +48,12 @@ def result_of(
         worst_point=where[errors.argmax()],
         points=where,
         errors=errors,
-        is_fitted=np.array([shares in fitted for shares in survey.measured]),
+        is_fitted=np.array([shares in known for shares in survey.measured]),
         status=Status.COMPRESSION_FAILED if is_doubtful else status,
         horizon=family.horizon,
         match=family.criterion.name,
         steps=steps,
-        stable=problem.form.decay > 0,
+        stable=is_stable,
         compression_error=uncertainty,
         solves=family.basis.solves,
         remark=_remark(survey, errors.max(), where[errors.argmax()]),

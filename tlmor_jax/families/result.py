@@ -16,7 +16,7 @@ class FamilyResult:
 
     Attributes:
         rom: The reduced family. `rom(p)` is its `LTI` at p.
-        relative_error: The root mean square of the relative error over the box, at points that were not fitted.
+        relative_error: The root mean square of the relative error over the box, at points not fitted.
         worst_error, worst_point: The largest relative error that a search of the box found, and its p.
         points, errors: Each p at which the relative error was measured, as rows, and that error.
         is_fitted: For each of those points, whether the model was fitted to it.
@@ -53,11 +53,11 @@ class FamilyResult:
 
     def __repr__(self) -> str:
         fitted, count = int(self.is_fitted.sum()), len(self.rom.box)
+        status = "converged: more steps and points gain little" if self.converged else self.status.message
+        response = " in the step response" * (self.match == "step")
         rows = {
-            "status": f"{self.status.message} ({self.steps} steps)",
-            "relative error": f"{self.relative_error:.2e}"
-            + " in the step response" * (self.match == "step")
-            + ", the root mean square at points that were not fitted",
+            "status": f"{status} ({self.steps} steps)",
+            "relative error": f"{self.relative_error:.2e}{response}, root mean square at points not fitted",
             "worst error": f"{self.worst_error:.2e} at p = {named(self.worst_point)}",
             "points": f"{len(self.points)} measured, {fitted} fitted, {self.solves} solved in full",
             "stability": "stable in the whole box" if self.stable else "may be unstable, as a full model is",

@@ -4,8 +4,8 @@ The Jacobian of all points would take gigabytes. Its normal matrix is a sum of s
 coefficients θ = (1, u₁, u₂, …) adds θθᵀ ⊗ JᵀJ, where J is the Jacobian of that one model in its entries.
 """
 
-import functools
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +23,7 @@ STACK_ENTRIES = 2**20
 """The models are taken in stacks whose largest array has about so many numbers, to stay within the cache."""
 
 PARTS = 2
-"""The points are split into so many parts, which cores work on at once. Each has a normal matrix of its own."""
-
+"""The points are split into so many parts, for as many cores. Each sums a normal matrix of its own."""
 
 NORMAL_MATRICES = 8
 """A step holds about so many arrays of the size of the normal matrix."""
@@ -62,9 +61,14 @@ class _Stack(NamedTuple):
 
     def gain(self, residuals: Matrix) -> float:
         """How much less these residuals cost than the stack's own."""
-        return self.targets.weights @ ((self.residuals - residuals) * (self.residuals + residuals)).sum(
-            (1, 2)
-        )
+        gains = (self.residuals - residuals) * (self.residuals + residuals)
+        return self.targets.weights @ gains.sum(axis=(1, 2))
+
+
+def require_room_for(layout: Layout, parameters: int) -> None:
+    """Refuse a reduced family whose normal matrix cannot fit into memory."""
+    needed = NORMAL_MATRICES * 8 * ((parameters + 1) * layout.size) ** 2
+    require_room(needed, "reduce_family", "this order, and so many parameters and ports", "Choose fewer.")
 
 
 class Squares:
@@ -73,18 +77,12 @@ class Squares:
     def __init__(self, form: Dissipative, nodes: Nodes, integrations: int, targets: Targets) -> None:
         self._form, self._nodes, self._integrations = form, nodes, integrations
         (r, inputs, outputs), size = form.layout, form.layout.size
-        entries = max(size**2, size * 2 * r * inputs * outputs, 4 * r * len(nodes.times))
-        count = len(targets.weights)
-        stacks = np.array_split(
-            np.arange(count), min(count, PARTS * (1 + count * entries // STACK_ENTRIES // PARTS))
-        )
-        self._parts = [list(map(targets.only, stacks[k::PARTS])) for k in range(min(PARTS, count))]
-
-    @staticmethod
-    def require_room(layout: Layout, parameters: int) -> None:
-        """Refuse a family whose normal matrix cannot fit into memory."""
-        needed = NORMAL_MATRICES * 8 * ((parameters + 1) * layout.size) ** 2
-        require_room(needed, "reduce_family", "this order, and so many parameters and ports", "Choose fewer.")
+        largest = max(size**2, size * 2 * r * inputs * outputs, 4 * r * len(nodes.times))  # for one model
+        height, count = max(STACK_ENTRIES // largest, 1), len(targets.weights)
+        self._parts = [
+            [targets.only(part[start : start + height]) for start in range(0, len(part), height)]
+            for part in np.array_split(np.arange(count), min(PARTS, count))
+        ]
 
     def _modes(self, terms: np.ndarray, targets: Targets) -> Modes:
         return Modes(self._form.layout, targets.coefficients @ terms, self._nodes, self._integrations)
@@ -101,36 +99,32 @@ class Squares:
         return stacks, normal
 
     def __call__(self, x: np.ndarray) -> Linearised:
-        terms, chain = self._form.terms(x), self._form.jacobian(x)
-        parts, normals = zip(
-            *in_parallel(functools.partial(self._linearised, terms), self._parts), strict=True
-        )
-
-        def summed(measure: Callable[[_Stack, np.ndarray], Matrix], x: np.ndarray) -> Matrix:
-            """The sum of a `measure` of each stack and of its residuals at x, or NaN if there are none."""
-            terms = self._form.terms(x)
-
-            def of_part(stacks: Iterable[_Stack]) -> Matrix:
-                return sum(
-                    measure(s, self._modes(terms, s.targets).values() - s.targets.values) for s in stacks
-                )
-
-            try:
-                return sum(in_parallel(of_part, parts))
-            except np.linalg.LinAlgError:
-                return np.nan * measure(parts[0][0], parts[0][0].residuals)
-
+        terms, chain = self._form.terms(x), self._form.jacobian(x).T.tocsr()
+        parts, normals = zip(*in_parallel(partial(self._linearised, terms), self._parts), strict=True)
         stacks = [stack for part in parts for stack in part]
-        slope, cost = sum(s.slope(s.residuals) for s in stacks), sum(s.gain(0) for s in stacks)
-        pull = chain.T.tocsr()
-        normal = pull @ (pull @ _assembled(sum(normals), *terms.shape)).T
+        slope = np.sum([stack.slope(stack.residuals) for stack in stacks], axis=0)
+        normal = chain @ (chain @ _assembled(np.sum(normals, axis=0), *terms.shape)).T
         return Linearised(
-            slope @ chain,
-            NormalMatrix(normal, self._form.curvature(slope)),
-            cost,
-            lambda x: summed(_Stack.slope, x) @ chain,
-            functools.partial(summed, _Stack.gain),
+            residual=chain @ slope,
+            jacobian=NormalMatrix(normal, self._form.curvature(slope)),
+            cost=sum(stack.gain(0) for stack in stacks),
+            residual_at=lambda x: chain @ self._summed(parts, _Stack.slope, x),
+            gain_at=partial(self._summed, parts, _Stack.gain),
         )
+
+    def _summed(
+        self, parts: Iterable[list[_Stack]], measure: Callable[[_Stack, np.ndarray], Matrix], x: np.ndarray
+    ) -> Matrix:
+        """The sum of a `measure` of each stack and its residuals at x. It is NaN if a model has no modes."""
+        terms = self._form.terms(x)
+
+        def residuals(targets: Targets) -> np.ndarray:
+            try:
+                return self._modes(terms, targets).values() - targets.values
+            except np.linalg.LinAlgError:
+                return np.nan * targets.values
+
+        return sum(in_parallel(lambda part: sum(measure(s, residuals(s.targets)) for s in part), parts))
 
 
 def _assembled(blocks: np.ndarray, terms: int, size: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from tlmor_jax.compression.krylov.resonances import arnoldi
 from tlmor_jax.compression.krylov.ritz import GENUINE
 from tlmor_jax.families.members import Family, Member
+from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.rounding import STABILITY_GUARD
 from tlmor_jax.linalg.solvers import POLE_OFFSET, Resolvent
 from tlmor_jax.models.transfer import sparse_pencil
@@ -26,31 +27,25 @@ def decay_rate(family: Family, members: Sequence[Member]) -> float:
     twice their growth.
     """
     time = members[0].time
-    suspects = [(member, _fastest_growing(member)) for member in members if not time.cut]
-    suspects = [pair for pair in suspects if time.growth(pair[1]) * time.horizon > STABILITY_GUARD]
-    suspects.sort(
-        key=lambda pair: -abs(pair[0].response().sample(np.array([time.horizon]))).max() / pair[0].norm
-    )
-    poles = [pole for member, guess in suspects[:SUSPECTS] for pole in _poles_near(family, member, guess)]
-    growth = time.growth(np.array(poles, complex)).max(initial=0) * time.horizon
-    return -(2 * growth + 1) if growth > STABILITY_GUARD else STABILITY_GUARD
+    if time.cut:
+        return STABILITY_GUARD
+
+    def growth(poles: Matrix) -> float:
+        return float(time.growth(np.array(poles, complex)).max(initial=0)) * time.horizon
+
+    suspects = [member for member in members if growth(np.linalg.eigvals(member.model.A)) > STABILITY_GUARD]
+    suspects.sort(key=lambda each: -abs(each.response().sample(np.array([time.horizon]))).max() / each.norm)
+    found = max((growth(_own_poles(family, member)) for member in suspects[:SUSPECTS]), default=0)
+    return -(2 * found + 1) if found > STABILITY_GUARD else STABILITY_GUARD
 
 
-def _fastest_growing(member: Member) -> complex:
-    poles = np.linalg.eigvals(member.model.A) + 0j
-    return poles[member.time.growth(poles).argmax()]
-
-
-def _poles_near(family: Family, member: Member, guess: complex) -> np.ndarray:
-    """The poles of the full model that Arnoldi's method finds near `guess`, among those that its inputs reach."""
-    system, shift = family.at(member.shares), guess * (1 + POLE_OFFSET)
-    A, E = sparse_pencil(system)
-    factors, b = (
-        Resolvent(A, E).at(shift),
-        system.B @ np.random.default_rng(0).uniform(1, 2, (system.inputs, 1)),
-    )
-    start = b + 0j if shift.imag else b
-    _, H, rest = arnoldi(lambda x: factors.solve(E @ x), factors.solve(start), ARNOLDI_STEPS)
+def _own_poles(family: Family, member: Member) -> np.ndarray:
+    """Poles of the full matrices, by Arnoldi's method, around the response's pole that grows fastest."""
+    system, guesses = family.at(member.shares), np.linalg.eigvals(member.model.A) + 0j
+    shift = guesses[member.time.growth(guesses).argmax()] * (1 + POLE_OFFSET)
+    (A, E), b = sparse_pencil(system), system.B @ np.random.default_rng(0).uniform(1, 2, (system.inputs, 1))
+    solve = Resolvent(A, E).at(shift).solve
+    _, H, rest = arnoldi(lambda x: solve(E @ x), solve(b + 0j if shift.imag else b), ARNOLDI_STEPS)
     inverses, X = np.linalg.eig(H)
-    is_near = abs(inverses * shift) > 0.5
+    is_near = abs(inverses * shift) > 0.5  # further off, rounding passes for a pole
     return shift - 1 / inverses[is_near & (rest * abs(X[-1]) < GENUINE * abs(inverses))]

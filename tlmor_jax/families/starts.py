@@ -1,4 +1,4 @@
-"""Where a fit of a family starts: from a Galerkin projection, or from the best model at one point."""
+"""Where a fit of a family starts: from a Galerkin projection, or from a reduced model at one point."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,7 @@ from tlmor_jax.families.members import Member
 from tlmor_jax.families.problem import Problem
 from tlmor_jax.kernel.balancing import truncate
 from tlmor_jax.kernel.dense import zero_model
+from tlmor_jax.kernel.rounding import TINY
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.structures.search import with_weak_modes
 
@@ -20,7 +21,10 @@ USEFUL = 1e-7
 
 
 def projected(problem: Problem, members: Sequence[Member]) -> np.ndarray | None:
-    """The parameters nearest to the projection on the leading vectors of the shared basis, if there are enough."""
+    """The parameters nearest to the projection on the first vectors of the shared basis.
+
+    There are none if the members do not share so many vectors, or if the projection of E is not definite.
+    """
     family, form = problem.family, problem.form
     V, members = family.basis.leading(form.layout.order), members[: PROJECTED * (form.parameters + 1)]
     systems = (family.at(member.shares) for member in members)
@@ -28,22 +32,23 @@ def projected(problem: Problem, members: Sequence[Member]) -> np.ndarray | None:
     if V.shape[1] < form.layout.order or len(projections) < len(members):
         return None
     A, B, C, E = map(np.array, zip(*projections, strict=True))
-    matrices = A, B, C, np.array([member.D for member in members]), E
-    terms = problem.scaled(*(problem.affine_fit(members, M) for M in matrices))
-    return form.nearest(terms, problem.coefficients(members[0].shares[None])[0])
+    entries = problem.scaled(A, B, C, np.array([member.D for member in members]), E)
+    theta, sizes = problem.coefficients(members), np.linalg.norm(A, axis=(1, 2))[:, None] + TINY
+    weights = sizes.min() / sizes  # which count if the family is not affine
+    try:
+        return form.nearest(np.linalg.lstsq(theta * weights, entries * weights)[0], theta[0])
+    except np.linalg.LinAlgError:
+        return None
 
 
-def constant(problem: Problem, member: Member, rng: np.random.Generator) -> np.ndarray | None:
+def constant(problem: Problem, member: Member, rng: np.random.Generator) -> np.ndarray:
     """The parameters nearest to the balanced truncation of one member, as a family that does not vary."""
     units, form = problem.units, problem.form
     response = member.response().until(units.time_unit).scaled(units)
     balanced = DenseResponse.of(units.proxy(response.model), form.time).balanced
     order, inputs, outputs = form.layout
-    useful = np.count_nonzero(balanced.sigma[:order] > USEFUL * balanced.sigma[0])
+    useful = int(np.count_nonzero(balanced.sigma[:order] > USEFUL * balanced.sigma[0]))
     model = units.from_proxy(truncate(balanced, useful)) if useful else zero_model(inputs, outputs, -1.0)
-    A, B, C = with_weak_modes(model, order, rng)
-    terms = np.zeros((form.parameters + 1, form.layout.size))
-    terms[:1] = form.layout.entries(
-        *(M[None] for M in (A, B, C, member.D / units.transfer_unit, np.eye(order)))
-    )
-    return form.nearest(terms, problem.coefficients(member.shares[None])[0])
+    matrices = *with_weak_modes(model, order, rng), member.D / units.transfer_unit, np.eye(order)
+    terms = np.eye(form.parameters + 1, 1) * form.layout.entries(*(M[None] for M in matrices))
+    return form.nearest(terms, problem.coefficients([member])[0])

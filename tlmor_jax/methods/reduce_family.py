@@ -35,8 +35,8 @@ def reduce_family(
     are positive and more than a decade apart is spread evenly in its logarithm, and any other evenly. Points
     are added where the error is worst, until the error at fresh points is that at the fitted ones.
 
-    The result's `.rom(p)` is an `LTI` with an E, and works under `jit`, `vmap` and `grad`. It is stable in the
-    whole box if the full models are. `.relative_error` is measured at points that were not fitted, and
+    The result's `.rom(p)` is an `LTI` with an E, and works under `jit`, `vmap` and `grad`. It is stable in
+    the whole box if the full models are. `.relative_error` is measured at points that were not fitted, and
     `.worst_error` and `.worst_point` come from a search of the box. Ctrl-C raises `Interrupted`.
 
     Args:

@@ -7,6 +7,7 @@ import numpy as np
 
 from tlmor_jax.kernel.rounding import ON_BOUND
 from tlmor_jax.runtime.arguments import as_matrix
+from tlmor_jax.runtime.settings import is_traced
 
 DECADE = 10.0
 """A parameter whose bounds are positive and further apart than this factor is spread in its logarithm."""
@@ -26,6 +27,8 @@ class Box:
     @classmethod
     def of(cls, bounds: object) -> Self:
         """The box for the user's `bounds`: a pair (low, high) for each parameter, or one pair for one."""
+        if is_traced(bounds):
+            raise ValueError("bounds are being traced by jit, grad or vmap, and a box needs their values.")
         pairs = as_matrix("bounds", [] if bounds is None else bounds)
         if pairs.ndim not in (1, 2) or pairs.shape[-1] != 2 or not pairs.size:
             raise ValueError(

@@ -262,6 +262,6 @@ class DenseResponse:
 
 
 def state_factor(model: Dense, time: TimeBase) -> np.ndarray:
-    """C Z, for a factor Z of the reachability Gramian. With C = I it is that factor, in the model's states."""
+    """C Z, for a factor Z of the reachability Gramian. With C = I, that is Z in the model's own states."""
     response = DenseResponse.of(model, time)
     return response.model.C @ response.factor

@@ -14,11 +14,11 @@ from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.responses.interface import ModelResponse
 
 LEAST_NODES, MOST_NODES = 4, 1024
-"""A panel has the first number of nodes and one for each radian of its fastest oscillation, up to the second."""
+"""A panel has the first number of nodes, and one for each radian of its fastest mode, up to the second."""
 
 EARLY_PANELS, EARLY_RATIO = 20, 4.0
-"""Before the fastest time constant come so many panels of one node, each this much shorter than the next. A fit
-could otherwise hide a tall spike there."""
+"""Before the fastest time constant come so many panels of one node, each this much shorter than the next.
+A fit could otherwise hide a tall spike there."""
 
 LIFETIMES = 8.0
 """A mode no longer counts after so many of its time constants."""

@@ -1,9 +1,9 @@
 """A reduced basis that grows where it is needed, and gives the responses of the models of a family.
 
 The basis is the proper orthogonal decomposition (POD) of the states of the models that have been solved
-directly. Any other model is projected on it. A model is solved directly, and joins the basis, if the estimated
-error of its projection is too large, or if its matrices are no combination of earlier ones: the estimate could
-then overlook states that no earlier model has reached.
+directly. Any other model is projected on it. A model is solved directly, and joins the basis, if the
+estimated error of its projection is too large. So is one whose matrices are no combination of earlier ones,
+as the estimate could overlook states that no earlier model has reached.
 """
 
 import numpy as np
@@ -25,7 +25,7 @@ from tlmor_jax.responses.modal.terms import NoModalForm
 from tlmor_jax.responses.uncertainty import SHARE
 
 FIRST_CUT = 0.03
-"""The basis keeps directions whose share in the states is above this times the tolerance, or less if needed."""
+"""The basis keeps directions whose share in the states is above this times the tolerance, or more of them."""
 
 SHRINKING = 0.25
 """The share of the tolerance that is spent on giving a response few states."""
@@ -63,7 +63,7 @@ class SharedBasis:
         Args:
             system: The model.
             name: What messages call it.
-            tol: The relative error that is allowed. If that cannot be had, the response's uncertainty says so.
+            tol: The relative error that is allowed. If it cannot be had, the uncertainty says so.
             directly: Solve with the model's own matrices, even if the basis seems to hold its response.
         """
         narrow, terms = self._narrow(system), self._terms if system.order == len(self._V) else None
@@ -96,7 +96,7 @@ class SharedBasis:
         return response if response and response.uncertainty.size <= (1 - SHRINKING) * tol else None
 
     def _learned(self, terms: Terms, system: LTI, name: str, tol: float) -> ModelResponse:
-        """The response from direct solves. The basis takes in as much of its states as their projection needs."""
+        """The response from direct solves. The basis takes in enough of its states to project it."""
         compression = Compression(system, self._horizon, self._criterion, name, reach=1)
         if (response := _close(compression.response(tol / 8), tol)).is_zero:
             return response
@@ -107,11 +107,8 @@ class SharedBasis:
             self._V, self._weights = np.ascontiguousarray(U[:, :size]), weights[:size]
             if size > self._capacity:
                 self._terms = None
-            if (
-                not self._terms
-                or self._cut * tol < BEST_TOLERANCE
-                or self._projected(terms, system, name, tol)
-            ):
+                return response
+            if self._cut * tol < BEST_TOLERANCE or self._projected(terms, system, name, tol):
                 return response
             self._cut /= 10
 

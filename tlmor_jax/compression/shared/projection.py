@@ -40,8 +40,8 @@ class Galerkin(NamedTuple):
     def on(self, U: np.ndarray) -> Dense:
         """The projection on the columns of V U, with no E."""
         solved = np.linalg.solve(U.T @ self.E @ U, U.T @ np.hstack([self.A @ U, self.B]))
-        np.asarray_chkfinite(solved)
-        return Dense(solved[:, : len(solved)], solved[:, len(solved) :], self.C @ U)
+        A, B = np.hsplit(np.asarray_chkfinite(solved), [len(solved)])
+        return Dense(A, B, self.C @ U)
 
     def response(
         self, D: np.ndarray, criterion: Criterion, time: TimeBase, name: str
@@ -62,7 +62,8 @@ class Galerkin(NamedTuple):
         try:
             with np.errstate(all="ignore"):
                 states = response_of(self.on(I)._replace(C=I), time, None)
-                nodes = Nodes.of(states.time.in_horizons(), np.array([-(2.0**states.levels), 1j * len(I)]))
+                rates = np.array([-(2.0**states.levels), 1j * len(I)])  # for a node to each state, at least
+                nodes = Nodes.of(states.time.in_horizons(), rates)
                 U, sizes, _ = np.linalg.svd(np.hstack(list(nodes.weighed(states))), full_matrices=False)
                 response = response_of(self.on(U[:, sizes > BEST_TOLERANCE * sizes[0]]), time)
                 poorer = response_of(self.on(I[:, : math.ceil(LEADING * len(I) - 1)]), states.time)

@@ -7,6 +7,7 @@ The coefficients are found from products with a random vector, so nothing need b
 import numpy as np
 
 from tlmor_jax.compression.shared.projection import Galerkin
+from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.rounding import SAME_ENTRIES, TINY
 from tlmor_jax.models.lti import LTI
 
@@ -25,7 +26,7 @@ class Terms:
         self._products: list[np.ndarray] = []
         self._basis, self._projected = np.empty(0), list[Galerkin]()
 
-    def _product(self, A: np.ndarray, B: np.ndarray, C: np.ndarray, E: np.ndarray | None) -> np.ndarray:
+    def _product(self, A: Matrix, B: Matrix, C: Matrix, E: Matrix) -> np.ndarray:
         return np.concatenate([A @ self._x, B @ self._u, self._y @ C, self._x if E is None else E @ self._x])
 
     def coefficients(self, system: LTI) -> np.ndarray | None:
@@ -33,10 +34,8 @@ class Terms:
         if not self._systems:
             return None
         matrices, terms = (system.A, system.B, system.C, system.E), np.column_stack(self._products)
-        product, size = (
-            self._product(*matrices),
-            self._product(*(M if M is None else abs(M) for M in matrices)),
-        )
+        product = self._product(*matrices)
+        size = self._product(*(None if M is None else abs(M) for M in matrices))
         size = np.maximum(size, abs(terms).max(axis=1)) + TINY
         factors = np.linalg.lstsq(terms / size[:, None], product / size)[0]
         return factors if (abs(terms @ factors - product) <= SAME_ENTRIES * size).all() else None

@@ -66,7 +66,7 @@ class Jacobian(NamedTuple):
 
 
 class NormalMatrix(NamedTuple):
-    """The `Derivatives` as the `matrix` JᵀJ, for a J with too many rows to keep. A residual r is given as Jᵀr.
+    """The `Derivatives` as the `matrix` JᵀJ, for a J with too many rows to keep. A residual r is then Jᵀr.
 
     Attributes:
         curvature: A sparse matrix that is positive semi-definite.
@@ -87,7 +87,7 @@ class NormalMatrix(NamedTuple):
 
 
 class NormalEquations:
-    """The `Damped` problem for the `matrix` JᵀJ + K, by Cholesky's method. It takes Jᵀb times `units` for b."""
+    """The `Damped` problem for the `matrix` JᵀJ + K, by Cholesky's method. For b it takes `units` · Jᵀb."""
 
     def __init__(self, matrix: np.ndarray, units: Matrix = 1.0) -> None:
         self._matrix, self._units = matrix, units
