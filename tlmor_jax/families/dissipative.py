@@ -19,6 +19,7 @@ import scipy.sparse
 
 from tlmor_jax.families.modes import Layout
 from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.rounding import EPSILON, SOLVE_NOISE
 from tlmor_jax.kernel.time_base import TimeBase
 
 LEAST_MASS = 1e-10
@@ -85,14 +86,12 @@ class Dissipative:
     def nearest(self, terms: np.ndarray, middle: np.ndarray) -> np.ndarray:
         """An x for nearly these `terms` if they are dissipative, or else for their dissipative part.
 
-        The states change so that E is the identity at the coefficients `middle`.
-
-        Raises:
-            LinAlgError: If E is not definite there.
+        The states change so that E is the identity at the coefficients `middle`, if it is definite there.
         """
         A, B, C, D, E = self.layout.matrices(terms)
         A, E = np.tensordot(np.linalg.inv(self._mixing), [A, E], 1)
-        V = np.linalg.inv(np.linalg.cholesky(np.tensordot(middle, E + E.mT, 1) / 2)).T
+        masses, V = np.linalg.eigh(np.tensordot(middle, E + E.mT, 1) / 2)
+        V = V / np.maximum(abs(masses), EPSILON * (abs(masses).max() or 1)) ** 0.5
         A, B, C, E = V.T @ A @ V, V.T @ B, C @ V, V.T @ E @ V
         L = np.vstack([_factors(-(A + A.mT) / 2, middle), _factors((E + E.mT) / 2, middle)])
         free = self.layout.entries((A - A.mT) / 2, B, C, D, E)[:, self._free_entries]
@@ -155,6 +154,7 @@ class Dissipative:
 def _factors(S: np.ndarray, middle: np.ndarray) -> np.ndarray:
     """The Pₖ and then the Qₖ for the symmetric terms S, or for nearby ones that are definite in the box."""
     rising, falling = _clipped(S[1:]), _clipped(-S[1:])
-    ridge = RIDGE * (_clipped(np.tensordot(middle, S, 1)) + np.eye(S.shape[1]))
+    least = 1 + SOLVE_NOISE / RIDGE * abs(S).max()  # which outweighs the rounding of the clipped parts
+    ridge = RIDGE * (_clipped(np.tensordot(middle, S, 1)) + least * np.eye(S.shape[1]))
     common = _clipped(S[0] - falling.sum(axis=0)) / len(rising) + ridge
     return np.linalg.cholesky(np.vstack([rising, falling]) + common)

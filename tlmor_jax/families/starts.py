@@ -23,7 +23,7 @@ USEFUL = 1e-7
 def projected(problem: Problem, members: Sequence[Member]) -> np.ndarray | None:
     """The parameters nearest to the projection on the first vectors of the shared basis.
 
-    There are none if the members do not share so many vectors, or if the projection of E is not definite.
+    There are none if the members do not share so many vectors.
     """
     family, form = problem.family, problem.form
     V, members = family.basis.leading(form.layout.order), members[: PROJECTED * (form.parameters + 1)]
@@ -35,10 +35,7 @@ def projected(problem: Problem, members: Sequence[Member]) -> np.ndarray | None:
     entries = problem.scaled(A, B, C, np.array([member.D for member in members]), E)
     theta, sizes = problem.coefficients(members), np.linalg.norm(A, axis=(1, 2))[:, None] + TINY
     weights = sizes.min() / sizes  # which count if the family is not affine
-    try:
-        return form.nearest(np.linalg.lstsq(theta * weights, entries * weights)[0], theta[0])
-    except np.linalg.LinAlgError:
-        return None
+    return form.nearest(np.linalg.lstsq(theta * weights, entries * weights)[0], theta[0])
 
 
 def constant(problem: Problem, member: Member, rng: np.random.Generator) -> np.ndarray:
