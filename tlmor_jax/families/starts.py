@@ -10,8 +10,8 @@ from tlmor_jax.families.problem import Problem
 from tlmor_jax.kernel.balancing import truncate
 from tlmor_jax.kernel.dense import zero_model
 from tlmor_jax.kernel.rounding import TINY
+from tlmor_jax.optimize.weak_modes import with_weak_modes
 from tlmor_jax.responses.dense import DenseResponse
-from tlmor_jax.structures.search import with_weak_modes
 
 PROJECTED = 3
 """The Galerkin start projects so many full models for each term."""

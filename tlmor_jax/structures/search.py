@@ -15,7 +15,7 @@ from tlmor_jax.models.full_model import FullModel
 from tlmor_jax.optimize.least_squares.marquardt import WINDOW, Iterate, descent
 from tlmor_jax.optimize.least_squares.projected import Projected, flattened, unflattened
 from tlmor_jax.optimize.orders import Settings
-from tlmor_jax.responses.modal.terms import parallel
+from tlmor_jax.optimize.weak_modes import with_weak_modes
 from tlmor_jax.responses.sampled.between import SWING, Between
 from tlmor_jax.responses.sampled.response import SampledResponse
 from tlmor_jax.structures.interface import Free, Params, Structure, feedthrough
@@ -44,9 +44,6 @@ COSTLY, NOTABLE = 10.0, 1e-2
 
 TELLING = 1.5
 """What a free fit does between samples tells against them only if the structure costs this factor."""
-
-WEAK = 1e-2
-"""The entries of B and C of a mode that is added to a start, so that it has enough states."""
 
 
 class _Found(NamedTuple):
@@ -167,10 +164,3 @@ class Search:
             lower_bound=self._lower_bound,
             structured=Structured(structure.D if own_D is None else own_D, model, D, fields),
         )
-
-
-def with_weak_modes(model: Dense, order: int, rng: np.random.Generator) -> Dense:
-    """`model` with weak real modes added up to this order, over the range of its own rates."""
-    count, fastest = order - model.order, 10 * (1 + abs(model.A).max())
-    B, C = np.full((count, model.inputs), WEAK), np.full((model.outputs, count), WEAK)
-    return parallel([model, Dense(-np.diag(fastest ** rng.random(count)), B, C)])
