@@ -15,10 +15,12 @@ Matrices = dict[str, Any]
 
 def model_file(name: str) -> Path:
     """The public model of this name."""
-    for folder in "models", "practice":
+    for folder in "models", "practice", "families":
         if (path := Path(os.environ.get("TLMOR_DATA", ""), folder, f"{name}.mat")).is_file():
             return path
-    sys.exit(f"Set TLMOR_DATA to a folder with {name}.mat in models/ or practice/. See docs/models.md.")
+    sys.exit(
+        f"Set TLMOR_DATA to a folder with {name}.mat in models/, practice/ or families/. See docs/models.md."
+    )
 
 
 def stored(name: str) -> Matrices:
