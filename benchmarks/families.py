@@ -7,8 +7,8 @@ the step response on [0, T], at `TEST_POINTS` seeded points that neither has see
 hypercubes, even in the logarithm of each parameter if its bounds are positive.
 
 - The judge uses none of the library. It integrates the full sparse model at each test point by the Radau IIA
-  method of order 3, on a grid that widens with the time, and the reduced ones by the matrix exponential. At our
-  worst point it integrates again with half the step, and prints how far that moves the full response.
+  method of order 3, on a grid that widens with the time, and the reduced ones by the matrix exponential. At
+  our worst point it integrates again with half the step, and prints how far that moves the full response.
 - `reduce_family` runs with `match="step"` and its defaults.
 - pyMOR solves an `InstationaryModel` by implicit Euler on the judge's grid, at the corners of the box and at
   `TRAINING_POINTS` more for each parameter. Each snapshot is weighted by the root of its step, so that `pod`
