@@ -1,3 +1,4 @@
+import dataclasses
 import sys
 from xml.etree import ElementTree
 
@@ -8,8 +9,9 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_array_equal
 
 import tlmor_jax as tl
-from tests.families.by_hand import family_result
+from tests.families.by_hand import affine, family_result
 from tests.test_plot import UNPRINTABLE, curves, headless  # noqa: F401
+from tlmor_jax.models.box import Box
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -96,3 +98,12 @@ def test_a_missing_matplotlib_names_the_extra(monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ImportError, match=r'needs matplotlib.*"\.\[plot\]"'):
         patch.setitem(sys.modules, "matplotlib", None)
         tl.plot.family(family_result())
+
+
+def test_a_short_logarithmic_axis_has_several_labels():
+    rom = dataclasses.replace(affine(parameters=1), box=Box.of((50, 800)))
+    result = family_result(1)
+    points = np.geomspace([50], [800], len(result.points))
+    (ax,) = tl.plot.family(dataclasses.replace(result, rom=rom, points=points, worst_point=points[0]))
+    ax.figure.canvas.draw()
+    assert {"100", "300"} <= {label.get_text() for label in ax.get_xticklabels()}

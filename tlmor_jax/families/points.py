@@ -11,7 +11,7 @@ from tlmor_jax.responses.interface import relative_error
 from tlmor_jax.runtime.progress import Progress
 
 POINTS = 32
-"""With an effort of 1, the first fit has so many points for each parameter. Each test has so many more."""
+"""With an effort of 1, the first fit and each test have so many points for each parameter."""
 
 LEAST_EFFORT = 0.25
 """A lower effort than this takes no fewer points, as they could not tell the error."""
@@ -54,7 +54,7 @@ class Points:
         corners = self._members([*every[[0, -1]], *rng.permutation(every[1:-1])][:MAX_CORNERS])
         inner = middle + self._spread(count)
         self.fitted, self.weights = inner + corners, [1.0] * len(inner) + [GUARD_WEIGHT] * len(corners)
-        self.typical, self.fresh, self.passed = len(inner), self._spread(count + 1), list[Member]()
+        self.typical, self.fresh, self.passed = len(inner), self._fresh(), list[Member]()
 
     def _members(self, points: Sequence[np.ndarray] | np.ndarray) -> list[Member]:
         members = []
@@ -70,12 +70,15 @@ class Points:
             return members
         raise ValueError("The response of model(p) is zero on this horizon, so there is no relative error.")
 
+    def _fresh(self) -> list[Member]:
+        return self._spread(max(len(self._family.box), 2))  # one batch would not tell the mean
+
     def add_worst(self, errors: np.ndarray, peaks: Sequence[Member]) -> None:
         """Fit the `peaks` and the worse half of the fresh members, by their `errors`. Choose fresh ones."""
         ranked, half = [self.fresh[k] for k in np.argsort(errors)], len(errors) // 2
         known = {tuple(member.shares) for member in self.fitted + ranked}
         guards = [member for member in peaks if tuple(member.shares) not in known]
-        fresh = self._spread(len(self._family.box) + 1)
+        fresh = self._fresh()
         fitted = [*map(self._refined, self.fitted + ranked[half:] + guards)]
         passed = [member for member in self.passed + ranked[:half] if not self._is_rough(member)]
         self.fresh, self.fitted, self.passed = fresh, fitted, passed  # only now, in case of Ctrl-C

@@ -38,7 +38,7 @@ AGREEING, OVERFITTED = 1.2, 2.0
 """There are enough points if the error at fresh ones is within the first factor of that at the fitted ones.
 Past the second, there are too few for certain."""
 
-WORTHWHILE = 0.15
+WORTHWHILE = 0.3
 """With an effort of 1, another round is worth its time if the last lowered the error by this share."""
 
 MAX_ROUNDS = 15

@@ -19,7 +19,7 @@ from tlmor_jax.responses.nodes import Nodes
 from tlmor_jax.runtime.memory import require_room
 from tlmor_jax.runtime.threads import in_parallel
 
-STACK_ENTRIES = 2**20
+STACK_ENTRIES = 2**21
 """The models are taken in stacks whose largest array has about so many numbers, to stay within the cache."""
 
 PARTS = 2

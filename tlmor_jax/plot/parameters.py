@@ -25,6 +25,9 @@ from tlmor_jax.runtime.extras import require
 MAX_COLUMNS = 4
 """More panels in a row than this are too narrow to read."""
 
+FEW_DECADES = 300.0
+"""A logarithmic axis over less than this factor may hold just one power of ten, so it gets more labels."""
+
 MANY_POINTS = 400
 """More points than this would run together, so their markers are smaller."""
 
@@ -95,6 +98,9 @@ def _draw(ax: Axes, result: FamilyResult, k: int) -> None:
     ax.set(xscale="log" if result.rom.box.is_logarithmic[k] else "linear", yscale="log", ylim=limits)
     if ax.get_xscale() == "linear":
         ax.ticklabel_format(axis="x", scilimits=(-2, 4))
+    elif result.rom.box.high[k] < FEW_DECADES * result.rom.box.low[k]:
+        ticker = require("matplotlib.ticker", "plot")
+        ax.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 3)), major_formatter="{x:g}")
     ax.tick_params(which="minor", labelleft=False, labelbottom=False)
 
     heights = np.select([is_below, is_above], limits, errors)

@@ -12,6 +12,7 @@ import scipy.linalg
 from tlmor_jax.compression.krylov.basis import BASIS_MEMORY
 from tlmor_jax.compression.refinable import SMALL_ORDER, Compression, needs_projection
 from tlmor_jax.compression.response_of import many_modes, response_of
+from tlmor_jax.compression.shared.projection import Galerkin
 from tlmor_jax.compression.shared.terms import Terms
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.rounding import BEST_TOLERANCE
@@ -67,9 +68,12 @@ class SharedBasis:
             directly: Solve with the model's own matrices, even if the basis seems to hold its response.
         """
         narrow, terms = self._narrow(system), self._terms if system.order == len(self._V) else None
-        is_new = terms and terms.coefficients(narrow) is None and terms.add(narrow)
-        if terms and not (directly or is_new) and (projected := self._projected(terms, narrow, name, tol)):
-            return self._finished(projected, tol), [system.D]
+        if terms:
+            is_new = (factors := terms.coefficients(narrow)) is None and terms.add(narrow)
+            if not (directly or is_new):
+                galerkin = terms.projected(narrow, factors, self._V)
+                if projected := self._if_close(galerkin, narrow.D, name, tol):
+                    return self._finished(projected, tol), [system.D]
         self.solves += 1
         if terms and not is_descriptor(narrow):
             response = self._learned(terms, narrow, name, tol)
@@ -90,9 +94,9 @@ class SharedBasis:
         small = whole if whole.is_zero else whole.coarse(whole, SHRINKING * tol).realisation
         return small.dual if self._is_wide else small
 
-    def _projected(self, terms: Terms, system: LTI, name: str, tol: float) -> DenseResponse | None:
-        """The response of the projection, if its estimated error is small enough."""
-        response = terms.projected(system, self._V).response(system.D, self._criterion, self._time, name)
+    def _if_close(self, galerkin: Galerkin, D: np.ndarray, name: str, tol: float) -> DenseResponse | None:
+        """The response of a projection, if its estimated error is small enough."""
+        response = galerkin.response(D, self._criterion, self._time, name)
         return response if response and response.uncertainty.size <= (1 - SHRINKING) * tol else None
 
     def _learned(self, terms: Terms, system: LTI, name: str, tol: float) -> ModelResponse:
@@ -108,7 +112,8 @@ class SharedBasis:
             if size > self._capacity:
                 self._terms = None
                 return response
-            if self._cut * tol < BEST_TOLERANCE or self._projected(terms, system, name, tol):
+            galerkin = terms.projected(system, terms.coefficients(system), self._V)
+            if self._cut * tol < BEST_TOLERANCE or self._if_close(galerkin, system.D, name, tol):
                 return response
             self._cut /= 10
 

@@ -47,9 +47,12 @@ class Terms:
             self._products.append(self._product(system.A, system.B, system.C, system.E))
         return has_room
 
-    def projected(self, system: LTI, V: np.ndarray) -> Galerkin:
-        """The projection of `system` on V. Those of the terms are kept for as long as V is the same array."""
-        if (factors := self.coefficients(system)) is None:
+    def projected(self, system: LTI, factors: np.ndarray | None, V: np.ndarray) -> Galerkin:
+        """The projection on V of `system`, whose `coefficients` are these `factors`.
+
+        The projections of the terms are kept for as long as V is the same array.
+        """
+        if factors is None:
             return Galerkin.of(system, V)
         if V is not self._basis:
             self._basis, self._projected = V, []
