@@ -182,8 +182,8 @@ def test_running_out_of_rounds_warns(monkeypatch):
 
 
 def test_a_projection_that_is_worse_than_its_estimate_is_found_out(monkeypatch):
-    on = projection.Galerkin.on
-    monkeypatch.setattr(projection.Galerkin, "on", lambda *arguments: on(*arguments).times(1.01))
+    on = projection.GalerkinModel.on
+    monkeypatch.setattr(projection.GalerkinModel, "on", lambda *arguments: on(*arguments).times(1.01))
     with pytest.warns(tl.ConvergenceWarning, match="not compressed closely enough"):
         found = quickly(lambda p: rod(p, 60), (0.5, 2), 3, match="step")
     assert found.compression_error == pytest.approx(0.01, rel=0.01)
@@ -269,6 +269,13 @@ def changing_mesh(p):
 
 def spring(p):
     return tl.LTI([[0, 1, 0], [-40 * p[0], -0.5, 1], [0, 0, -30]], [0, 0, 1], [1, 0, 0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_resonance_that_moves_by_several_periods_is_followed(seed):
+    found = tl.reduce_family(spring, (0.5, 2), 2, 5.0, seed=seed, effort=0.5)
+    assert found.worst_error < 1.5 * tl.reduce(spring(found.worst_point), 2, horizon=5.0).relative_error
 
 
 @pytest.mark.slow

@@ -78,3 +78,11 @@ def test_terms_are_found_for_any_functions_of_the_parameters():
     assert terms.coefficients(rod([np.exp(1.5), 6])) == pytest.approx([-np.exp(1.5), np.exp(1.5) - 1, 2])
     slightly = rod([1, 0])
     assert terms.coefficients(tl.LTI(slightly.A + 1e-8 * np.eye(12, k=3), slightly.B, slightly.C)) is None
+
+
+def test_a_model_far_smaller_than_the_terms_keeps_its_digits():
+    terms, small = Terms(rod([1])), rod([1e-6])
+    for p in 1, 1e6:
+        terms.add(rod([p]))
+    factors = terms.coefficients(small)
+    assert factors is None or factors @ [1, 1e6] == pytest.approx(1e-6, rel=1e-11)

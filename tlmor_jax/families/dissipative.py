@@ -83,6 +83,15 @@ class Dissipative:
             [*map(scipy.sparse.coo_array, blocks), scipy.sparse.coo_array((free, free))]
         )
 
+    def pooled(self, effects: np.ndarray) -> np.ndarray:
+        """The `effects` of the entries of x, with the largest in each row of a factor for that whole row.
+
+        A row belongs to one state, and has its units. An entry there may have no first-order effect and yet
+        detune a resonance, so a descent that measured it by its own effect would crawl.
+        """
+        L, free = self._split(effects)
+        return np.r_[L.max(axis=2)[:, self._triangle[0]].ravel(), free]
+
     def nearest(self, terms: np.ndarray, middle: np.ndarray) -> np.ndarray:
         """An x for nearly these `terms` if they are dissipative, or else for their dissipative part.
 

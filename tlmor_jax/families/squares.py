@@ -13,7 +13,7 @@ import numpy as np
 from tlmor_jax.families.dissipative import Dissipative
 from tlmor_jax.families.modes import Layout, Modes, Tangents
 from tlmor_jax.kernel.arrays import Matrix
-from tlmor_jax.optimize.least_squares.damped import NormalMatrix
+from tlmor_jax.optimize.least_squares.jacobian import NormalMatrix
 from tlmor_jax.optimize.least_squares.marquardt import Linearised
 from tlmor_jax.responses.nodes import Nodes
 from tlmor_jax.runtime.memory import require_room
@@ -106,7 +106,7 @@ class Squares:
         normal = chain @ (chain @ _assembled(np.sum(normals, axis=0), *terms.shape)).T
         return Linearised(
             residual=chain @ slope,
-            jacobian=NormalMatrix(normal, self._form.curvature(slope)),
+            jacobian=NormalMatrix(normal, self._form.curvature(slope), self._form.pooled),
             cost=sum(stack.gain(0) for stack in stacks),
             residual_at=lambda x: chain @ self._summed(parts, _Stack.slope, x),
             gain_at=partial(self._summed, parts, _Stack.gain),

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tlmor_jax.compression.shared.projection import Galerkin
+from tlmor_jax.compression.shared.projection import GalerkinModel
 from tlmor_jax.families.members import Member
 from tlmor_jax.families.problem import Problem
 from tlmor_jax.kernel.balancing import truncate
@@ -28,7 +28,7 @@ def projected(problem: Problem, members: Sequence[Member]) -> np.ndarray | None:
     family, form = problem.family, problem.form
     V, members = family.basis.leading(form.layout.order), members[: PROJECTED * (form.parameters + 1)]
     systems = (family.at(member.shares) for member in members)
-    projections = [Galerkin.of(system, V) for system in systems if system.order == len(V)]
+    projections = [GalerkinModel.of(system, V) for system in systems if system.order == len(V)]
     if V.shape[1] < form.layout.order or len(projections) < len(members):
         return None
     A, B, C, E = map(np.array, zip(*projections, strict=True))

@@ -51,10 +51,8 @@ class Survey:
         for member, _ in sorted(self.measured.values(), key=lambda pair: -pair[1]):
             if len(starts) < count and all(abs(member.shares - other).max() > APART for other in starts):
                 starts.append(member.shares)
-        return [
-            self.measured[key][0]
-            for key in dict.fromkeys(self._climb(tuple(s), strides, tol) for s in starts)
-        ]
+        ends = dict.fromkeys(self._climb(tuple(start), strides, tol) for start in starts)
+        return [self.measured[shares][0] for shares in ends]
 
     def _climb(self, best: tuple[float, ...], strides: Sequence[float], tol: float) -> tuple[float, ...]:
         """The shares of a local maximum, by compass search."""

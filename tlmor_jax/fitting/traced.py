@@ -20,7 +20,7 @@ from tlmor_jax.kernel.rounding import SINGULAR_HESSIAN
 from tlmor_jax.kernel.status import RUNNING, Status
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.samples import Samples
-from tlmor_jax.optimize.least_squares.damped import Jacobian
+from tlmor_jax.optimize.least_squares.jacobian import Jacobian
 from tlmor_jax.optimize.least_squares.marquardt import Iterate, Linearised, step
 from tlmor_jax.runtime.tracing import with_derivative
 

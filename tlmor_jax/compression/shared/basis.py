@@ -12,7 +12,7 @@ import scipy.linalg
 from tlmor_jax.compression.krylov.basis import BASIS_MEMORY
 from tlmor_jax.compression.refinable import SMALL_ORDER, Compression, needs_projection
 from tlmor_jax.compression.response_of import many_modes, response_of
-from tlmor_jax.compression.shared.projection import Galerkin
+from tlmor_jax.compression.shared.projection import GalerkinModel
 from tlmor_jax.compression.shared.terms import Terms
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.rounding import BEST_TOLERANCE
@@ -27,6 +27,9 @@ from tlmor_jax.responses.uncertainty import SHARE
 
 FIRST_CUT = 0.03
 """The basis keeps directions whose share in the states is above this times the tolerance, or more of them."""
+
+FIRST_SHARE = 0.125
+"""A direct solve first aims at this share of the tolerance, as a step response magnifies its error."""
 
 SHRINKING = 0.25
 """The share of the tolerance that is spent on giving a response few states."""
@@ -46,8 +49,7 @@ class SharedBasis:
         self._horizon, self._criterion, can_share = horizon, criterion, _can_share(first, horizon, name)
         self._is_wide = can_share and first.inputs > first.outputs
         self._time = criterion.time_base(TimeBase.of(first, horizon))
-        room = BASIS_MEMORY // (32 * first.order)  # an update holds four copies
-        self._capacity = min(WORTHWHILE * first.order, SMALL_ORDER, room)
+        self._capacity = min(WORTHWHILE * first.order, SMALL_ORDER, BASIS_MEMORY / (8 * first.order))
         self._terms = Terms(self._narrow(first)) if can_share else None
         self._V, self._weights, self._cut = np.empty((first.order, 0)), np.empty(0), FIRST_CUT
         self.solves = 0
@@ -94,7 +96,9 @@ class SharedBasis:
         small = whole if whole.is_zero else whole.coarse(whole, SHRINKING * tol).realisation
         return small.dual if self._is_wide else small
 
-    def _if_close(self, galerkin: Galerkin, D: np.ndarray, name: str, tol: float) -> DenseResponse | None:
+    def _if_close(
+        self, galerkin: GalerkinModel, D: np.ndarray, name: str, tol: float
+    ) -> DenseResponse | None:
         """The response of a projection, if its estimated error is small enough."""
         response = galerkin.response(D, self._criterion, self._time, name)
         return response if response and response.uncertainty.size <= (1 - SHRINKING) * tol else None
@@ -102,7 +106,7 @@ class SharedBasis:
     def _learned(self, terms: Terms, system: LTI, name: str, tol: float) -> ModelResponse:
         """The response from direct solves. The basis takes in enough of its states to project it."""
         compression = Compression(system, self._horizon, self._criterion, name, reach=1)
-        if (response := _close(compression.response(tol / 8), tol)).is_zero:
+        if (response := _close(compression.response(FIRST_SHARE * tol), tol)).is_zero:
             return response
         snapshots = np.hstack([self._V * self._weights, compression.snapshots()])
         U, weights, _ = scipy.linalg.svd(snapshots, full_matrices=False, overwrite_a=True)

@@ -23,7 +23,7 @@ SAFETY_FACTOR = 2.0
 """The distance between the two counts this many times, as it can fall short of the better one's error."""
 
 
-class Galerkin(NamedTuple):
+class GalerkinModel(NamedTuple):
     """VᵀAV, VᵀB, CV and VᵀEV for orthonormal columns V. In discrete time A stands for A − E."""
 
     A: Matrix

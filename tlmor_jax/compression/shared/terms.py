@@ -6,7 +6,7 @@ The coefficients are found from products with a random vector, so nothing need b
 
 import numpy as np
 
-from tlmor_jax.compression.shared.projection import Galerkin
+from tlmor_jax.compression.shared.projection import GalerkinModel
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.rounding import SAME_ENTRIES, TINY
 from tlmor_jax.models.lti import LTI
@@ -24,7 +24,7 @@ class Terms:
         self._y = rng.uniform(1, 2, like.outputs)
         self._systems: list[LTI] = []
         self._products: list[np.ndarray] = []
-        self._basis, self._projected = np.empty(0), list[Galerkin]()
+        self._basis, self._projected = np.empty(0), list[GalerkinModel]()
 
     def _product(self, A: Matrix, B: Matrix, C: Matrix, E: Matrix) -> np.ndarray:
         return np.concatenate([A @ self._x, B @ self._u, self._y @ C, self._x if E is None else E @ self._x])
@@ -36,9 +36,11 @@ class Terms:
         matrices, terms = (system.A, system.B, system.C, system.E), np.column_stack(self._products)
         product = self._product(*matrices)
         size = self._product(*(None if M is None else abs(M) for M in matrices))
-        size = np.maximum(size, abs(terms).max(axis=1)) + TINY
-        factors = np.linalg.lstsq(terms / size[:, None], product / size)[0]
-        return factors if (abs(terms @ factors - product) <= SAME_ENTRIES * size).all() else None
+        size = np.where(size > 0, size, abs(terms).max(axis=1) + TINY)
+        terms, product = terms / size[:, None], product / size
+        lengths = abs(terms).max(axis=0) + TINY
+        factors = np.linalg.lstsq(terms / lengths, product)[0] / lengths
+        return factors if (abs(terms @ factors - product) <= SAME_ENTRIES).all() else None
 
     def add(self, system: LTI) -> bool:
         """Keep `system` as a term if there is room, and say whether there was."""
@@ -47,15 +49,17 @@ class Terms:
             self._products.append(self._product(system.A, system.B, system.C, system.E))
         return has_room
 
-    def projected(self, system: LTI, factors: np.ndarray | None, V: np.ndarray) -> Galerkin:
+    def projected(self, system: LTI, factors: np.ndarray | None, V: np.ndarray) -> GalerkinModel:
         """The projection on V of `system`, whose `coefficients` are these `factors`.
 
         The projections of the terms are kept for as long as V is the same array.
         """
         if factors is None:
-            return Galerkin.of(system, V)
+            return GalerkinModel.of(system, V)
         if V is not self._basis:
             self._basis, self._projected = V, []
-        self._projected += [Galerkin.of(term, V) for term in self._systems[len(self._projected) :]]
+        self._projected += [GalerkinModel.of(term, V) for term in self._systems[len(self._projected) :]]
         A, _, _, E = (np.tensordot(factors, each, 1) for each in zip(*self._projected, strict=True))
-        return Galerkin(A, V.T @ system.B, system.C @ V, E)  # a sum would leave rounding for a zero B or C
+        return GalerkinModel(
+            A, V.T @ system.B, system.C @ V, E
+        )  # a sum would leave rounding for a zero B or C

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 import scipy.linalg
@@ -29,61 +29,6 @@ class Damped(Protocol):
 
     def solve(self, b: Matrix, damping: Matrix) -> tuple[Matrix, Matrix]:
         """v, and how far it lowers the sum without the damping's term."""
-
-
-class Derivatives(Protocol):
-    """The Jacobian J of a residual, and the curvature: a part of half the cost's Hessian that JᵀJ lacks."""
-
-    @property
-    def matrix(self) -> Matrix:
-        """What multiplies a small change of the parameters to give that of the residual."""
-
-    def columns(self) -> Matrix:
-        """The norms of the columns of J."""
-
-    def slope(self, residual: Matrix) -> Matrix:
-        """Half the cost's gradient."""
-
-    def damped(self, units: Matrix) -> Damped:
-        """The problem whose unknowns are the parameters' changes times `units`. It is zero if any is NaN."""
-
-
-class Jacobian(NamedTuple):
-    """The `Derivatives` as the `matrix` J itself, with the diagonal of the curvature."""
-
-    matrix: Matrix
-    curvature: Matrix = 0.0
-
-    def columns(self) -> Matrix:
-        return namespace(self.matrix).linalg.norm(self.matrix, axis=0)
-
-    def slope(self, residual: Matrix) -> Matrix:
-        return residual @ self.matrix
-
-    def damped(self, units: Matrix) -> Damped:
-        xp, scaled = namespace(units), (self.matrix / units, self.curvature / units / units)
-        return DampedProblem(*(xp.where(xp.isfinite(units.sum()), M, 0) for M in scaled))
-
-
-class NormalMatrix(NamedTuple):
-    """The `Derivatives` as the `matrix` JᵀJ, for a J with too many rows to keep. A residual r is then Jᵀr.
-
-    Attributes:
-        curvature: A sparse matrix that is positive semi-definite.
-    """
-
-    matrix: np.ndarray
-    curvature: Matrix
-
-    def columns(self) -> np.ndarray:
-        return self.matrix.diagonal().clip(0) ** 0.5
-
-    def slope(self, residual: np.ndarray) -> np.ndarray:
-        return residual
-
-    def damped(self, units: np.ndarray) -> Damped:
-        scaled = (self.matrix + self.curvature) / np.outer(units, units)
-        return NormalEquations(scaled if np.isfinite(units.sum()) else np.eye(len(units)), units)
 
 
 class NormalEquations:

@@ -13,7 +13,8 @@ import numpy as np
 from tlmor_jax.kernel.arrays import Matrix, namespace, select, update_if, while_loop
 from tlmor_jax.kernel.rounding import EPSILON, EXACT_ERROR, TINY
 from tlmor_jax.kernel.status import RUNNING, Status, first_status
-from tlmor_jax.optimize.least_squares.damped import Damped, Derivatives
+from tlmor_jax.optimize.least_squares.damped import Damped
+from tlmor_jax.optimize.least_squares.jacobian import Derivatives
 
 FIRST_DAMPING = 1e-2
 """The damping is added to the squared singular values of a Jacobian whose columns have norms of at most 1."""

@@ -16,7 +16,7 @@ from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.exponential import growth_rate
 from tlmor_jax.kernel.rounding import SOLVE_NOISE
 from tlmor_jax.linalg.scaling import eigenvalues
-from tlmor_jax.optimize.least_squares.damped import Jacobian
+from tlmor_jax.optimize.least_squares.jacobian import Jacobian
 from tlmor_jax.optimize.least_squares.marquardt import Linearised, SumOfSquares
 from tlmor_jax.optimize.least_squares.spans import Span, Spans, spans_of
 from tlmor_jax.optimize.least_squares.tangents import gradients, response_generator, tangent_generator

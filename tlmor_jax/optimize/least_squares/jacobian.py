@@ -1,0 +1,66 @@
+"""The derivatives of a sum of squares, in the two forms that a Levenberg–Marquardt step can take."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from tlmor_jax.kernel.arrays import Matrix, namespace
+from tlmor_jax.optimize.least_squares.damped import Damped, DampedProblem, NormalEquations
+
+
+class Derivatives(Protocol):
+    """The Jacobian J of a residual, and the curvature: a part of half the cost's Hessian that JᵀJ lacks."""
+
+    @property
+    def matrix(self) -> Matrix:
+        """What multiplies a small change of the parameters to give that of the residual."""
+
+    def columns(self) -> Matrix:
+        """The effect of each parameter: the norm of its column of J, or more."""
+
+    def slope(self, residual: Matrix) -> Matrix:
+        """Half the cost's gradient."""
+
+    def damped(self, units: Matrix) -> Damped:
+        """The problem whose unknowns are the parameters' changes times `units`. It is zero if any is NaN."""
+
+
+class Jacobian(NamedTuple):
+    """The `Derivatives` as the `matrix` J itself, with the diagonal of the curvature."""
+
+    matrix: Matrix
+    curvature: Matrix = 0.0
+
+    def columns(self) -> Matrix:
+        return namespace(self.matrix).linalg.norm(self.matrix, axis=0)
+
+    def slope(self, residual: Matrix) -> Matrix:
+        return residual @ self.matrix
+
+    def damped(self, units: Matrix) -> Damped:
+        xp, scaled = namespace(units), (self.matrix / units, self.curvature / units / units)
+        return DampedProblem(*(xp.where(xp.isfinite(units.sum()), M, 0) for M in scaled))
+
+
+class NormalMatrix(NamedTuple):
+    """The `Derivatives` as the `matrix` JᵀJ, for a J with too many rows to keep. A residual r is then Jᵀr.
+
+    Attributes:
+        curvature: A sparse matrix that is positive semi-definite.
+        pooled: From the norms of the columns of J to those by which the parameters are to be measured.
+    """
+
+    matrix: np.ndarray
+    curvature: Matrix
+    pooled: Callable[[np.ndarray], np.ndarray]
+
+    def columns(self) -> np.ndarray:
+        return self.pooled(self.matrix.diagonal().clip(0) ** 0.5)
+
+    def slope(self, residual: np.ndarray) -> np.ndarray:
+        return residual
+
+    def damped(self, units: np.ndarray) -> Damped:
+        scaled = (self.matrix + self.curvature) / np.outer(units, units)
+        return NormalEquations(scaled if np.isfinite(units.sum()) else np.eye(len(units)), units)
