@@ -56,8 +56,8 @@ class Problem:
 
     def _scales(self) -> list[float]:
         """The units of A, B, C, D and E."""
-        root = self.units.transfer_unit**0.5 / self.units.time_unit**0.5
-        return [1 / self.units.time_unit, root, root, self.units.transfer_unit, 1.0]
+        units = self.units
+        return [1 / units.time_unit, units.port_unit, units.port_unit, units.transfer_unit, 1.0]
 
     def scaled(self, *matrices: np.ndarray) -> np.ndarray:
         """The entries for stacks of A, B, C, D and E in the user's units. In discrete time A is A − E."""

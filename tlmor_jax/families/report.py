@@ -5,9 +5,10 @@ import numpy as np
 from tlmor_jax.families.members import Member
 from tlmor_jax.families.points import LEAST_ERROR
 from tlmor_jax.families.result import FamilyResult
-from tlmor_jax.families.survey import Survey, rms
+from tlmor_jax.families.survey import Survey
 from tlmor_jax.kernel.rounding import SAME_POLYNOMIAL
 from tlmor_jax.kernel.status import Status
+from tlmor_jax.linalg.properties import rms
 from tlmor_jax.models.box import named
 
 TRUSTED_SHARE = 0.2

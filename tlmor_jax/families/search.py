@@ -20,8 +20,9 @@ from tlmor_jax.families.problem import Problem
 from tlmor_jax.families.report import result_of
 from tlmor_jax.families.result import FamilyResult
 from tlmor_jax.families.squares import require_room_for
-from tlmor_jax.families.survey import Survey, rms
+from tlmor_jax.families.survey import Survey
 from tlmor_jax.kernel.status import STATUSES, Status
+from tlmor_jax.linalg.properties import rms
 from tlmor_jax.optimize.least_squares.marquardt import Iterate, descent
 from tlmor_jax.runtime.progress import Progress
 

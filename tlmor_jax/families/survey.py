@@ -14,11 +14,6 @@ MAX_SWEEPS = 3
 """A climb goes through the parameters at most so often with one stride."""
 
 
-def rms(values: Sequence[float] | np.ndarray) -> float:
-    """The root mean square."""
-    return float(np.hypot.reduce(values) / len(values) ** 0.5)
-
-
 class Survey:
     """The relative errors of `rom`. Each is measured once.
 

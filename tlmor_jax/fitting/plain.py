@@ -17,7 +17,7 @@ from tlmor_jax.driver.result import Interrupted, Result
 from tlmor_jax.fitting.request import TOLERANCE, FitRequest, Target
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.status import STATUSES, Status
-from tlmor_jax.linalg.properties import norm
+from tlmor_jax.linalg.properties import rms
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.samples import Samples
@@ -94,7 +94,7 @@ def _start(request: FitRequest, responses: Sequence[Response]) -> Iterate:
         measures = list(map(_measure, request.targets, responses, request.models(request.params)))
     except ValueError as error:
         raise ValueError(f"{message} The cause: {error}") from None
-    if not (cost := _rms([measure.error for measure in measures])) < LARGEST_ERROR:
+    if not (cost := rms([measure.error for measure in measures])) < LARGEST_ERROR:
         raise ValueError(message)
     return Iterate.at(flattened(request.params))._replace(cost=np.float64(cost**2))
 
@@ -150,10 +150,6 @@ def _measure(target: Target, response: Response, rom: LTI) -> Measure:
     return Measure(math.hypot(error, uncertainty), response.norm, uncertainty, doubt=doubt)
 
 
-def _rms(values: Any) -> float:
-    return norm(np.array(values)) / len(values) ** 0.5 if np.isfinite(values).all() else math.inf
-
-
 def _result(request: FitRequest, responses: Sequence[Response], iterates: list[Iterate]) -> Result:
     """The result for the last of the `iterates`."""
     last = iterates[-1]
@@ -161,18 +157,18 @@ def _result(request: FitRequest, responses: Sequence[Response], iterates: list[I
     models = request.models(params)
     measures = map(_measure, request.targets, responses, models)
     errors, norms, uncertainties, noises, messages = zip(*measures, strict=True)
-    is_doubtful = is_too_uncertain(_rms(uncertainties), _rms(errors))
+    is_doubtful = is_too_uncertain(rms(uncertainties), rms(errors))
     return Result(
         **request.fields(params, models),
-        relative_error=_rms(errors),
-        error=_rms(np.multiply(errors, norms)),
-        compression_error=_rms(uncertainties),
-        noise=None if None in noises else _rms(noises),
+        relative_error=rms(errors),
+        error=rms(np.multiply(errors, norms)),
+        compression_error=rms(uncertainties),
+        noise=None if None in noises else rms(noises),
         doubt=" ".join(filter(None, messages)) if is_doubtful else None,
         status=Status.COMPRESSION_FAILED if is_doubtful and status != Status.INTERRUPTED else status,
         steps=int(last.steps),
-        history=np.array([*(state.cost**0.5 for state in iterates[:-1]), _rms(errors)]),
-        remark=_remark(request, models, last.effects == 0, _rms(errors)),
+        history=np.array([*(state.cost**0.5 for state in iterates[:-1]), rms(errors)]),
+        remark=_remark(request, models, last.effects == 0, rms(errors)),
     )
 
 

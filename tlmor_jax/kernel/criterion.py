@@ -72,6 +72,11 @@ class Criterion(abc.ABC):
         """The unit of the transfer function, and so of D."""
         return self.gain * self.time_unit ** (1 - self.integrations)
 
+    @property
+    def port_unit(self) -> Matrix:
+        """The unit of B and of C, if both are to have the same one."""
+        return self.transfer_unit**0.5 / self.time_unit**0.5
+
     def error_bound(self, impulse_error: Matrix, horizon: Matrix) -> Matrix:
         """The most that this response can change in norm if the impulse response changes by this much."""
         return impulse_error * horizon**self.integrations

@@ -23,6 +23,11 @@ def norm(M: np.ndarray) -> float:
     return float(scipy.linalg.norm(M.ravel(), check_finite=False))
 
 
+def rms(values: Matrix) -> float:
+    """The root mean square of a sequence of numbers, or inf if any is not finite."""
+    return norm(np.array(values)) / len(values) ** 0.5 if np.isfinite(values).all() else np.inf
+
+
 def is_symmetric(M: Matrix) -> bool:
     """Whether M equals its transpose to rounding, row by row."""
     return bool((abs(M - M.T).sum(axis=1) <= SYMMETRY * abs(M).sum(axis=1)).all())

@@ -152,8 +152,7 @@ class Search:
         """The model that was found, in the problem's units and in the user's, with these result `fields`."""
         structure, units = self._structure, self._problem.criterion
         rom, own_D = structure.model(found.params)
-        root = units.transfer_unit**0.5 / units.time_unit**0.5
-        model = Dense(rom.A / units.time_unit, rom.B * root, rom.C * root)
+        model = Dense(rom.A / units.time_unit, rom.B * units.port_unit, rom.C * units.port_unit)
         D = feedthrough(self._fom) if own_D is None else own_D * units.transfer_unit
         fields |= {"structure": structure.name, "params": structure.matrices(model, D)}
         return Outcome(
