@@ -45,6 +45,12 @@ def ports() -> Matrices:
     return {"A": _diffusion(200).toarray(), "B": B, "C": B.T}
 
 
+def rod(states: int, ports: int) -> Matrices:
+    """A dense rod with up to two heaters, and as many sensors further along."""
+    B, C = (np.identity(states)[tenths * states // 10 :: states // 5][:ports] for tenths in (3, 6))
+    return {"A": _diffusion(states).toarray(), "B": B.T, "C": C}
+
+
 def resonators() -> Matrices:
     """300 weakly coupled resonators, with the sensor twelve places from the actuator."""
     K = scipy.sparse.diags_array([-100.0, 2700, -100], offsets=[-1, 0, 1], shape=(300, 300))

@@ -22,17 +22,22 @@ Matrices = dict[str, Any]
 
 
 def measure(
-    model: Matrices, cache: str | None = None, limit: float | None = None, **case: Any
+    model: Matrices,
+    cache: str | None = None,
+    limit: float | None = None,
+    source: str | None = None,
+    **case: Any,
 ) -> dict[str, Any]:
     """The seconds of each call and of the whole process, its peak memory, and the last reduced model.
 
     Compiled programs are kept in the folder `cache`, or else in an empty one. A process that fails, or takes
-    more than `limit` seconds, gives only the reason.
+    more than `limit` seconds, gives only the reason. `source` is a folder with another version's package.
     """
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "model.pickle")).write_bytes(pickle.dumps(model))
         environment = os.environ | {"TLMOR_CACHE": cache or folder, "TLMOR_PROGRESS": "off"}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        environment |= {"PYTHONPATH": source} if source else {}
         command, start = (
             [sys.executable, __file__, json.dumps(case | {"path": str(path)})],
             time.perf_counter(),
@@ -93,9 +98,25 @@ def ours(case: dict[str, Any]) -> Callable[[Matrices], Matrices]:
     return run
 
 
+def gradient(case: dict[str, Any]) -> Callable[[Matrices], Matrices]:
+    """Under `jit`, the gradient in A of the "error" of `reduce`, or of the sum of its "poles"."""
+    import jax
+
+    import tlmor_jax as tl
+
+    jax.config.update("jax_enable_x64", True)
+
+    def objective(A: Any, B: Any, C: Any) -> Any:
+        result = tl.reduce(tl.LTI(A, B, C), order=case["order"], horizon=case["horizon"])
+        return result.relative_error if case["of"] == "error" else result.rom.A.trace()
+
+    program = jax.jit(jax.grad(objective))
+    return lambda model: {"size": float(np.linalg.norm(program(*(model[name] for name in "ABC"))))}
+
+
 def main() -> None:
     case = json.loads(sys.argv[1])
-    run, seconds = (peer if case["method"] == "pymor" else ours)(case), []
+    run, seconds = {"pymor": peer, "gradient": gradient}.get(case["method"], ours)(case), []
     model = pickle.loads(Path(case["path"]).read_bytes())
     for _ in range(case.get("calls", 1)):
         start = time.perf_counter()

@@ -1,0 +1,130 @@
+"""The speed of `reduce` beside that of an earlier commit, in the same run.
+
+    TLMOR_DATA=... python benchmarks/against.py COMMIT [practice] [paper] [gradient] [large]
+
+Each measurement is a process of its own, and the two versions take turns. A time is that of the call alone,
+without the imports. A first call has no compiled programs. A later one is the first call of a process that
+finds them on the disk. A warm time is the median of the calls after the first. Short cases run in several
+processes, of which the median counts. Keep the machine idle.
+"""
+
+import io
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import models
+from common import PAPER_CASES, print_header, print_machine, print_row
+from speed import WARM_CALLS, loaded, matrices, memory, warm
+from worker import Matrices, measure
+
+import tlmor_jax as tl
+
+PROCESSES = 3
+
+PRACTICE_CASES = (
+    ("bridge", 12, 30),
+    ("bridge", 20, 10),
+    ("mirror", 20, 0.1),
+    ("mirror", 12, 0.03),
+    ("lamb", 20, 16),
+    ("lamb", 12, 8),
+    ("ieee34", 20, 0.02),
+    ("ieee34", 12, 0.1),
+)
+"""Each model at the order and horizon of `speed.py`, and at one other of each."""
+
+GRADIENT_CASES = (20, 1, 4, "error"), (50, 2, 6, "poles"), (100, 1, 5, "poles")
+"""The states and the ports of a rod, the reduced order, and what is differentiated."""
+
+Run = dict[str, Any]
+
+
+def first(run: Run) -> float:
+    return run["seconds"][0]
+
+
+def compared(runs: list[list[Run]], seconds: Callable[[Run], float]) -> str:
+    """The median seconds of the earlier version's runs and of ours, and their ratio."""
+    before, now = (statistics.median(map(seconds, side)) for side in runs)
+    return f"{before:.3g} / {now:.3g} = {before / now:.2f}"
+
+
+def in_turns(source: str, model: Matrices, processes: int, **case: Any) -> list[list[Run]]:
+    """So many runs of the earlier version, and as many of ours, each with no compiled programs."""
+    pairs = [[measure(model, source=side, **case) for side in (source, None)] for _ in range(processes)]
+    return [list(side) for side in zip(*pairs, strict=True)]
+
+
+def both(runs: list[list[Run]], cell: Callable[[Run], str]) -> list[str]:
+    return [cell(side[-1]) for side in runs]
+
+
+def error(run: Run) -> str:
+    return f"{run['error']:.4e}"
+
+
+def practice(source: str) -> None:
+    columns = "first call, s", "later call, s", "error before", "now", "peak MiB before", "now"
+    print_header("Models from practice", "model", "r", "T", *columns)
+    for name, order, horizon in PRACTICE_CASES:
+        case = {"model": loaded(name), "method": "reduce", "order": order, "horizon": horizon}
+        with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as new:
+            cold, later = (
+                [[measure(cache=old, source=source, **case)], [measure(cache=new, **case)]] for _ in range(2)
+            )
+        times = compared(cold, first), compared(later, first)
+        print_row([name, order, horizon, *times, *both(later, error), *both(cold, memory)])
+
+
+def paper(source: str) -> None:
+    print_header("The paper's models", "model", "first call, s", "warm call, s", "error before", "now")
+    for name, order, horizon in PAPER_CASES:
+        case = {"method": "reduce", "order": order, "horizon": horizon, "calls": 1 + WARM_CALLS}
+        runs = in_turns(source, models.stored(name), PROCESSES, **case)
+        print_row([name, compared(runs, first), compared(runs, warm), *both(runs, error)])
+
+
+def gradient(source: str) -> None:
+    columns = "gradient of", "first call, s", "its norm before", "now"
+    print_header("jit(grad(...)) through reduce, T = 1", "states", "ports", "r", *columns)
+    for states, ports, order, objective in GRADIENT_CASES:
+        case = {"method": "gradient", "order": order, "horizon": 1, "of": objective}
+        runs = in_turns(source, models.rod(states, ports), PROCESSES, **case)
+        sizes = both(runs, lambda run: f"{run['size']:.6e}")
+        print_row([states, ports, order, f"the {objective}", compared(runs, first), *sizes])
+
+
+def large(source: str) -> None:
+    columns = "first call, s", "error before", "now", "peak MiB before", "now"
+    print_header("Large sparse models", "model", "r", "T", *columns)
+    for name, model, order, horizon, processes in (
+        ("rail_20209", models.stored("rail_20209"), 20, 100, PROCESSES),
+        ("square, a million states", matrices(tl.examples.heat_2d(1000)), 10, 1, 1),
+    ):
+        runs = in_turns(source, model, processes, method="reduce", order=order, horizon=horizon)
+        print_row([name, order, horizon, compared(runs, first), *both(runs, error), *both(runs, memory)])
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (practice, paper, gradient, large)}
+    if len(sys.argv) < 2 or set(sys.argv[2:]) - parts.keys():
+        sys.exit(f"Give a commit, and then any of {', '.join(parts)}.")
+    command = ["git", "archive", sys.argv[1], "tlmor_jax"]
+    archive = subprocess.run(
+        command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True
+    ).stdout
+    print_machine()
+    with tempfile.TemporaryDirectory() as source, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(source, filter="data")
+        for name in sys.argv[2:] or parts:
+            parts[name](source)
+
+
+if __name__ == "__main__":
+    main()
