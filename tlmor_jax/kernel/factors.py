@@ -45,7 +45,7 @@ def rotated(blocks: list[jax.Array], width: int, leading: int | None = None) -> 
         return blocks
     rows = frozen(jnp.vstack([Z.reshape(-1, Z.shape[-1]) for Z in blocks[:leading]]))
     Q = linalg.qr((rows / jnp.maximum(abs(rows).max(1, keepdims=True), 1e-300)).T)[0]
-    return [Z @ Q for Z in blocks]
+    return [Z.real @ Q + 1j * (Z.imag @ Q) if jnp.iscomplexobj(Z) else Z @ Q for Z in blocks]
 
 
 def joint_factor(*models: Propagators) -> list[jax.Array]:

@@ -33,9 +33,17 @@ class Blocks(NamedTuple):
     live: Matrix  # 2 bools: a split block may hold one state, or none
 
 
+class Velocity(NamedTuple):
+    """What is linear in θ of a block's move, which adds (I − S)⁻¹ times these to its A and B."""
+
+    A: Matrix
+    B: Matrix
+    S: Matrix | None  # None in continuous time, where it is zero
+
+
 def product(M: jax.Array, X: jax.Array) -> jax.Array:
     """M X, written so that XLA fuses it: a matrix product of this size costs more to call than to do."""
-    return (M[:, :, None] * X[None]).sum(1)
+    return (M[..., None] * X[..., None, :, :]).sum(-2)
 
 
 def diagonal(M: jax.Array) -> jax.Array:
@@ -109,16 +117,30 @@ def normalise(block: Blocks, time: TimeBase) -> tuple[Blocks, jax.Array]:
 
 
 @jax.jit  # so that its several uses are traced once
-def move(block: Blocks, metric: jax.Array, theta: jax.Array, time: TimeBase) -> Blocks:
-    """The block at the coordinates θ, of length 2m."""
-    K = product(metric, theta.reshape(2, -1))
+def velocity(block: Blocks, metric: jax.Array, theta: Matrix, time: TimeBase) -> Velocity:
+    """How the block moves along the coordinates θ, whose last axis has the length 2m."""
+    K = product(metric, theta.reshape(*theta.shape[:-1], 2, -1))
     A, B = _shifted(block, time) if time.discrete else (block.A, block.B)
     change = -product(K, B.T) * _pattern(block)
-    if time.discrete:  # back from the Cayley transform
-        before, after = (inverse(_I - time.dt / 2 * M) for M in (A, A + change))
-        K = product(after, K + time.dt / 2 * product(change, block.B))
-        change = product(product(after, change), before) * jnp.exp(time.dt * _shift(block, time))
-    return block._replace(A=block.A + change, B=block.B + K)
+    if not time.discrete:
+        return Velocity(change, K, None)
+    back = inverse(_I - time.dt / 2 * A)  # from the Cayley transform
+    change, K = product(back, change), product(back, K + time.dt / 2 * product(change, block.B))
+    return Velocity(product(change, back) * jnp.exp(time.dt * _shift(block, time)), K, time.dt / 2 * change)
+
+
+@jax.jit  # so that its several uses are traced once
+def velocities(blocks: Blocks, metric: jax.Array, time: TimeBase) -> Velocity:
+    """The velocity of each block in a stack along each of its coordinates."""
+    return jax.vmap(velocity, (0, 0, None, None))(blocks, metric, jnp.eye(2 * blocks.B.shape[-1]), time)
+
+
+def move(block: Blocks, metric: jax.Array, theta: jax.Array, time: TimeBase) -> Blocks:
+    """The block at the coordinates θ, of length 2m."""
+    dA, dB, S = velocity(block, metric, theta, time)
+    if S is not None:
+        dA, dB = (product(inverse(_I - S), change) for change in (dA, dB))
+    return block._replace(A=block.A + dA, B=block.B + dB)
 
 
 def block_diagonal(blocks: jax.Array) -> jax.Array:

@@ -9,7 +9,7 @@ coordinates a and b, write X_a for ∂X/∂a, Π for that projection, and X = L 
     Hessian_ab =  2 ⟨J_a, J_b⟩ + 2 ⟨U_a, V_b⟩ + 2 ⟨V_a, U_b⟩ − 2 ⟨V_a, V_b⟩ − 2 ⟨e, Ĉ X_ab⟩
 
 with J_a = Ĉ X_a (I − Π), U_a = Ĉ X_a Qᵀ and V_a = e X_aᵀ L⁻ᵀ. A coordinate moves only the two rows of its own
-block, so the whole Hessian costs a few evaluations of the cost. Autodiff gives X_a and X_ab for each block.
+block, so the whole Hessian costs a few evaluations of the cost. `expansion` has X_a and X_ab for each block.
 
 Good fits lie in narrow valleys that curve in these coordinates. So steps follow geodesics, and the
 Hessian is the one along geodesics: in it, e is without the part that a Gauss–Newton step would remove. At a
@@ -25,8 +25,8 @@ from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.arrays import frozen
 from tlmor_jax.kernel.rounding import EPSILON, RIDGE
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.optimize.newton.blocks import Blocks, block_diagonal, move, normalise
-from tlmor_jax.optimize.newton.functions import expansion
+from tlmor_jax.optimize.newton import expansion
+from tlmor_jax.optimize.newton.blocks import Blocks, block_diagonal, normalise, velocities, velocity
 from tlmor_jax.optimize.newton.pole_bound import Constraints, constraints
 from tlmor_jax.optimize.newton.projection import Target, project
 
@@ -139,16 +139,14 @@ def linear(target: Target, blocks: Blocks) -> Linear:
     count, _, m = blocks.B.shape
     r, k = 2 * count, 4 * count
 
-    def twice(theta: jax.Array, block: Blocks, metric: jax.Array) -> tuple[jax.Array, ...]:
-        return (expansion(block, move(block, metric, theta, target.time)),) * 2
-
-    slope, value = jax.vmap(jax.jacfwd(twice, has_aux=True), (None, 0, 0))(jnp.zeros(2 * m), blocks, metric)
+    along = velocities(blocks, metric, target.time)
+    slope = jax.vmap(expansion.slope)(blocks, along.A, along.B).swapaxes(2, 3).reshape(count, 4 * m, 4 * m)
     projected = project(target, blocks)
     last = frozen(projected.others[:, :r])  # only h depends on the target
     functions = jnp.dstack([projected.modes.reshape(k, count, 4), last.reshape(k, count, 2)])
     h = projected.others[:, r:].reshape(k, -1, m).transpose(1, 0, 2).reshape(-1, k * m)
 
-    X, h = _responses(functions, value[:, :2]), jnp.pad(h, ((0, 0), (0, r)))
+    X, h = _responses(functions, jax.vmap(expansion.value)(blocks)), jnp.pad(h, ((0, 0), (0, r)))
     size = jnp.sqrt((X * X).sum(1))
     Q, R = linalg.qr(
         (X + jnp.eye(r, k * m + r, k * m) * jnp.where(blocks.live.ravel(), RIDGE * size, 1.0)[:, None]).T
@@ -160,7 +158,6 @@ def linear(target: Target, blocks: Blocks) -> Linear:
     blur = 4 * EPSILON * (1 + jnp.sqrt(((C * size) ** 2).sum()))
     noise = projected.noise + blur * (2 * jnp.sqrt(cost) + blur)
 
-    slope = slope[:, :4].transpose(0, 4, 2, 1, 3).reshape(count, 4 * m, 4 * m)
     model = Linear(blocks, metric, C, cost, noise, cost, e, Q.T, inverse, functions, projected.overlap, slope)
     return model._replace(gradient=-2 * _against_jacobian(model, e))
 
@@ -184,11 +181,8 @@ def quadratic(target: Target, model: Linear) -> Quadratic:
     moments = jnp.einsum("kbn,pkj->bnpj", model.functions, e[:, : k * m].reshape(p, k, m))
     moments += jnp.pad(model.overlap.reshape(count, 2, p, m), ((0, 0), (4, 0), (0, 0), (0, 0)))
 
-    def paired(theta: jax.Array, block: Blocks, metric: jax.Array, adjoint: jax.Array) -> jax.Array:
-        return (adjoint * expansion(block, move(block, metric, theta, target.time))).sum()
-
     adjoint = jnp.einsum("pbi,bnpj->bnij", C.reshape(p, count, 2), moments)
-    bend = jax.vmap(jax.hessian(paired), (None, 0, 0, 0))(jnp.zeros(2 * m), blocks, metric, adjoint)
+    bend = jax.vmap(expansion.hessian)(blocks, velocities(blocks, metric, target.time), adjoint)
     hessian = gauss_newton + 2 * (coupling + coupling.T - block_diagonal(bend))
     return Quadratic(model, bound, hessian, gauss_newton, factor)
 
@@ -202,14 +196,9 @@ def change_of_C(model: Linear, theta: jax.Array) -> jax.Array:
 def geodesic_correction(second_order: Quadratic, theta: jax.Array, time: TimeBase) -> jax.Array:
     """What to add to the step θ so that it follows the valley: half the geodesic acceleration."""
     model = second_order.linear
-
-    def second_difference(block: Blocks, metric: jax.Array, theta: jax.Array) -> jax.Array:
-        values = jax.vmap(lambda s: expansion(block, move(block, metric, s * theta, time)))(
-            jnp.arange(-1.0, 2)
-        )
-        return values[0] - 2 * values[1] + values[2]
-
-    bend = jax.vmap(second_difference)(model.blocks, model.metric, theta.reshape(len(model.metric), -1))
+    own = theta.reshape(len(model.metric), -1)
+    along = jax.vmap(velocity, (0, 0, 0, None))(model.blocks, model.metric, own, time)
+    bend = jax.vmap(expansion.acceleration)(model.blocks, along)
     X_v = _along(model, theta)
     X_vv = _responses(model.functions, bend) - 2 * X_v @ model.Q.T @ model.inverse.T @ _outside(
         model, X_v

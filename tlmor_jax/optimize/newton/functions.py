@@ -15,7 +15,7 @@ from tlmor_jax.kernel.arrays import iterates
 from tlmor_jax.kernel.criterion import IMPULSE, Criterion
 from tlmor_jax.kernel.exponential import advance, double
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.optimize.newton.blocks import Blocks, centre, diagonal, growth, inverse, product, traceless
+from tlmor_jax.optimize.newton.blocks import Blocks, centre, diagonal, growth, inverse, product
 
 SLOW = 4.0
 """The integral of a pole slower than this comes from its Taylor series, as the closed form would cancel."""
@@ -88,18 +88,3 @@ def _integrated(block: Blocks, t: jax.Array, time: TimeBase) -> jax.Array:
     terms = jnp.vstack([f, iterates(lambda x: (G * slow * x).sum(1), f, len(_FACTORIALS) - 1)])
     series = (terms.T / _FACTORIALS) @ jnp.cumprod(jnp.tile(t, (len(_FACTORIALS), 1)), axis=0)
     return jnp.where(slow, series, jnp.vstack(closed[1:]))
-
-
-@jax.jit  # so that its several uses are traced once
-def expansion(block: Blocks, moved: Blocks) -> jax.Array:
-    """exp(At)B of `moved` in the six functions of `block`, right to second order. Shape 6 × 2 × m."""
-    change = moved.A - block.A
-    (_, N), (x, dN) = traceless(block.A), traceless(change)
-    y = ((N + dN / 2) * dN.T).sum()  # the change in δ, with no cancellation
-    delta = centre(block.A)[1]
-    square = 4 * x * x * delta + y * y
-    cosine = jnp.array([1, x, y + x * x, 2 * x * delta + 3 * x * y, square, 4 * x * y * delta])
-    sine = jnp.array([0, 1, 2 * x, y + 3 * x * x, 4 * x * y, square])
-    coupled = cosine[:, None, None] * _I + sine[:, None, None] * (N + dN)
-    split = jnp.concatenate([_I, change, change * change])[:, :, None] * _I
-    return (jnp.where(block.split, split, coupled)[..., None] * moved.B).sum(2)

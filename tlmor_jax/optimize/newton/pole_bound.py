@@ -7,7 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.optimize.newton.blocks import Blocks, block_diagonal, centre, diagonal, growth, move, traceless
+from tlmor_jax.optimize.newton.blocks import (
+    Blocks,
+    block_diagonal,
+    centre,
+    diagonal,
+    growth,
+    traceless,
+    velocities,
+)
 from tlmor_jax.responses.sampled.limits import GridLimits
 
 TOUCHING = 1e-8
@@ -70,13 +78,12 @@ def constraints(
 ) -> Constraints:
     """The constraints at `blocks`. A block rests on two at most, so with `limits` it has the nearest two."""
 
-    def twice(theta: jax.Array, block: Blocks, metric: jax.Array) -> tuple[jax.Array, ...]:
-        moved = move(block, metric, theta, time)
-        values = excess(moved, max_growth, time)
-        return (values if limits is None else jnp.append(values, _past_limits(moved, limits, time)),) * 2
+    def twice(A: jax.Array, block: Blocks) -> tuple[jax.Array, ...]:
+        values = excess(block := block._replace(A=A), max_growth, time)
+        return (values if limits is None else jnp.append(values, _past_limits(block, limits, time)),) * 2
 
-    slopes = jax.vmap(jax.jacfwd(twice, has_aux=True), (None, 0, 0))
-    normals, values = slopes(jnp.zeros(2 * blocks.B.shape[-1]), blocks, metric)
+    slopes, values = jax.vmap(jax.jacfwd(twice, has_aux=True))(blocks.A, blocks)
+    normals = (slopes[:, :, None] * velocities(blocks, metric, time).A[:, None]).sum((3, 4))
     length = jnp.sqrt(jnp.maximum((normals**2).sum(2), 1e-200))
     live = blocks.live[:, np.arange(values.shape[1]) % 2]
     found = Constraints(normals / length[:, :, None], jnp.where(live, -values / length, 1e300), length)

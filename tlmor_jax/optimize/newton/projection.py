@@ -165,7 +165,9 @@ def _by_doubling(
         return time.first_factor(A, B, levels).reshape(len(B), -1, B.shape[1]).transpose(0, 2, 1)
 
     def response(A: jax.Array, B: jax.Array, C: jax.Array, Z: jax.Array) -> jax.Array:
-        return jnp.einsum("pn,nmk->kpm", C, Z * B[:, :, None] if A.ndim == 3 else Z).real.reshape(width, -1)
+        if A.ndim == 3:  # the real part of the complex product, at half its cost
+            C, Z = jnp.hstack([C.real, -C.imag]), jnp.vstack([(Z := Z * B[:, :, None]).real, Z.imag])
+        return jnp.einsum("pn,nmk->kpm", C, Z).reshape(width, -1)
 
     def follow(rows: list[jax.Array]) -> list[jax.Array]:
         return rotated(rows, width, leading=1)

@@ -136,7 +136,7 @@ def descend(
         damping = jnp.maximum(state.damping * factor, MIN_DAMPING)
 
         def trial_if(condition: jax.Array) -> Quadratic:
-            return jax.tree.map(lambda new, kept: jnp.where(condition, new, kept), second_order, state.best)
+            return jax.lax.cond(condition, lambda: second_order, lambda: state.best)
 
         best = trial_if(accept)
         used = jnp.where(wander, DETOUR_DAMPING * jnp.maximum(damping, 0.1), damping)
