@@ -18,20 +18,20 @@ from tlmor_jax.optimize.newton.modes import Modes
 from tlmor_jax.runtime.progress import Progress
 from tlmor_jax.runtime.threads import in_parallel
 
-ROUGH = 1e-5
+ROUGH = 1e-4
 """The tolerance of a descent in the search: enough to tell minima apart."""
 
-START_STEPS, HOP_STEPS, ROUND_STEPS = 200, 100, 50
+START_STEPS, HOP_STEPS, ROUND_STEPS = 200, 100, 20
 """The most steps of a descent from a starting model and from a proposal, and the least in a round."""
 
-PATIENCE, RETURNS, BUDGET = 650, 6, 4000
+PATIENCE, RETURNS, BUDGET = 150, 4, 2000
 """At an effort of one, the search ends PATIENCE steps after its last real gain, or when RETURNS hops have
 come back to the best minimum, or after BUDGET steps in all."""
 
-MORE_PATIENCE, MOST_PATIENCE = 0.25, 2.0
-"""Each minimum that is beaten raises the first two limits by the share MORE_PATIENCE, up to the factor
-MOST_PATIENCE. That factor also holds where the best has a pole on its bound. In trials, those were the cases
-in which a better minimum came late."""
+MORE_PATIENCE, MOST_PATIENCE = 0.25, 2.5
+"""Each minimum that is beaten, and each other one within SIDESTEP of the best, raises the first two limits by
+the share MORE_PATIENCE, up to the factor MOST_PATIENCE. That factor also holds where the best has a pole on
+its bound. In trials, those were the cases in which a better minimum came late."""
 
 REAL_GAIN = 0.99
 """A gain is real if it takes the cost below this share of what it was."""
@@ -93,6 +93,7 @@ class Search:
             _Chain(second, moves.copy(second, np.random.default_rng([seed, 1])), order),
         )
         self._gained_at, self._gained_cost, self._returns, self._beaten = 0, math.inf, 0, 0
+        self._minima: list[float] = []  # the cost of each
 
     @property
     def steps(self) -> int:
@@ -117,9 +118,10 @@ class Search:
     def spent(self) -> float:
         """The effort spent so far."""
         waited, patience = (self.steps - self._gained_at) / PATIENCE, MOST_PATIENCE
-        if not (self.best and self._descent.is_on_bound(self.best)):
+        if self.best and not self._descent.is_on_bound(self.best):
+            rivals = sum(cost < (1 + SIDESTEP) * self.best.cost for cost in self._minima) - 1
             waited = max(waited, self._returns / RETURNS)
-            patience = min(1 + MORE_PATIENCE * self._beaten, MOST_PATIENCE)
+            patience = min(1 + MORE_PATIENCE * (self._beaten + rivals), MOST_PATIENCE)
         return max(waited / patience, self.steps / BUDGET)
 
     def _round(self, work: Sequence[Callable[[], list[Fit | None]]]) -> None:
@@ -137,5 +139,7 @@ class Search:
             self._beaten += self.best is not None
         elif self.best and fit.cost < (1 + SAME) * self.best.cost:
             self._returns += 1
+        if all(abs(fit.cost - cost) > SAME * cost for cost in self._minima):
+            self._minima.append(fit.cost)
         if self.best is None or fit.cost < self.best.cost:
             self.best = fit

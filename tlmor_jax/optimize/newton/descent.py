@@ -20,9 +20,6 @@ from tlmor_jax.responses.interface import Response
 from tlmor_jax.runtime.memory import require_room
 from tlmor_jax.runtime.programs import compiled
 
-HOPELESS = 4.0
-"""A descent is given up when this many more calls, each as good as the last, would not beat its rival."""
-
 MAX_IDLE = 6
 """A descent has stalled after this many calls in a row with no gain above rounding."""
 
@@ -85,7 +82,7 @@ class Descent:
         self.steps, self._least, self._count = 0, math.inf, block_count(order)
         self._use(rule(self.response))
         any_modes = Modes(np.array([-1 + 0j]), np.ones((1, self.response.inputs)))
-        _descend.prepare(*self._arguments(any_modes, 1, 1, 1))
+        _descend.prepare(*self._arguments(any_modes, 1, 1, 1, 1))
 
     @property
     def by_nodes(self) -> bool:
@@ -111,10 +108,11 @@ class Descent:
         self._target = _descend.keep(Target(response, time, bound, self.criterion, self._problem.limits))
 
     def _arguments(
-        self, modes: Modes, damping: float, tolerance: float, max_steps: int
+        self, modes: Modes, damping: float, tolerance: float, max_steps: int, rival: float
     ) -> tuple[object, ...]:
         blocks = to_blocks(modes, self._count, self.time)
-        return self._target, blocks, np.float64(damping), np.float64(tolerance), np.int64(max_steps)
+        limits = np.float64(tolerance), np.int64(max_steps), np.float64(rival)
+        return self._target, blocks, np.float64(damping), *limits
 
     def limited(self, poles: np.ndarray) -> np.ndarray:
         """`poles`, with those that the problem does not allow moved to its bounds."""
@@ -165,7 +163,7 @@ class Descent:
     ) -> Fit | None:
         """Descend from `modes`. The result is None if not even the start has a trustworthy cost.
 
-        With a `rival` cost, the descent is given up once it is unlikely to get below it.
+        With a `rival` cost, it is also None if the descent is given up, as unlikely to get below that.
         """
         alone = rival == math.inf
         if (
@@ -176,11 +174,15 @@ class Descent:
             return None
         fit, damping, idle, last = None, 1.0, 0, self.steps + max_steps
         while True:
-            found = _descend(*self._arguments(modes, damping, tolerance, max(last - self.steps, 0)))
+            found = _descend(*self._arguments(modes, damping, tolerance, max(last - self.steps, 0), rival))
             self.steps += max(int(found.steps), 1)
             cost, damping = float(found.cost + found.noise), float(found.damping)
             if not math.isfinite(cost):
                 return fit and fit._replace(status=Status.PRECISION_LIMIT)
+            if found.status == Status.STALLED.code:
+                if history is not None:
+                    history.extend(found.history[bool(history) : found.steps + 1])
+                return None
             modes = of_blocks(found.blocks)
             if cost < rival and not self.rule.resolves(modes.poles).all():
                 if self.steps > last + steps.STEPS_PER_CALL or not self._resolve(modes.poles, insist=alone):
@@ -194,8 +196,7 @@ class Descent:
             if cost < self._least:
                 self._least = cost
                 self._problem.offer(Outcome(self.rom(fit), Status.INTERRUPTED, self.steps), math.sqrt(cost))
-            hopeless = cost > rival and math.log(cost / rival) > HOPELESS * math.log(found.history[0] / cost)
-            if fit.status != Status.MAX_STEPS or self.steps >= last or hopeless:
+            if fit.status != Status.MAX_STEPS or self.steps >= last:
                 return fit
 
     def _status(self, fit: Fit, idle: int) -> Status:

@@ -28,20 +28,24 @@ STEPS_PER_CALL = 12
 MAX_DETOUR = 6
 """The most steps back to the valley floor. Each must halve the height that is left."""
 
-DETOUR_DAMPING = 100.0
+DETOUR_DAMPING = 10.0
 """A detour is damped this much more than the step before it, so that it does not also move along."""
 
-EASING = (0.2, 0.3, 0.5, 0.7, 1.0, 1.0, 1.0, 1.0)
-"""What a success does to the damping, by the length of its detour. A failure multiplies it by 4."""
+EASING, TIGHTENING = (0.45, 0.55, 0.7, 0.85, 1.0, 1.0, 1.0, 1.0), 10.0
+"""The factors on the damping after a success, by the length of its detour, and after a failure. A failure
+wastes a whole detour, so the damping falls slowly and rises fast."""
 
 HIDDEN_EASING = 0.02
 """The factor on the damping after a gain that is lost in rounding: only an undamped step can find more."""
 
-MAX_ANGLE = 1.0
+MAX_ANGLE = 0.5
 """No block turns further in one step: beyond it the quadratic model says nothing."""
 
 MIN_DAMPING, SMALL_DAMPING, MAX_DAMPING = 1e-9, 1e-2, 1e12
 """Damping is in units of the cost. A short step is a sign of convergence only if the damping is small."""
+
+HOPELESS = 15.0
+"""A descent is given up when this many times the gain that it predicts for a step would not beat its rival."""
 
 
 class Steps(NamedTuple):
@@ -53,7 +57,7 @@ class Steps(NamedTuple):
     noise: jax.Array
     damping: jax.Array
     steps: jax.Array
-    status: jax.Array  # RUNNING, or a `Status.code`
+    status: jax.Array  # RUNNING, or a `Status.code`: STALLED if it was given up
     history: jax.Array  # the cost before each of the first `steps` steps, and after the last
 
 
@@ -116,8 +120,12 @@ def descend(
     damping: jax.Array,
     tolerance: jax.Array,
     max_steps: jax.Array,
+    rival: jax.Array,
 ) -> Steps:
-    """Step until the predicted gain is below `tolerance` times the cost, or rounding hides it."""
+    """Step until the predicted gain is below `tolerance` times the cost, or rounding hides it.
+
+    The descent is given up once its quadratic model makes it unlikely to get below the cost of a `rival`.
+    """
 
     def advance(state: _State) -> _State:
         old, first = state.best.linear, state.steps < 0
@@ -132,7 +140,7 @@ def descend(
         easing = jnp.where(
             hidden, HIDDEN_EASING, jnp.array(EASING)[state.detour + (decrease < state.plan / 2)]
         )
-        factor = jnp.where(first | wander, 1, jnp.where(accept, easing, 4))
+        factor = jnp.where(first | wander, 1, jnp.where(accept, easing, TIGHTENING))
         damping = jnp.maximum(state.damping * factor, MIN_DAMPING)
 
         def trial_if(condition: jax.Array) -> Quadratic:
@@ -151,7 +159,9 @@ def descend(
             | (damping > MAX_DAMPING)
             | ~(best.linear.cost > 4 * best.linear.noise)
         )
-        status = first_status({Status.CONVERGED: minimum, Status.PRECISION_LIMIT: stalled}, RUNNING)
+        hopeless = ~wander & (best.linear.cost - HOPELESS * abs(plan) > rival)
+        ends = {Status.CONVERGED: minimum, Status.PRECISION_LIMIT: stalled, Status.STALLED: hopeless}
+        status = first_status(ends, RUNNING)
         steps, detour = state.steps + 1, jnp.where(wander, state.detour + 1, 0)
         history = state.history.at[steps].set(best.linear.cost)
         return _State(best, step, plan, detour, trial.cost, damping, steps, quiet, status, history)
