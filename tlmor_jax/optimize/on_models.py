@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from tlmor_jax.analysis.bounds.intervals import quick_bounds, tight_bound
+from tlmor_jax.analysis.bounds.intervals import quick_bound, quick_bounds, tight_bound
 from tlmor_jax.driver.model_problem import ModelProblem
 from tlmor_jax.driver.request import Outcome
 from tlmor_jax.driver.truncations import USUAL_GAIN, exact_model, ranks, truncated, truncation
@@ -47,8 +47,8 @@ def best_of_order(problem: ModelProblem, order: int, settings: Settings) -> Outc
     """The best model of this order, with a bound on any other."""
     outcome, coarse = _best(problem, order, settings)
     close = 0 < coarse.left_out < NEGLIGIBLE * problem.error(outcome.rom)
-    bounds = quick_bounds((coarse if close else problem).realisation, settings.asked)
-    return outcome._replace(lower_bound=float(bounds[min(outcome.rom.order, len(bounds) - 1)]))
+    realisation = (coarse if close else problem).realisation
+    return outcome._replace(lower_bound=quick_bound(realisation, outcome.rom.order, settings.asked))
 
 
 def _best(

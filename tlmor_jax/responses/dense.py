@@ -10,15 +10,15 @@ from tlmor_jax.kernel.balancing import Balanced, balance, truncate
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense, differentiated, largest, padded
 from tlmor_jax.kernel.exponential import growth_rate
-from tlmor_jax.kernel.factors import doubled
 from tlmor_jax.kernel.moments import moments
-from tlmor_jax.kernel.propagators import Propagators, common_levels
+from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.kernel.rounding import CANCELLED, TINY
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.properties import norm
 from tlmor_jax.linalg.scaling import eigenvalues
 from tlmor_jax.responses.basis import checked_basis, quick_propagators
-from tlmor_jax.responses.doubling import narrow, store_propagators, with_store
+from tlmor_jax.responses.doubling import store_propagators, with_store
+from tlmor_jax.responses.gramian_factor import NARROW_ENOUGH, GramianFactor, narrow
 from tlmor_jax.responses.hidden import cancelled_growth, grows, growth_uncertainty, without_hidden_growth
 from tlmor_jax.responses.horizons import checked_drift, has_underflowed, require_few_levels
 from tlmor_jax.responses.interface import PART_ORDER, PART_TOLERANCE, Coarse, ResponseOverflow, relative_error
@@ -34,10 +34,6 @@ from tlmor_jax.responses.sampling import forced_values, impulse_values
 from tlmor_jax.responses.stability import finite, long_enough
 from tlmor_jax.responses.uncertainty import CERTAIN, Uncertainty
 from tlmor_jax.runtime.threads import in_parallel
-
-NARROW_ENOUGH = 24
-"""A factor with no more columns than this is cheaper to carry on than to narrow."""
-
 
 SIZE_CLASS = 32
 """For a compiled program, a model is padded to a multiple of this many states, so that few programs serve."""
@@ -67,7 +63,9 @@ class DenseResponse:
         self.propagators, self.name, self.uncertainty = propagators, name, uncertainty
         self.model, self.time, self.levels = propagators.model, propagators.time, propagators.levels
         self.inputs, self.outputs = self.model.inputs, self.model.outputs
-        self._require_finite(propagators.stored[0])
+        self._kept: GramianFactor | None = None
+        if not np.isfinite(propagators.stored[0]).all():
+            raise ResponseOverflow.of(name)
 
     @staticmethod
     def of(
@@ -111,46 +109,38 @@ class DenseResponse:
                 "or other units."
             )
 
-    def _require_finite(self, M: np.ndarray) -> None:
-        if not np.isfinite(M).all():
-            raise ResponseOverflow.of(self.name)
-
     def propagator(self, level: int) -> np.ndarray:
         """exp(At) − I at the time of any level ≥ 1."""
         return self.propagators.stored[level - 1]
 
     # Gramians
 
+    def _gramian_factor(self, levels: int = 0) -> GramianFactor:
+        """The factor from at least so many doublings. It is kept, as every error rests on it."""
+        if self._kept is None or self._kept.levels < levels:
+            try:
+                self._kept = GramianFactor.of(self.propagators, max(levels, int(self.levels)))
+            except FloatingPointError:
+                raise ResponseOverflow.of(self.name) from None
+        return self._kept
+
     @cached_property
     def factor(self) -> np.ndarray:
         """Z with P = Z Zᵀ, the reachability Gramian at the horizon. The dual's is the observability one."""
-        return self._factor()
+        Z = self._gramian_factor().whole
+        return Z if NARROW_ENOUGH < Z.shape[1] <= len(Z) else narrow(Z)[0]
 
     def factor_both_sides(self) -> None:
-        """Compute `factor` and `dual.factor` now, on a thread each if that pays."""
-        if self.model.order > 4 * NARROW_ENOUGH and "factor" not in vars(self) | vars(self.dual):
-            self.factor, self.dual.factor = in_parallel(DenseResponse._factor, [self, self.dual])
+        """Do the doublings of `factor` and `dual.factor` now, on a thread each if that pays."""
+        if self.model.order > 4 * NARROW_ENOUGH and self._kept is None and self.dual._kept is None:
+            in_parallel(DenseResponse._gramian_factor, [self, self.dual])
 
-    def _factor(self) -> np.ndarray:
-        (Z,), _ = self.joint_factors()
-        return Z if Z.shape[1] > NARROW_ENOUGH and Z.shape[1] <= len(Z) else narrow(Z)
-
-    def joint_factors(self, *others: "DenseResponse") -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """Factors, at T and T/2, of the Gramian of these states and those of `others`, in blocks of rows."""
-        models = [response.propagators for response in (self, *others)]
-        levels, ends = common_levels(*models), np.cumsum([len(model.A) for model in models[:-1]])
-
-        def narrowed(blocks: list[np.ndarray]) -> list[np.ndarray]:
-            if blocks[0].shape[1] <= NARROW_ENOUGH:
-                return blocks
-            self._require_finite(Z := np.vstack(blocks))
-            return np.split(narrow(Z), ends)
-
-        with np.errstate(all="ignore"):
-            first = [self.time.first_factor(model.A, model.B, levels) for model in models]
-            whole, half = doubled(models, levels, first, narrowed)
-        self._require_finite(np.vstack(whole))
-        return whole, half
+    def joint_factors(self, other: "DenseResponse") -> list[tuple[np.ndarray, np.ndarray]]:
+        """Factors, at T/2 and T, of the Gramian of these states and those of `other`, in two blocks of rows."""
+        try:
+            return self._gramian_factor(int(other.levels)).joined(other.propagators)
+        except FloatingPointError:
+            raise ResponseOverflow.of(self.name) from None
 
     @cached_property
     def balanced(self) -> Balanced:
@@ -171,9 +161,10 @@ class DenseResponse:
         C = self.model.C
         try:
             second = DenseResponse.of(other, self.time)
-            factors = self.joint_factors(second)[::-1]
+            factors = self.joint_factors(second)
         except ResponseOverflow:
-            return [(math.inf, norm(C @ Z)) for (Z,) in self.joint_factors()[::-1]]
+            own = self._gramian_factor()
+            return [(math.inf, norm(C @ Z)) for Z in (own.half, own.whole)]
         return [(norm(C @ Z - second.model.C @ Z_other), norm(C @ Z)) for Z, Z_other in factors]
 
     # The interface
@@ -193,9 +184,7 @@ class DenseResponse:
         return DenseResponse(self.propagators.transposed(), self.name, self.uncertainty)
 
     def error(self, other: Dense) -> float:
-        error, size = self.until(long_enough(self.time, other).horizon).compare(other)[-1]
-        vars(self).setdefault("norm", size)  # which spares `norm` a doubling of its own
-        return error
+        return self.until(long_enough(self.time, other).horizon).compare(other)[-1][0]
 
     def sample(self, times: np.ndarray) -> np.ndarray:
         return impulse_values(self.propagators, times)
@@ -254,10 +243,9 @@ class DenseResponse:
         propagators = with_store(model, time, self.levels, self.propagators.stored)
         scaled = DenseResponse(propagators, self.name, self.uncertainty)
         for old, new in (self, scaled), (self.dual, scaled.dual):
-            if "factor" in vars(old):
-                new.factor = old.factor * (
-                    largest(new.model.B) / largest(old.model.B) / self.time.horizon**0.5
-                )
+            if old._kept is not None:
+                gain = largest(new.model.B) / largest(old.model.B) / self.time.horizon**0.5
+                new._kept = old._kept.times(gain)
         return scaled
 
 

@@ -1,11 +1,9 @@
-"""The doubling on the host: propagators that are stored, and factors whose rank is found on the way."""
+"""The doubling on the host: propagators that are computed once, and stored."""
 
 import numpy as np
-import scipy.linalg
 
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.propagators import SPARE_LEVELS, Propagators
-from tlmor_jax.kernel.rounding import RANK_TOLERANCE, TINY
 from tlmor_jax.kernel.time_base import TimeBase
 
 
@@ -51,14 +49,3 @@ def cancellation(propagators: Propagators) -> float:
     sizes = np.array([max(F.max(), -F.min(), 1) for F in propagators.stored.values()])
     with np.errstate(all="ignore"):
         return float(np.nan_to_num(sizes[:-1] / sizes[1:] * sizes[:-1], nan=np.inf).max(initial=1))
-
-
-def narrow(Z: np.ndarray) -> np.ndarray:
-    """A factor of Z Zᵀ with as few columns as rounding allows, by QR with pivoting on states of size one."""
-    scale = np.maximum(abs(Z).max(axis=1, keepdims=True), TINY)
-    R, order, *_ = scipy.linalg.lapack.dgeqp3((Z / scale).T, lwork=34 * (len(Z) + 1), overwrite_a=True)
-    pivots = abs(R.diagonal())
-    rank = max(1, int((pivots > RANK_TOLERANCE * pivots[0]).sum()))
-    narrowed = np.empty((len(Z), rank))
-    narrowed[order - 1] = np.triu(R[:rank]).T
-    return narrowed * scale

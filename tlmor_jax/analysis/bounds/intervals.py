@@ -25,6 +25,8 @@ LEFT_OFF_CELL = 1e-2
 PROMISING = 0.3
 """A span whose first weights reach this share of the quick bound is resolved by its cells."""
 
+WEAK_STATES = 0.05
+"""Balanced states that together hold this share of truncation's error add under one per cent to a bound."""
 
 SAFETY = 2.0
 """A response's uncertainty is an estimate, so it is taken off this many times."""
@@ -50,6 +52,16 @@ def quick_bounds(response: DenseResponse, criterion: Criterion = IMPULSE) -> np.
     return _less(tails, uncertainty)
 
 
+def quick_bound(response: DenseResponse, order: int, criterion: Criterion = IMPULSE) -> float:
+    """The one of the `quick_bounds` for this order, from only the balanced states that matter to it."""
+    if order >= response.model.order or response.is_zero:
+        return 0.0
+    tails, constants = response.tails, criterion.integrations * min(response.inputs, response.outputs)
+    states = int((tails > WEAK_STATES * tails[min(order + constants, len(tails) - 1)]).sum())
+    _, tails, uncertainty = _quick(response, criterion, states)
+    return float(_less(tails[order], uncertainty))
+
+
 def tight_bound(response: DenseResponse, order: int, criterion: Criterion = IMPULSE) -> float:
     """The relative error that no model of this order gets below, with weights that are tuned for it."""
     if order >= response.model.order or response.is_zero:
@@ -69,11 +81,16 @@ def tight_bound(response: DenseResponse, order: int, criterion: Criterion = IMPU
     return float(_less(np.maximum(distance, quick), uncertainty))
 
 
-def _quick(response: DenseResponse, criterion: Criterion) -> tuple[list[Interval], np.ndarray, float]:
-    """The intervals, the quick bounds of the response as it is stored, and what is to be taken off them."""
+def _quick(
+    response: DenseResponse, criterion: Criterion, states: int | None = None
+) -> tuple[list[Interval], np.ndarray, float]:
+    """The intervals, the quick bounds of the response as it is stored, and what is to be taken off them.
+
+    With `states` they rest on only so many balanced states, which can only lower them.
+    """
     Zp, Zq = response.factor, response.dual.factor / response.norm
     U, sigma, Vt = np.linalg.svd(Zq.T @ Zp, full_matrices=False)
-    rank = max(int((sigma > RANK_TOLERANCE * sigma[0]).sum()), 1)
+    rank = max(int((sigma[:states] > RANK_TOLERANCE * sigma[0]).sum()), 1)
     W, V = Zq @ U[:, :rank], Zp @ Vt[:rank].T
     reached, observed = _intervals(response, W), _intervals(response.dual, V)
     uncertainty = SAFETY * response.uncertainty.size + _rounding(response, reached[0], observed[0])

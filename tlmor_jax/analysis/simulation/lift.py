@@ -116,7 +116,7 @@ def _inputs(fom: LTI, rom: LTI, x0: Any) -> tuple[np.ndarray, np.ndarray]:
 def _fit(full: DenseResponse, reduced: DenseResponse) -> tuple[np.ndarray, np.ndarray]:
     """The best map from the states of `reduced`, its outputs, to the outputs of `full`, and the fit."""
     end, small = max(full.time.horizon, reduced.time.horizon), reduced.model
-    (Z, Z_hat), _ = full.until(end).joint_factors(reduced.until(end))
+    Z, Z_hat = full.until(end).joint_factors(reduced.until(end))[-1]
     sizes = np.maximum(abs(Z_hat).max(axis=1), TINY)
     W = full.model.C @ np.linalg.lstsq(Z_hat.T / sizes, Z.T, rcond=UNREACHED)[0].T
     W = np.where(Z_hat.any(axis=1), W, 0.0) / sizes

@@ -19,11 +19,10 @@ from tlmor_jax.runtime.programs.keys import disk_key
 from tlmor_jax.runtime.settings import jax_settings
 
 _QUICK_COMPILE = {
-    "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
 }
-"""These cut the CPU compile time by more than half, and the small kernels here run no slower."""
+"""These cut the CPU compile time by a third, and the small kernels here run no slower."""
 
 
 class Signature(NamedTuple):
