@@ -109,6 +109,10 @@ class Search:
 
         self._round([lambda: [first.start(find())], head_start])
 
+    def descend(self, modes: Modes) -> None:
+        """Descend from one more start."""
+        self._round([lambda: [self._chains[0].start(modes)], list])
+
     def hop(self, effort: float, goal: float | None, progress: Progress) -> None:
         """Hop until the effort is spent, or the relative error is below a `goal`."""
         while (best := self.best) and best.cost > (0.99 * (goal or 0)) ** 2 and self.spent() < effort:

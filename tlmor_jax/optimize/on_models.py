@@ -27,8 +27,11 @@ is repeated on a finer one unless the error that it reaches is at least CLEAR ti
 NEGLIGIBLE = 2e-3
 """A coarse model whose error is this share of the result's costs the bound about one per cent."""
 
-START_TOLERANCE = 1e-4
-"""TL-IRKA has then settled on the fixed point whose minimum the descent is to find."""
+START_TOLERANCE, START_STEPS = 1e-4, 8
+"""TL-IRKA has settled at this tolerance. As a start it gets so many steps, which bring most of its gain."""
+
+FAR_AHEAD = 2.0
+"""If TL-IRKA had not settled by then, it is run to its end, unless the search has beaten it by this factor."""
 
 PORTS_PER_STATE, LEAST_PORTS = 2, 24
 """A reduced model uses one combination of the ports for each state. With far more than these, the search runs
@@ -67,7 +70,7 @@ def _best(
     while True:
         coarse = problem.coarse(COARSE * min(expected, 1) ** 2)
         descent = Descent(coarse, order, partial(ModelRule, max_growth=coarse.max_growth))
-        rule = partial(ModelRule, max_growth=problem.max_growth, by_quadrature=descent.by_nodes)
+        rule = partial(ModelRule, max_growth=problem.max_growth, like=descent.rule)
         last = Descent(problem, order, rule)  # now, so that it compiles during the search
         search, starts = _search(coarse, descent, order, settings, goal)
         if not search.best or (expected := math.sqrt(search.best.cost)) >= CLEAR * coarse.left_out:
@@ -90,17 +93,16 @@ def _best_with_many_ports(problem: ModelProblem, order: int, ports: int, setting
     problem.offer(Outcome(starts[0], Status.TRUNCATED), problem.error(starts[0]))
     narrow, widened = problem.in_main_ports(ports)
     found = _best(narrow, order, settings)[0]
-    starts += [widened(found.rom), _fixed_point(problem, order)]
+    starts += [widened(found.rom), problem.from_proxy(_iterated(problem, order, IRKA_STEPS).rom)]
     problem.progress.stage = "polishing"
     start = min(starts, key=lambda rom: (not problem.allows(rom), problem.error(rom)))
     outcome = descend(problem, start, local.POLISH_STEPS)
     return outcome._replace(steps=found.steps + outcome.steps)
 
 
-def _fixed_point(problem: ModelProblem, order: int) -> Dense:
-    """The TL-IRKA model, as a start."""
-    start = truncation(problem.proxy, order)
-    return problem.from_proxy(find_fixed_point(problem.proxy, start, START_TOLERANCE, IRKA_STEPS).rom)
+def _iterated(problem: ModelProblem, order: int, max_steps: int) -> Outcome:
+    """The TL-IRKA model of the problem's proxy, or its best iterate within so many steps."""
+    return find_fixed_point(problem.proxy, truncation(problem.proxy, order), START_TOLERANCE, max_steps)
 
 
 def _search(
@@ -111,9 +113,12 @@ def _search(
     starts = [problem.from_proxy(truncated(proxy, order).rom)]
     problem.offer(Outcome(starts[0], Status.TRUNCATED), problem.error(starts[0]))
 
-    def fixed_point() -> Modes:
-        starts.append(_fixed_point(problem, order))
-        return descent.modes(starts[1])
+    iterations: list[Outcome] = []
+
+    def iterated(max_steps: int) -> Modes:
+        iterations.append(_iterated(problem, order, max_steps))
+        starts.append(problem.from_proxy(iterations[-1].rom))
+        return descent.modes(starts[-1])
 
     hints = np.linalg.eigvals(truncation(proxy, 3 * order).A).astype(complex)
     descent.expect(descent.modes(starts[0]).poles)
@@ -121,8 +126,11 @@ def _search(
     search.history += [
         problem.error(rom) ** 2 for rom in starts if problem.allows(rom) and problem.error(rom) < 1
     ]
-    search.start(descent.modes(starts[0]), fixed_point)
+    search.start(descent.modes(starts[0]), partial(iterated, START_STEPS))
     search.hop(settings.effort, goal, problem.progress)
+    reached = math.sqrt(search.best.cost) if search.best else math.inf
+    if iterations[0].status == Status.MAX_STEPS and FAR_AHEAD * reached > problem.error(starts[1]):
+        search.descend(iterated(IRKA_STEPS))
     return search, starts
 
 

@@ -84,11 +84,6 @@ class Descent:
         any_modes = Modes(np.array([-1 + 0j]), np.ones((1, self.response.inputs)))
         _descend.prepare(*self._arguments(any_modes, 1, 1, 1, 1))
 
-    @property
-    def by_nodes(self) -> bool:
-        """Whether its rule has nodes, and does not integrate by doubling."""
-        return isinstance(self._target.response, NodeValues)
-
     def is_on_bound(self, fit: Fit) -> bool:
         """Whether a pole has come to `max_growth`."""
         return bool(

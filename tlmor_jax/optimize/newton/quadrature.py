@@ -5,6 +5,7 @@ time the nodes are the samples.
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,12 +36,22 @@ def _unit_rule(grade: int) -> tuple[np.ndarray, np.ndarray]:
     return times / pieces, np.tile(weights, pieces) / (2 * pieces)
 
 
-def _panel_rule(panel: int, panels: int, grade: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rule on panel 0 = [1/2, 1], 1 = [1/4, 1/2], …, the last of which reaches down to 0."""
-    nodes, weights = _unit_rule(grade)
-    end = 2.0**-panel
-    width = end if panel == panels - 1 else end / 2
-    return end - width * (1 - nodes) if width < end else width * nodes, width * weights
+class _Panel(NamedTuple):
+    start: float
+    end: float
+    grade: int
+
+    @property
+    def rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its nodes and weights."""
+        (nodes, weights), width = _unit_rule(self.grade), self.end - self.start
+        return self.start + width * nodes, width * weights
+
+
+def _joined(panels: list[_Panel]) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and the weights of all these panels."""
+    times, weights = np.hstack([panel.rule for panel in panels])
+    return times, weights
 
 
 def _exponential_errors(
@@ -65,47 +76,59 @@ def _mean_exponential(z: np.ndarray) -> np.ndarray:
 
 
 class Quadrature:
-    """Samples of a response whose horizon is 1. Raises `TooManyNodes` if it cannot be resolved."""
+    """Samples of a response whose horizon is 1. Raises `TooManyNodes` if it cannot be resolved.
 
-    def __init__(self, response: ModelResponse, poles: np.ndarray) -> None:
+    Args:
+        response: The response.
+        poles: Those of reduced models, which are to be resolved too.
+        like: The rule of a similar response, whose panels this one starts from.
+    """
+
+    def __init__(self, response: ModelResponse, poles: np.ndarray, like: "Quadrature | None" = None) -> None:
         self._response = response
         self._capacity = min(CAPACITY, MAX_VALUES // (CHUNK_NODES * response.inputs * response.outputs))
+        self._known: dict[_Panel, np.ndarray] = {}  # the weighted samples on each panel
+        self._grades: list[int] = list(like._grades) if like else []
         if not response.time.discrete:
-            self._grades = [0] * (response.levels - _FIRST_PANEL + 1)
+            self._grades += [0] * (response.levels - _FIRST_PANEL + 1 - len(self._grades))
             self._resolve_response()
             self.refine(poles)
         elif (steps := int(response.time.steps)) <= CHUNK_NODES * self._capacity:
-            self._sample(np.arange(steps) / steps, np.full(steps, 1 / steps))
+            rule = np.arange(steps) / steps, np.full(steps, 1 / steps)
+            self._use(*rule, self._weighted(*rule))
         else:
             raise TooManyNodes
 
-    def _rules(self, grades: list[int]) -> list[tuple[np.ndarray, np.ndarray]]:
-        rules = [_panel_rule(panel, len(grades), grade) for panel, grade in enumerate(grades)]
-        if sum(len(times) for times, _ in rules) > CHUNK_NODES * self._capacity:
+    def _panels(self, grades: list[int]) -> list[_Panel]:
+        """The panels [1/2, 1], [1/4, 1/2], … with these grades. The last reaches down to 0."""
+        if sum(len(_unit_rule(grade)[0]) for grade in grades) > CHUNK_NODES * self._capacity:
             raise TooManyNodes
-        return rules
+        ends = [2.0**-k for k in range(len(grades))]
+        return list(map(_Panel, [*ends[1:], 0.0], ends, grades))
+
+    def _weighted(self, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        values = self._response.sample(times).reshape(len(times), -1)
+        return values * (np.sqrt(weights) / self._response.norm)[:, None]
+
+    def _keep_samples(self, panels: list[_Panel]) -> None:
+        """Have the samples on just these panels. Those that are missing take one call."""
+        known, missing = dict(self._known), [panel for panel in panels if panel not in self._known]
+        if missing:
+            ends = np.cumsum([len(panel.rule[0]) for panel in missing[:-1]], dtype=int)
+            known |= zip(missing, np.split(self._weighted(*_joined(missing)), ends), strict=True)
+        self._known = {panel: known[panel] for panel in panels}
 
     def _resolve_response(self) -> None:
         """Raise each panel's grade until the next one gives the same energy."""
-        grades = self._grades
-        self._rules(grades)
-        energies = self._energies(dict(enumerate(grades)))
-        while energies:
-            self._rules(grades)
-            finer = self._energies({panel: grades[panel] + 1 for panel in energies})
-            energies = {
-                panel: new for panel, new in finer.items() if not abs(new - energies[panel]) <= RESOLVED
-            }
-            for panel in energies:
-                grades[panel] += 1
-
-    def _energies(self, grades: dict[int, int]) -> dict[int, float]:
-        """The response's share of energy on each of these panels, by the rule of its grade."""
-        rules = [_panel_rule(panel, len(self._grades), grade) for panel, grade in grades.items()]
-        times, weights = (np.concatenate(part) for part in zip(*rules, strict=True))
-        terms = weights * ((self._response.sample(times) / self._response.norm) ** 2).sum((1, 2))
-        starts = np.cumsum([0, *(len(rule[0]) for rule in rules[:-1])])
-        return dict(zip(grades, np.add.reduceat(terms, starts), strict=True))
+        unsettled = list(range(len(self._grades)))
+        while unsettled:
+            panels = self._panels(self._grades)
+            finer = {k: panels[k]._replace(grade=panels[k].grade + 1) for k in unsettled}
+            self._keep_samples([*panels, *finer.values()])
+            energy = {panel: (values**2).sum() for panel, values in self._known.items()}
+            unsettled = [k for k in finer if not abs(energy[finer[k]] - energy[panels[k]]) <= RESOLVED]
+            for k in unsettled:
+                self._grades[k] += 1
 
     def resolves(self, poles: np.ndarray) -> np.ndarray:
         """For each pole, whether the rule integrates its response well enough to trust a fit."""
@@ -120,15 +143,14 @@ class Quadrature:
         grades = list(self._grades)
         while poles.real.min() * 2.0 ** (1 - len(grades)) < -8:
             grades.append(grades[-1])
-        for panel in range(len(grades)):
-            span = 0 if panel == len(grades) - 1 else 2.0 ** -(panel + 1), 2.0**-panel
-            while _exponential_errors(poles, *self._rules(grades)[panel], *span).max() > RESOLVED:
-                grades[panel] += 1
-        self._sample(*(np.concatenate(part) for part in zip(*self._rules(grades), strict=True)))
+        for k, panel in enumerate(self._panels(grades)):
+            while _exponential_errors(poles, *panel.rule, panel.start, panel.end).max() > RESOLVED:
+                grades[k] += 1
+                panel = self._panels(grades)[k]
+        self._keep_samples(panels := self._panels(grades))
+        self._use(*_joined(panels), np.vstack(list(self._known.values())))
         self._grades = grades
 
-    def _sample(self, times: np.ndarray, weights: np.ndarray) -> None:
+    def _use(self, times: np.ndarray, weights: np.ndarray, values: np.ndarray) -> None:
         self._times, self._weights = times, weights
-        values = self._response.sample(self._times).reshape(len(self._times), -1) / self._response.norm
-        roots = np.sqrt(self._weights)
-        self.samples = NodeValues.of(times, roots, values * roots[:, None], self._capacity)
+        self.samples = NodeValues.of(times, np.sqrt(weights), values, self._capacity)

@@ -51,15 +51,16 @@ class ModelRule:
     Args:
         response: The response, with a horizon of 1.
         max_growth: The bound on the poles' growth rates.
-        by_quadrature: Whether to try quadrature.
+        like: The rule of a coarser response. Quadrature starts from its nodes, and is not tried without any.
     """
 
-    def __init__(self, response: ModelResponse, max_growth: float, by_quadrature: bool = True) -> None:
+    def __init__(self, response: ModelResponse, max_growth: float, like: "ModelRule | None" = None) -> None:
         self._response = response
         self._quadrature: Quadrature | None = None
-        if by_quadrature and not response.rings:
+        if not (response.rings or (like and not like._quadrature)):
+            poles = _USUAL_POLES + (max_growth - 15) * (max_growth <= 0)
             with contextlib.suppress(TooManyNodes):
-                self._quadrature = Quadrature(response, _USUAL_POLES + (max_growth - 15) * (max_growth <= 0))
+                self._quadrature = Quadrature(response, poles, like and like._quadrature)
 
     def target(self) -> NodeValues | tuple[Propagators, ...]:
         if self._quadrature:
