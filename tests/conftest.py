@@ -56,6 +56,12 @@ def x64():
         yield
 
 
+@pytest.fixture
+def no_stepping(monkeypatch):
+    """Simulate a large model by its compression or its modes, also where its own steps would be quicker."""
+    monkeypatch.setattr("tlmor_jax.analysis.simulation.choice.stepped_if_cheap", lambda *_: None)
+
+
 @pytest.fixture(scope="session")
 def heat():
     return tl.examples.heat()

@@ -93,7 +93,7 @@ def test_two_threads_give_the_bits_of_one(monkeypatch):
     fom = tl.second_order(eye, 0.1 * eye, 2500 * eye + 900 * line(300), np.eye(300)[:, 4:6], np.eye(300)[6:8])
     alone, threads, factorise = tl.compress(fom, 1.0, 1e-5), set(), solvers.factorise
     monkeypatch.setattr(solvers, "WORTH_A_THREAD", 0)
-    monkeypatch.setattr(solvers, "factorise", lambda M: threads.add(threading.get_ident()) or factorise(M))
+    monkeypatch.setattr(solvers, "factorise", lambda *M: threads.add(threading.get_ident()) or factorise(*M))
     first = tl.compress(fom, 1.0, 1e-5)
     assert len(threads) > 1
     assert tl.h2_norm(first, 1.0) == pytest.approx(tl.h2_norm(alone, 1.0), rel=1e-5)
@@ -104,7 +104,7 @@ def test_two_threads_give_the_bits_of_one(monkeypatch):
 def test_planned_shifts_are_factorised_once_each_and_may_be_singular(monkeypatch):
     made, factorise, R = [], solvers.factorise, np.ones((3, 2))
     monkeypatch.setattr(solvers, "WORTH_A_THREAD", 0)
-    monkeypatch.setattr(solvers, "factorise", lambda M: made.append(M) or factorise(M))
+    monkeypatch.setattr(solvers, "factorise", lambda *M: made.append(M) or factorise(*M))
     poles = np.array([1.0, 2, 3])
     resolvent = solvers.Resolvent(scipy.sparse.diags_array(poles, format="csc"), None)
     resolvent.plan(shifts := [0.5, 1.5, 4j, 5.0, 2.0])

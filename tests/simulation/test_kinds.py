@@ -76,7 +76,7 @@ def test_an_initial_state():
             tl.simulate(system, EVEN, u, bad)
 
 
-def test_a_large_discrete_model_from_a_state():
+def test_a_large_discrete_model_from_a_state(no_stepping):
     n, rng = 700, np.random.default_rng(0)
     A = scipy.sparse.diags_array([0.5, 0.2, 0.25], offsets=[-1, 0, 1], shape=(n, n))
     (B, C, x0), u = rng.standard_normal((3, n)), rng.standard_normal(25)

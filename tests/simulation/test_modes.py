@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 import tlmor_jax as tl
 from tests.simulation.test_responses import assert_close
 
+pytestmark = pytest.mark.usefixtures("no_stepping")
+
 RATES = np.linspace(1, 40, 520)
 HORIZON = 300.0
 

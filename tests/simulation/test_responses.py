@@ -123,7 +123,7 @@ def test_a_long_grid_goes_in_batches(monkeypatch):
     assert_close(tl.impulse(system, UNEVEN).ravel(), impulse(UNEVEN))
 
 
-def test_a_large_sparse_model_stays_sparse():
+def test_a_large_sparse_model_stays_sparse(no_stepping):
     n, t = 10_000, np.linspace(0, 1, 11)
     rates = np.linspace(1, 30, n)
     mass = scipy.sparse.diags_array(np.linspace(1, 2, n))
@@ -142,7 +142,7 @@ def test_a_large_sparse_model_stays_sparse():
     )
 
 
-def test_a_compression_that_falls_short_warns(monkeypatch):
+def test_a_compression_that_falls_short_warns(monkeypatch, no_stepping):
     monkeypatch.setattr("tlmor_jax.compression.krylov.basis.MAX_DIMENSION", 6)
     with pytest.warns(tl.ConvergenceWarning, match="system could not be compressed closely") as caught:
         tl.impulse(tl.examples.penzl(), EVEN)

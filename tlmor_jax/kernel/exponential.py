@@ -10,10 +10,9 @@ import numpy as np
 from tlmor_jax.kernel.arrays import Matrix, frozen, iterates, namespace
 from tlmor_jax.kernel.rounding import TINY
 
-FIRST_STEP = 1.0
-"""The largest ‖A‖τ. Its 19th Taylor term is below rounding."""
+FIRST_STEP, DEGREE = 1.0, 18
+"""The largest ‖A‖τ, and the degree after which its Taylor terms are below rounding."""
 
-_DEGREE = 18
 _POWER_STEPS = 16
 _nodes, _weights = np.polynomial.legendre.leggauss(8)
 NODES, ROOTS = (_nodes + 1) / 2, np.sqrt(_weights / 2)
@@ -28,8 +27,8 @@ def expm1(M: Matrix) -> Matrix:
     def three_terms(k: int) -> Matrix:
         return M / math.factorial(k) + M2 / math.factorial(k + 1) + M3 / math.factorial(k + 2)
 
-    F = three_terms(_DEGREE - 2)
-    for k in range(_DEGREE - 5, 0, -3):
+    F = three_terms(DEGREE - 2)
+    for k in range(DEGREE - 5, 0, -3):
         F = three_terms(k) + M3 @ F
     return F
 
@@ -55,9 +54,9 @@ def advance_complex(F: Matrix, X: Matrix) -> Matrix:
 
 def first_states(A: Matrix, B: Matrix, tau: Matrix, fractions: Matrix) -> Matrix:
     """exp(At) B at the times t = `fractions` · τ, for ‖A‖τ ≤ FIRST_STEP. Shape: state × time × input."""
-    terms = iterates(lambda term: tau * (A @ term), namespace(A, B, tau).asarray(B), _DEGREE)
-    taylor = (fractions[:, None] / np.arange(1.0, _DEGREE + 1)).cumprod(axis=1)
-    return B[:, None] + (taylor @ terms.reshape(_DEGREE, -1)).reshape(-1, *B.shape).transpose(1, 0, 2)
+    terms = iterates(lambda term: tau * (A @ term), namespace(A, B, tau).asarray(B), DEGREE)
+    taylor = (fractions[:, None] / np.arange(1.0, DEGREE + 1)).cumprod(axis=1)
+    return B[:, None] + (taylor @ terms.reshape(DEGREE, -1)).reshape(-1, *B.shape).transpose(1, 0, 2)
 
 
 def growth_rate(A: Matrix) -> Matrix:
@@ -67,5 +66,5 @@ def growth_rate(A: Matrix) -> Matrix:
     β = ‖|A|ᵏ 1‖^(1/k), the positive vector y = Σ_{j<k} (|A|/β)ʲ 1 has |A| y ≤ β y: scaled by y, ‖A‖∞ ≤ β.
     """
     xp, size = namespace(A), abs(frozen(A))
-    growths = iterates(lambda x: size @ (x / (x.max() + TINY)), xp.ones_like(size[0]), _POWER_STEPS)
+    growths = iterates(lambda x: size @ (x / (x.max() + TINY)), xp.ones(size.shape[0]), _POWER_STEPS)
     return xp.exp(xp.log(growths.max(axis=1) + TINY).mean())

@@ -28,7 +28,7 @@ HAS_WHEEL = sys.platform in ("linux", "win32") and platform.machine() in ("x86_6
 
 # Places in PARDISO's `iparm`, counted from 0
 _ORDERING, _PERTURBATION, _SCALING, _MATCHING, _PERTURBED = 1, 9, 10, 12, 13
-_PERMANENT_KIB, _FACTOR_KIB, _PIVOTING, _POSITIVE = 15, 16, 20, 21
+_PERMANENT_KIB, _FACTOR_KIB, _ENTRIES, _PIVOTING, _POSITIVE = 15, 16, 17, 20, 21
 _METIS = 2
 _MATRIX_TYPES = {("f", False): 11, ("f", True): -2, ("c", False): 13, ("c", True): 6}  # by kind and symmetry
 _NO_MEMORY = re.compile(r"memory|alloc|-[29]\b", re.IGNORECASE)
@@ -66,6 +66,7 @@ class Supernodal:
         self._solver, self._lock = solver, threading.Lock()
         report = solver.get_iparm()
         self.nbytes = 1024 * (report[_PERMANENT_KIB] + report[_FACTOR_KIB])
+        self.entries = report[_ENTRIES] * (2 if symmetric else 1)
         self.is_definite = symmetric and report[_POSITIVE] == solver.n and not report[_PERTURBED]
 
     def solve(self, R: np.ndarray) -> np.ndarray:
@@ -92,6 +93,7 @@ def supernodal(M: Matrix, symmetric: bool) -> Supernodal | None:
     options = {
         _ORDERING: _METIS,
         _PERTURBATION: 8 if matched else 30,
+        _ENTRIES: -1,  # asks for their number
         _PIVOTING: 1,
         _SCALING: matched,
         _MATCHING: matched,

@@ -41,15 +41,20 @@ WORTH_A_THREAD = 2**22
 AHEAD_MEMORY = 4
 """Two factorisations at once, with their workspace, take up to this many times the memory of one."""
 
+LIGHT_FILL = 3.0
+"""Factors with at most so many times the entries of their matrix, as of a slender body, take SuperLU a third
+of the time and a tenth of the memory that they take PARDISO."""
+
 DENSE_SHARE = 0.05
 """A matrix with more than this share of entries that are not zero is quicker to factorise dense."""
 
 
 class Factors(NamedTuple):
-    """`solve(R)` is M⁻¹R and `solve(R, True)` is M⁻ᵀR."""
+    """`solve(R)` is M⁻¹R and `solve(R, True)` is M⁻ᵀR. Sparse factors count their `entries`."""
 
     solve: Callable[..., np.ndarray]
     nbytes: int
+    entries: int = 0
 
 
 def scaled(M: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
@@ -64,9 +69,14 @@ def power_of_two(sizes: Any) -> Any:
     return np.ldexp(1.0, np.frexp(sizes)[1])
 
 
-def factorise(M: Matrix) -> Factors | None:
-    """The LU factors of M, or None if it is exactly singular, which only pivoting can show."""
-    return (scipy.sparse.issparse(M) and (_supernodal(M) or _without_pivoting(M))) or _with_pivoting(M)
+def factorise(M: Matrix, fills_in: bool = True) -> Factors | None:
+    """The LU factors of M, or None if it is exactly singular, which only pivoting can show.
+
+    `fills_in` is False if the factors of a sparse M are known to be not much larger than it is.
+    """
+    if not scipy.sparse.issparse(M):
+        return _with_pivoting(M)
+    return (fills_in and _supernodal(M)) or _without_pivoting(M) or _with_pivoting(M)
 
 
 def factorise_regular(M: Matrix, name: str) -> Factors:
@@ -97,7 +107,7 @@ def _sparse_factors(lu: scipy.sparse.linalg.SuperLU, M: Matrix) -> Factors:
             return lu.solve(R, trans)
         return np.vstack(in_parallel(lambda half: lu.solve(half, trans).T, np.array_split(R, 2, axis=1))).T
 
-    return Factors(solve, nbytes)
+    return Factors(solve, nbytes, lu.nnz)
 
 
 def _if_accurate(factors: Factors, M: Matrix) -> Factors | None:
@@ -115,7 +125,7 @@ def _if_accurate(factors: Factors, M: Matrix) -> Factors | None:
             x = solve(trial)
             accurate = abs(M @ x - trial) <= BACKWARD_ERROR * (abs(M) @ abs(x) + abs(trial))
         if accurate.all() and np.isfinite(x).all():
-            return Factors(solve, factors.nbytes)
+            return factors._replace(solve=solve)
     return None
 
 
@@ -128,7 +138,7 @@ def _supernodal(M: Matrix) -> Factors | None:
     def solve(R: np.ndarray, dual: bool = False) -> np.ndarray:
         return transposed().solve(R) if dual and not symmetric else factors.solve(R)
 
-    return _if_accurate(Factors(solve, factors.nbytes * (1 if symmetric else 2)), M)
+    return _if_accurate(Factors(solve, factors.nbytes * (1 if symmetric else 2), factors.entries), M)
 
 
 def _regularised(M: Matrix) -> Matrix:
@@ -166,14 +176,14 @@ def _with_pivoting(M: Matrix) -> Factors | None:
         first, last = (columns, rows) if dual else (rows, columns)
         return last[:, None] * inner.solve(first[:, None] * R, dual)
 
-    return Factors(solve, inner.nbytes)
+    return inner._replace(solve=solve)
 
 
 def _held_by(owner: Background[Factors | None]) -> Factors | None:
     def solve(R: np.ndarray, dual: bool = False) -> np.ndarray:
         return cast(Factors, owner.result()).solve(R, dual)
 
-    return None if (factors := owner.result()) is None else Factors(solve, factors.nbytes)
+    return None if (factors := owner.result()) is None else factors._replace(solve=solve)
 
 
 class Resolvent:
@@ -186,7 +196,7 @@ class Resolvent:
         self.kept: dict[complex, Factors] = {}
         self._planned: list[complex] = []
         self._ahead: dict[complex, Background[Factors | None]] = {}
-        self._nbytes = 0
+        self._nbytes, self._fills_in = 0, True
 
     def plan(self, shifts: Iterable[complex]) -> None:
         """Announce the next shifts, so that two can be factorised at once."""
@@ -194,15 +204,19 @@ class Resolvent:
 
     def _factorise(self, shift: complex) -> Factors | None:
         """The factors at `shift`. Those at the next planned one are made meanwhile, if both will fit."""
-        if (ahead := self._ahead.pop(shift, None)) is not None:
-            return _held_by(ahead)
+        ahead = self._ahead.pop(shift, None)
         self._planned = [other for other in self._planned if other != shift]
         needed = sum(factors.nbytes for factors in self.kept.values()) + AHEAD_MEMORY * self._nbytes
         if self._planned and not self._ahead and self._nbytes > WORTH_A_THREAD and needed <= FACTOR_MEMORY:
             M = self._matrix(following := self._planned.pop(0))
-            self._ahead[following] = Background(partial(factorise, M))
-        factors = factorise(self._matrix(shift))
-        self._nbytes = max(self._nbytes, factors.nbytes if factors else 0)
+            self._ahead[following] = Background(partial(factorise, M, self._fills_in))
+        if ahead is not None:
+            return _held_by(ahead)
+        if factors := factorise(M := self._matrix(shift), self._fills_in):
+            self._nbytes, self._fills_in = (
+                max(self._nbytes, factors.nbytes),
+                factors.entries > LIGHT_FILL * M.size,
+            )
         return factors
 
     def _matrix(self, shift: complex) -> Matrix:

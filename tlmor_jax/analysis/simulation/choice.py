@@ -1,7 +1,8 @@
-"""What is simulated for the model that the user gave: its checked response, or a traced dense model."""
+"""What is simulated for the user's model: its checked response, its own steps, or a traced dense model."""
 
 import jax.numpy as jnp
 
+from tlmor_jax.analysis.simulation.stepping import SteppedResponse, stepped_if_cheap
 from tlmor_jax.analysis.simulation.traced import TracedResponse
 from tlmor_jax.compression.refinable import SMALL_ORDER
 from tlmor_jax.compression.response_of import CLOSE_TOLERANCE, close_response, direct_response
@@ -19,6 +20,9 @@ from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.hidden import usable_model
 from tlmor_jax.responses.interface import ModelResponse, warn_if_uncertain
 from tlmor_jax.runtime.settings import is_traced
+
+Simulated = ModelResponse | SteppedResponse | TracedResponse
+"""What has the methods `sample` and `forced`."""
 
 
 def polynomial(system: LTI) -> list[Matrix]:
@@ -44,15 +48,16 @@ def holds_for(system: LTI, span: Matrix) -> Matrix:
     return holds
 
 
-def simulated(
-    system: LTI, span: Matrix, criterion: Criterion, u: Matrix = None
-) -> ModelResponse | TracedResponse:
+def simulated(system: LTI, span: Matrix, criterion: Criterion, u: Matrix = None) -> Simulated:
     """The response of `system` that `criterion` names, to sample or to drive by `u` up to the tick `span`."""
     if is_traced(system, span):
         _require_dense(system, times=span)
         return _traced_response(system, dense_form(system), polynomial(system)[0], criterion, span)
     if not span:
         return _at_time_zero(system, criterion)
+    is_large = system.order > SMALL_ORDER and not isinstance(system, Compressed)
+    if is_large and not is_traced(u) and (stepped := stepped_if_cheap(system, float(span), criterion, u)):
+        return stepped
     horizon = float(span) * (system.dt or 1.0)
     response: ModelResponse
     if isinstance(system, Compressed):  # it holds past its own horizon, and needs no second compression
@@ -67,7 +72,7 @@ def simulated(
     return TracedResponse(*criterion.system_model(dense.model), criterion, system.dt is not None)
 
 
-def free_response(system: LTI, span: Matrix, x0: Matrix) -> ModelResponse | TracedResponse:
+def free_response(system: LTI, span: Matrix, x0: Matrix) -> Simulated:
     """The response from the state `x0` with no input: the impulse response of an input with B = E x₀."""
     if not is_traced(system, span, x0):
         return simulated(

@@ -1,6 +1,6 @@
 """Responses in time: to an impulse, to a step, and to any input.
 
-All three come from the propagators of the doubling rule, so there is no step size to choose.
+All three come from matrix exponentials that are exact to rounding, so there is no step size to choose.
 """
 
 from collections.abc import Iterator
@@ -26,9 +26,9 @@ def impulse(system: Any, times: Any) -> Matrix:
     In discrete time it is the response to u[0] = 1: D, C B, C A B, …, with no factor 1 / dt.
 
     It is exact up to rounding, relative to the largest value so far, however stiff, unstable or defective
-    the model is. One of more than 512 states is first compressed, to a relative H2 error of 1e-10,
-    or else summed over all its modes. The response is compared with direct solves with the model's own
-    matrices, and a `ConvergenceWarning` says if they disagree.
+    the model is. One of more than 512 states is followed step by step if that is cheap. Otherwise it is
+    compressed, to a relative H2 error of 1e-10, or summed over all its modes. Such a response, and that of a
+    small model, is compared with direct solves, and a `ConvergenceWarning` says if they disagree.
 
     It works under `jit`, `grad` and `vmap`, in a dense model and the times. Traced values cannot raise an
     error: where an ordinary call would, the result is not finite.
