@@ -10,12 +10,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tlmor_jax as tl
-from tlmor_jax.compression.modal.counting import has_many_modes
+from tlmor_jax.compression.krylov.basis import Basis
+from tlmor_jax.compression.modal.counting import MANY_STATES, resonant_states
 from tlmor_jax.compression.modal.modal_form import modal_form
+from tlmor_jax.compression.response_of import response_of, response_to_search
+from tlmor_jax.kernel.criterion import IMPULSE, as_criterion
 from tlmor_jax.kernel.dense import Dense, behind_integrators
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.interface import refine
 from tlmor_jax.responses.modal.strongest import strongest
 from tlmor_jax.responses.modal.terms import NoModalForm, real_model
 from tlmor_jax.runtime.settings import numerics
@@ -148,8 +152,41 @@ def test_coordinates_with_no_mass_are_condensed():
     follow[~heavy] = -np.linalg.solve(K[~heavy][:, ~heavy], K[~heavy][:, heavy])
     small = tl.second_order(follow.T @ M @ follow, None, follow.T @ K @ follow, follow.T @ B, C @ follow)
     assert_same_response(modal_form(tl.second_order(M, None, K, B, C), TIME), dense_form(small), TIME)
-    with pytest.raises(NoModalForm, match="an input and an output are at coordinates with no mass"):
-        modal_form(tl.second_order(M, None, K, B + 1, C), TIME)
+
+
+@pytest.mark.parametrize("turned", [False, True], ids=["zero rows", "no zero row"])
+@pytest.mark.parametrize("beta", [0, 0.2])
+@pytest.mark.parametrize("damper", [0.0, 0.3])
+def test_ports_at_motions_with_no_mass(turned, beta, damper, monkeypatch):
+    monkeypatch.delattr("tlmor_jax.compression.modal.modal_form.dense_form")  # the general way
+    M, K, B, C = chain()
+    M, K, Q = np.diag(M.diagonal() * (np.arange(N) % 7 > 0)), K.toarray(), np.eye(N)
+    D = 0.01 * M + beta * K + dampers([3], damper)
+    plain = tl.second_order(M, D, K, B, C, Cv=C[::-1])
+    for k in range(0, N, 7) if turned else []:
+        Q[k : k + 2, k : k + 2] = [[0.8, -0.6], [0.6, 0.8]]
+    system = tl.second_order(*(Q.T @ X @ Q for X in (M, D, K)), Q.T @ B, C @ Q, Cv=C[::-1] @ Q)
+    modes = modal_form(system, TIME)
+    assert modes.accuracy < 1e-7
+    assert_same_response(modes, dense_form(plain), TIME)
+
+
+def test_a_circuit_with_a_singular_mass_matrix():
+    A, B, C = dense_form(MODELS["gyroscopic"]())
+    chained = np.eye(2, k=1)  # which adds a constant and a term in s
+    improper = [scipy.linalg.block_diag(*pair) for pair in ((A, np.eye(2)), (np.eye(2 * N), chained))]
+    left, right = (np.eye(2 * N + 2) + 0.5 * np.eye(2 * N + 2, k=k) for k in (2, -2))
+    ports = left @ np.vstack([B, np.ones((2, 2))]), np.hstack([C, np.ones((3, 2))]) @ right
+    system = tl.LTI(left @ improper[0] @ right, *ports, E=left @ improper[1] @ right)
+    assert_same_response(modal_form(system, TIME), Dense(A, B, C), TIME)
+
+
+def test_repeated_poles_with_dampers():
+    M, K, B, C = chain()
+    twice = [scipy.sparse.block_diag([X, X]) for X in (M, dampers([3, 17], 0.4), K)]
+    Q = scipy.sparse.kron([[0.8, -0.6], [0.6, 0.8]], scipy.sparse.eye_array(N))
+    system = tl.second_order(*(Q.T @ X @ Q for X in twice), np.vstack([B, B[::-1]]), np.hstack([C, -2 * C]))
+    assert_same_response(modal_form(system, TIME), dense_form(system), TIME)
 
 
 def test_an_infinite_horizon_agrees_with_lyapunov():
@@ -177,10 +214,29 @@ def test_wrong_modes_are_found_out(monkeypatch):
         modal_form(structure(lambda M, K: scipy.sparse.diags_array(np.linspace(0, 0.3, N))), TIME)
 
 
-def test_a_structure_that_is_too_large_is_refused_with_advice():
-    M, K, B, C = chain(9000)
-    with pytest.raises(NoModalForm, match='9000 coordinates.*match="step"'):
-        modal_form(tl.second_order(M, None, K, B, C), TIME)
+@pytest.mark.parametrize("match", ["impulse", "step"])
+def test_a_structure_that_is_too_large_is_refused_early_with_new_advice(match, monkeypatch):
+    monkeypatch.setattr("tlmor_jax.compression.response_of.MANY_STATES", 40)
+    sizes, extend = [], Basis.extend
+    monkeypatch.setattr(Basis, "extend", lambda basis, *how: (extend(basis, *how), sizes.append(basis.size)))
+    M, K, _, _ = chain(9000)
+    port = np.eye(1, 9000, 4500)[0]
+    with pytest.raises(NoModalForm, match="9000 coordinates.*shorter horizon") as refusal:
+        response_of(tl.second_order(M, None, K, K @ port, None, Cv=port), 1e5, as_criterion(match), "fom")
+    assert ('match="step"' in str(refusal.value)) == (match == "impulse")
+    assert max(sizes) < 100
+
+
+def test_a_search_takes_the_modes_sooner_and_leaves_them_if_it_must(monkeypatch):
+    system = in_blocks(np.linspace(1, 3, 15))
+    monkeypatch.setattr("tlmor_jax.compression.response_of.SMALL_ORDER", 10)
+    monkeypatch.setattr("tlmor_jax.compression.refinable.SMALL_ORDER", 10)
+    monkeypatch.setattr("tlmor_jax.compression.response_of.resonant_states", lambda *_: 0.9 * MANY_STATES)
+    modes = response_to_search(system, HORIZON, IMPULSE, "fom")
+    assert modes.rings and not response_of(system, HORIZON, IMPULSE, "fom").rings
+    assert refine(lambda _: 0.1, modes) == (modes,)
+    (closer,) = refine(lambda _: 1e-7, modes)
+    assert closer.error(dense_form(system)) < 1e-10 * closer.norm and not closer.resolution
 
 
 @pytest.mark.parametrize(
@@ -189,13 +245,15 @@ def test_a_structure_that_is_too_large_is_refused_with_advice():
 )
 def test_many_modes_takes_light_damping_and_a_long_horizon(damping, horizon, expected):
     M, K, B, C = chain(1000)
-    assert has_many_modes(tl.second_order(M, damping * K, K, B, None, Cv=C), TimeBase(horizon)) == expected
+    states = resonant_states(tl.second_order(M, damping * K, K, B, None, Cv=C), TimeBase(horizon))
+    assert (states > MANY_STATES) == expected
 
 
 def test_diffusion_has_no_such_modes():
     _, K, B, C = chain(1000)
-    assert not has_many_modes(tl.LTI(-K, B, C), TimeBase(1e3))
-    assert not has_many_modes(tl.LTI(0.1 * scipy.sparse.eye_array(1000, k=1) - K, B, C), TimeBase(1e3))
+    assert resonant_states(tl.LTI(-K, B, C), TimeBase(1e3)) <= MANY_STATES
+    drifting = tl.LTI(0.1 * scipy.sparse.eye_array(1000, k=1) - K, B, C)
+    assert resonant_states(drifting, TimeBase(1e3)) <= MANY_STATES
 
 
 def test_a_step_response_has_an_accuracy_of_its_own(monkeypatch):

@@ -106,9 +106,11 @@ class Compression:
         else:
             self._whole, self._reference = dense_form(seen), reference_for(seen, IMPULSE)
 
-    def response(self, tol: float) -> "CompressedResponse":
-        """The response, from a compression to the relative error `tol`, or as close as it gets."""
-        model, error, converged = self._space.refine(tol) if self._space else (self._whole, 0.0, True)
+    def response(self, tol: float, dimension: float = math.inf) -> "CompressedResponse":
+        """The response, compressed to the relative error `tol`, or as close as `dimension` gets."""
+        model, error, converged = (
+            self._space.refine(tol, dimension) if self._space else (self._whole, 0.0, True)
+        )
         projected = _of_compression(error)
         model, shrunk = shrink(model, self._span, max(tol, projected.size) / 2, self._name, self._reference)
         uncertainty, gain = projected.plus(shrunk), 1.0

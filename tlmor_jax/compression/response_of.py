@@ -1,6 +1,11 @@
 """From any model to its response: the one place that chooses between the dense, Krylov and modal ways."""
 
-from tlmor_jax.compression.modal.counting import has_many_modes
+import contextlib
+from collections.abc import Callable
+from functools import partial
+
+from tlmor_jax.compression.krylov.basis import MAX_DIMENSION
+from tlmor_jax.compression.modal.counting import MANY_STATES, Resonances, resonant_states
 from tlmor_jax.compression.modal.modal_form import modal_form
 from tlmor_jax.compression.refinable import (
     SMALL_ORDER,
@@ -17,7 +22,7 @@ from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor.parts import polynomial_part
 from tlmor_jax.models.lti import LTI, remembered
 from tlmor_jax.responses.dense import DenseResponse
-from tlmor_jax.responses.interface import ModelResponse, refine
+from tlmor_jax.responses.interface import ModelResponse, error_uncertainty, refine
 from tlmor_jax.responses.modal.response import ModalResponse
 from tlmor_jax.responses.modal.terms import NoModalForm
 from tlmor_jax.responses.uncertainty import SHARE
@@ -31,6 +36,9 @@ CLOSE_TOLERANCE = 1e-10
 
 NO_DIGIT = 0.05
 """With a compression that is further off than this, no error has even one correct digit."""
+
+QUICK_MODES = 2000
+"""Up to this order all modes take some seconds. A search on half of MANY_STATES dense ones takes longer."""
 
 
 def response_of(
@@ -53,6 +61,9 @@ def response_of(
         name: What messages call the model.
         tol: The relative error of a first compression. `refine` lowers it on demand.
         reach: A compression holds for so many horizons. TL-BT and TL-IRKA see the response up to 2T.
+
+    Raises:
+        NoModalForm: If the model has too many modes to compress, and they cannot all be found.
     """
     if is_traced(system):
         raise ValueError(
@@ -66,16 +77,73 @@ def response_of(
         )
     if system.order <= SMALL_ORDER:
         return direct_response(system, horizon, criterion, name)
-    time, no_modes = criterion.time_base(TimeBase.of(system, horizon)), None
+    criterion.time_base(TimeBase.of(system, horizon))  # which refuses a bad horizon before any work
+    no_modes = None
     try:
         if needs_projection(system) and (modes := many_modes(system, horizon, name)):
-            return modes.integrated(time, polynomial_part(system)[0]) if criterion.integrations else modes
+            return _matched(modes, system, horizon, criterion)
     except NoModalForm as cause:
         no_modes = cause
-    response = Compression(system, horizon, criterion, name, reach).response(tol)
-    if no_modes and response.uncertainty.size > NO_DIGIT:
-        raise no_modes
+    compression = Compression(system, horizon, criterion, name, reach)
+    if no_modes is None:
+        return compression.response(tol)
+    rough = compression.response(NO_DIGIT, MANY_STATES)
+    is_hopeless = rough.uncertainty.size > NO_DIGIT and _needs_too_many_states(system, horizon, criterion)
+    if is_hopeless or (response := compression.response(tol)).uncertainty.size > NO_DIGIT:
+        raise _refusal(system, criterion, name, no_modes)
     return response
+
+
+def response_to_search(system: LTI, horizon: float, criterion: Criterion, name: str) -> ModelResponse:
+    """The `response_of` a model, or its modes already where they are only the quicker way.
+
+    That suits a search, which needs no realisation of the whole response. If the modes turn out too
+    uncertain for its error, `refine` goes on to compression.
+    """
+    criterion.time_base(TimeBase.of(system, horizon))
+    if needs_projection(system) and system.order <= QUICK_MODES and not isinstance(system, Compressed):
+        with contextlib.suppress(NoModalForm):
+            if MANY_STATES / 2 < _resonant_states(system, horizon) <= MANY_STATES:
+                modes = _matched(_all_modes(system, horizon, name), system, horizon, criterion)
+                return _RefinableModes(modes, partial(response_of, system, horizon, criterion, name))
+    return response_of(system, horizon, criterion, name)
+
+
+class _RefinableModes(ModalResponse):
+    """Modes that give way to what `compress` returns, where they are too uncertain."""
+
+    is_final = False
+
+    def __init__(self, modes: ModalResponse, compress: Callable[[], ModelResponse]) -> None:
+        vars(self).update(vars(modes))  # with what it has computed
+        self._compress = compress
+
+    def refined(self, sought: float) -> ModelResponse:
+        return self if error_uncertainty(self) <= SHARE * sought else self._compress()
+
+
+def _matched(modes: ModalResponse, system: LTI, horizon: float, criterion: Criterion) -> ModalResponse:
+    """The response that `criterion` names, from the `modes` of the impulse response."""
+    time = criterion.time_base(TimeBase.of(system, horizon))
+    return modes.integrated(time, polynomial_part(system)[0]) if criterion.integrations else modes
+
+
+def _needs_too_many_states(system: LTI, horizon: float, criterion: Criterion) -> bool:
+    """Whether even the largest Krylov space could not hold the resonances of this response."""
+    bands = Resonances.of(system, TimeBase.of(system, horizon)).integrated(criterion.integrations)
+    return bands.states() > MAX_DIMENSION
+
+
+def _refusal(system: LTI, criterion: Criterion, name: str, cause: NoModalForm) -> NoModalForm:
+    """The error for a model that has no response by any way, with what the user has not tried yet."""
+    remedies = ['use match="step"'] * (not criterion.integrations) + ["choose a shorter horizon"]
+    remedies += ["keep fewer inputs or outputs"] * (min(system.inputs, system.outputs) > 1)
+    return NoModalForm(
+        f"{name} has too many lightly damped modes to compress, and they cannot all be found: {cause}. "
+        f"It would help to {', '.join(remedies)}, add the damping or losses that the real system has, use a "
+        "coarser mesh or fewer sections, or pass the modes of the band that matters as a block-diagonal "
+        "model."
+    )
 
 
 def close_response(
@@ -101,9 +169,14 @@ def many_modes(system: LTI, horizon: float, name: str) -> ModalResponse | None:
     Raises:
         NoModalForm: If it has that many modes, and they cannot all be found.
     """
+    return _all_modes(system, horizon, name) if _resonant_states(system, horizon) > MANY_STATES else None
+
+
+def _resonant_states(system: LTI, horizon: float) -> float:
     time = TimeBase.of(system, horizon)
+    return remembered(system, "resonant states", lambda: resonant_states(system, time), key=time.horizon)
 
-    def find() -> ModalResponse | None:
-        return modal_form(system, time, name) if has_many_modes(system, time) else None
 
-    return remembered(system, "modes", find, key=time.horizon)
+def _all_modes(system: LTI, horizon: float, name: str) -> ModalResponse:
+    time = TimeBase.of(system, horizon)
+    return remembered(system, "modes", lambda: modal_form(system, time, name), key=time.horizon)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tlmor_jax.compression.response_of import response_of
+from tlmor_jax.compression.response_of import response_of, response_to_search
 from tlmor_jax.driver.model_problem import ModelProblem
 from tlmor_jax.driver.monitor import batch_progress
 from tlmor_jax.driver.problem import Problem
@@ -89,9 +89,8 @@ def _certain_problem(
         problem = problem_of(response)
         return 1.0 if problem.is_constant else problem.error_of(outcome_of(problem))
 
-    (response,) = refine(
-        expected_error, response_of(request.model, request.horizon, request.criterion, "fom")
-    )
+    find = response_to_search if request.method == "reduce" else response_of
+    (response,) = refine(expected_error, find(request.model, request.horizon, request.criterion, "fom"))
     return problem_of(*refine(reached_error, response))
 
 

@@ -18,7 +18,6 @@ import numpy as np
 import scipy.linalg
 
 from tlmor_jax.kernel.dense import Dense, largest
-from tlmor_jax.kernel.factors import doubled
 from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.kernel.rounding import CANCELLED, LEAST_SCALE, USUAL_MISMATCH
 from tlmor_jax.kernel.time_base import TimeBase
@@ -28,6 +27,7 @@ from tlmor_jax.linalg.solvers import power_of_two
 from tlmor_jax.responses.doubling import cancellation, store_propagators, with_store
 from tlmor_jax.responses.mismatch import doubling_mismatch
 from tlmor_jax.responses.references import Reference, reference_of, with_one_port
+from tlmor_jax.responses.sketch import sketches
 
 HARMLESS_CANCELLATION = 100.0
 """Squarings that cancel by no more than this need no closer look than the first comparison."""
@@ -155,13 +155,7 @@ def _scaled_and_checked(basis: Basis, reference: Reference | None) -> Basis:
 
 def _sketch(flow: Propagators) -> np.ndarray:
     """A thin random Z for which Z Zᵀ is, on average, proportional to the reachability Gramian."""
-    rng = np.random.default_rng(0)
-
-    def mixed(blocks: list[np.ndarray]) -> list[np.ndarray]:
-        return [Z @ rng.normal(0, SKETCH_COLUMNS**-0.5, (Z.shape[1], SKETCH_COLUMNS)) for Z in blocks]
-
-    first = flow.time.first_factor(flow.A, flow.B / largest(flow.B), flow.levels)
-    (Z,), _ = doubled([flow], flow.levels, [first], mixed)
+    (Z,), _ = sketches([flow._replace(B=flow.B / largest(flow.B))], SKETCH_COLUMNS)
     return Z / largest(Z)
 
 

@@ -136,7 +136,7 @@ class DenseResponse:
             in_parallel(DenseResponse._gramian_factor, [self, self.dual])
 
     def joint_factors(self, other: "DenseResponse") -> list[tuple[np.ndarray, np.ndarray]]:
-        """Factors, at T/2 and T, of the Gramian of these states and those of `other`, in two blocks of rows."""
+        """Factors, at T/2 and T, of the Gramian of these states and those of `other`, in blocks of rows."""
         try:
             return self._gramian_factor(int(other.levels)).joined(other.propagators)
         except FloatingPointError:

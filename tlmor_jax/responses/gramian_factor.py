@@ -2,7 +2,7 @@
 
 The rows of Z are the states' responses in orthonormal functions of time. Each doubling, Z ← [Z, exp(At) Z] Q,
 defines those functions by its rotation Q. The rotations are kept, so that another model can be written in the
-same functions for the price of its own states alone. That is what makes an error cheap once the norm is known.
+same functions for the price of its own states alone. That makes an error cheap once the norm is known.
 """
 
 from typing import NamedTuple

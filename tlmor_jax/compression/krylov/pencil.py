@@ -14,7 +14,7 @@ and only those states are kept whose derivatives occur.
 import copy
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse
@@ -24,6 +24,7 @@ from tlmor_jax.compression.krylov.resonances import bands, ritz_values
 from tlmor_jax.compression.krylov.structure import (
     connected_part,
     decays,
+    dissipates,
     has_real_poles,
     same_storage,
     unit_mass,
@@ -60,6 +61,8 @@ MAX_RADIUS = 1e4
 SHIFT_RATIO = 16.0
 """The ratio of neighbouring shifts for scaling the states, which needs only orders of magnitude."""
 
+FASTEST = 100.0
+"""No pole is this many times as fast as a power iteration makes the fastest seem."""
 
 _POWER_STEPS = 12
 
@@ -73,7 +76,6 @@ class Pencil:
         order: The number of finite poles, or a bound on it.
         has_constraints: Whether the states that are kept are bound to each other, as with an index above 1.
         symmetric: Whether A is symmetric and E definite, so that all poles are real.
-        may_grow: False if no pole can lie far enough to the right to grow much within the horizon.
         margin: How much faster than the poles the shifts should grow: 0 if T is infinite.
         slow: The slowest shift that matters: that of `margin`, or the smallest pole's size if T is infinite.
         fast: About the size of the largest pole.
@@ -102,8 +104,8 @@ class Pencil:
             A = A - (scipy.sparse.eye_array(len(B), format="csc") if E is None else E)
         self._may_ring = not has_real_poles(A, E)
         self.symmetric = series is None and not self._may_ring
-        self.may_grow = not (self.symmetric and decays(A, E, time))
-        if self.may_grow and self.symmetric and time.infinite:
+        self._decays = self.symmetric and decays(A, E, time)
+        if self.symmetric and time.infinite and not self._decays:
             raise not_stable(name, 0.0, time.dt)
         if self.symmetric and E is not None:
             A, self.B, self.C, E, columns = unit_mass(A, B, C, E)
@@ -135,6 +137,15 @@ class Pencil:
 
         self._mass_inverse = inverse
         self.B, self.C = E @ self._mass_solve(B), (E.T @ self._mass_solve(C.T, True)).T
+
+    @cached_property
+    def may_grow(self) -> bool:
+        """False if no pole can lie far enough to the right to grow much within the horizon."""
+        if self._decays or self.time.discrete or self.time.infinite:
+            return not self._decays
+        return not dissipates(
+            self.resolvent.A, self.resolvent.E, (1 / self.time.horizon, FASTEST * self.fast)
+        )
 
     @property
     def is_sensitive(self) -> bool:

@@ -30,8 +30,8 @@ def arnoldi(
         V[size] = x[:, 0] / length
         x = apply(V[size, :, None])
         for _ in range(2):
-            H[:steps, size] += (overlap := (V @ x.conj()).conj())[:, 0]
-            x = x - V.T @ overlap
+            H[: size + 1, size] += (overlap := (V[: size + 1] @ x.conj()).conj())[:, 0]
+            x = x - V[: size + 1].T @ overlap
         size += 1
         H[size, size - 1] = length = norm(x)
     return V[:size], np.nan_to_num(H[:size, :size]), length

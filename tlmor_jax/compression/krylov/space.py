@@ -41,8 +41,10 @@ from tlmor_jax.linalg.properties import norm
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.transfer import polynomial_at
 from tlmor_jax.responses.dense import DenseResponse, state_factor
+from tlmor_jax.responses.interface import ResponseOverflow
 from tlmor_jax.responses.mismatch import relative_mismatch
 from tlmor_jax.responses.references import combined, one_port, transfer_values
+from tlmor_jax.responses.sketch import sketches
 from tlmor_jax.responses.stability import finite
 
 PROGRESS = 4.0
@@ -53,6 +55,9 @@ EARLIER = 0.6
 
 NOISE_SPREAD = 30.0
 """A change that has stopped falling, within this factor of one sample of the rounding noise, is noise."""
+
+SKETCH_COLUMNS = 128
+"""So many random columns give a distance to about a fifth, and its exact factor may need thousands."""
 
 CHECKED_SHIFTS = 4
 """The last projection is compared with direct solves at so many shifts, spread over those in use."""
@@ -108,10 +113,16 @@ class KrylovSpace:
             self._extensions = [Extension(pencil.slow, 2, pencil.slow)]
             self._noise_bound = 1.0 if pencil.is_sensitive else NOISE_BOUND * pencil.fast / pencil.slow
 
-    def refine(self, tol: float) -> Projection:
-        """Grow the space until the estimated error is at most `tol`, or can fall no further."""
-        while not self._finished:
-            if self._error <= tol < self._noise_bound and self._noise_size < self._basis.size:
+    def refine(self, tol: float, dimension: float = math.inf) -> Projection:
+        """Grow the space until the estimated error is at most `tol`, or can fall no further.
+
+        It stops for now once it has reached this `dimension`.
+        """
+        while not self._finished and self._basis.size < dimension:
+            recent = (
+                EARLIER if NOISE_SPREAD * self._noise <= tol else 1.0
+            )  # how large a space it was measured on
+            if self._error <= tol < self._noise_bound and self._noise_size < recent * self._basis.size:
                 self._measure_noise()
             if self._error <= tol and self._is_confirmed(tol):
                 break
@@ -150,9 +161,9 @@ class KrylovSpace:
         """
         rounds = self._rounds
         return self._dropped_poles_are_spurious(tol) and (
-            not self._pencil.may_grow
-            or rounds[-1].residual <= tol
+            rounds[-1].residual <= tol
             or any(past.change <= tol and past.size <= EARLIER * rounds[-1].size for past in rounds)
+            or not self._pencil.may_grow
         )
 
     def _dropped_poles_are_spurious(self, tol: float) -> bool:
@@ -223,7 +234,19 @@ class KrylovSpace:
         )
 
     def _distance(self, other: Dense) -> float:
-        """How far `other` is from the latest projection, relative to its norm."""
-        pairs = self._response(other).compare(other)
-        self._norm = pairs[-1][1]
-        return max(max(error / size, EPSILON) if size else math.inf for error, size in pairs)
+        """About how far `other` is from the latest projection, relative to its norm, on [0, T] or [0, 2T]."""
+        latest = self._response(other)
+        try:
+            flows = [latest.propagators, DenseResponse.of(other, latest.time).propagators]
+        except ResponseOverflow:
+            flows = [latest.propagators]
+        whole, half = (
+            [flow.C @ Z for flow, Z in zip(flows, blocks, strict=True)]
+            for blocks in sketches(flows, SKETCH_COLUMNS)
+        )
+        self._norm = norm(whole[0])
+        if not math.isfinite(self._norm):
+            raise ResponseOverflow.of(self._name)
+        if len(flows) == 1 or not (np.isfinite(whole[1]).all() and half[0].any()):
+            return math.inf
+        return max(EPSILON, *(norm(own - others) / norm(own) for own, others in (whole, half)))

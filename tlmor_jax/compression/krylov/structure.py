@@ -69,6 +69,14 @@ def decays(A: Matrix, E: Matrix | None, time: TimeBase) -> bool:
     )
 
 
+def dissipates(A: Matrix, E: Matrix, rates: tuple[float, float]) -> bool:
+    """Whether the energy xᵀE x proves that no pole's real part lies between these `rates`.
+
+    At a pole with the real part σ, the symmetric matrix σE − (A + Aᵀ) / 2 cannot be definite.
+    """
+    return is_symmetric(E) and all(is_definite(rate * E - (A + A.T) / 2) for rate in rates)
+
+
 def unit_mass(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> tuple[Matrix, ...]:
     """The model after a congruence that brings the diagonal of a definite E close to one.
 

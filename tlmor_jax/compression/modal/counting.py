@@ -7,6 +7,7 @@ their residues how much of the response is in it.
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,26 +37,48 @@ FIRST_OCTAVE, OCTAVES = 64, 40
 """Below the first, in 1/T, there is no time for many resonances. So far above, rounding hides the phase."""
 
 
-def has_many_modes(system: LTI, time: TimeBase) -> bool:
-    """Whether the response is spread over more lightly damped modes than a Krylov space can take."""
+class Resonances(NamedTuple):
+    """For each octave up to the highest pole: its frequency, the states that it needs, and its energy."""
+
+    frequencies: np.ndarray
+    counts: np.ndarray
+    energies: np.ndarray
+
+    @classmethod
+    def of(cls, system: LTI, time: TimeBase) -> "Resonances":
+        """Those of the model's impulse response."""
+        return cls(*np.reshape(list(_octaves(system, time)), (-1, 3)).T)
+
+    def integrated(self, integrations: int) -> "Resonances":
+        """Those of the response when it is integrated so often."""
+        ratios = self.frequencies / self.frequencies.min(initial=math.inf)
+        return self._replace(energies=self.energies / ratios ** (2 * integrations))
+
+    def states(self) -> float:
+        """The states that hold all but LEFT_OUT of the resonances' norm."""
+        order = np.argsort(self.energies / np.maximum(self.counts, 1), kind="stable")
+        return self.counts[order][np.cumsum(self.energies[order]) > LEFT_OUT**2 * self.energies.sum()].sum()
+
+
+def resonant_states(system: LTI, time: TimeBase) -> float:
+    """About how many states the response's lightly damped modes need. Past MANY_STATES, it may be more."""
     A, E = sparse_pencil(system)
     massive = (E.diagonal() > 0) | (abs(E).sum(axis=1) == 0)
     if system.order <= MANY_STATES or (is_symmetric(A) and is_symmetric(E) and massive.all()):
-        return False
+        return 0.0
     bands, needed = [], 0.0
-    for band in _octaves(A, np.asarray(system.B), np.asarray(system.C), E, time):
+    for band in _octaves(system, time):
         bands.append(band)
-        states, energies = np.array(sorted(bands, key=lambda band: band[1] / max(band[0], 1))).T
-        needed = states[np.cumsum(energies) > LEFT_OUT**2 * energies.sum()].sum()
-        if needed > MANY_STATES and band[1] < LEFT_OUT * energies.sum():  # the response is tailing off
+        found = Resonances(*np.transpose(bands))
+        needed, is_tailing_off = found.states(), found.energies[-1] < LEFT_OUT * found.energies.sum()
+        if needed > MANY_STATES and is_tailing_off:
             break
-    return bool(needed > MANY_STATES)
+    return float(needed)
 
 
-def _octaves(
-    A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix, time: TimeBase
-) -> Iterator[tuple[float, float]]:
-    """The states and the energy of each octave, up to the highest pole."""
+def _octaves(system: LTI, time: TimeBase) -> Iterator[tuple[float, float, float]]:
+    """The frequency, the states and the energy of each octave, up to the highest pole."""
+    (A, E), B, C = sparse_pencil(system), np.asarray(system.B), np.asarray(system.C)
     resolvent, line = resolvent_of(A, E), 1 / time.horizon
     b, C = B @ np.random.default_rng(0).standard_normal((B.shape[1], 1)) / largest(B), C / largest(C)
     frequency = FIRST_OCTAVE * line
@@ -71,7 +94,7 @@ def _octaves(
     for frequency, point in zip(frequencies, points, strict=True):
         offsets, residues = _nearby(resolvent.at(point), E, b, C)
         rates = time.exponents(point + offsets)
-        yield _band(rates, residues, frequency, line)
+        yield frequency, *_band(rates, residues, frequency, line)
         if abs(rates[np.argsort(abs(offsets))[: ARNOLDI_STEPS // 2]].imag).max(initial=0) < frequency / 2:
             return
 

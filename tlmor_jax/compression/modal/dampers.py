@@ -6,12 +6,13 @@ Ehrlich–Aberth iteration finds all n roots for about n² operations a sweep, w
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tlmor_jax.kernel.dense import Dense
-from tlmor_jax.kernel.rounding import REAL_ROOT, ROOT_NOISE
+from tlmor_jax.kernel.rounding import REAL_ROOT, ROOT_NOISE, SOLVE_NOISE
 from tlmor_jax.responses.modal.terms import SLOW_POLE, Terms, separable, split_off
 from tlmor_jax.runtime.threads import in_parallel
 
@@ -22,7 +23,7 @@ SETTLED = 1e-5
 MIRRORED_SWEEPS, MAX_SWEEPS = 12, 200
 """Roots move in conjugate pairs at first, for half the work. Those left then part, as they may be real."""
 
-_ROOTS_AT_ONCE = 64
+_ROOTS_AT_ONCE = 128
 
 
 class Oscillators(NamedTuple):
@@ -73,14 +74,15 @@ def with_dampers(free: Oscillators, U: np.ndarray, signs: np.ndarray, horizon: f
     poles = np.where(abs(poles.imag) <= REAL_ROOT * abs(poles), poles.real, poles)
     poles = poles[(poles.imag >= 0) & (abs(poles) * horizon > SLOW_POLE / 2)]
     Q = _in_chunks(quadratic.shapes, poles)
-    # The left eigenvector is ((s + D) q / w, q), as the matrices are symmetric.
-    left = (poles[:, None] + free.damping) * Q + _times(_times(Q, U) * signs, U.T)
-    X = np.hstack([Q * w, Q * poles[:, None]])
-    sizes = np.linalg.norm(X, axis=1)
-    products = np.einsum("ij,ij->i", left + poles[:, None] * Q, Q)
-    kept = separable(poles, abs(products) / sizes / np.hypot(np.linalg.norm(left / w, axis=1), 1), horizon)
-    del left, Q
-    X = X[kept] / sizes[kept, None]
+    sizes, left_sizes, products = _in_chunks(partial(quadratic.measures, w), poles, Q).T
+    kept = separable(poles, abs(products / sizes / left_sizes), horizon)
+    is_complete = kept.all() and len(poles) + np.count_nonzero(poles.imag) == 2 * len(w)
+    if is_complete and (B := quadratic.modal_inputs(poles, Q, products, w)) is not None:
+        C = _times(Q, free.C.T).T + _times(Q, free.Cv.T).T * poles
+        return Terms(poles, B, C, Dense(np.zeros((0, 0)), free.B[:0], free.C[:, :0]))
+    X = np.hstack([w * Q[kept], poles[kept, None] * Q[kept]])
+    X /= sizes[kept, None].real
+    del Q
 
     def times_A(Z: np.ndarray) -> np.ndarray:
         q, v = Z[: len(w)].T / w, Z[len(w) :].T
@@ -94,8 +96,9 @@ def _times(complex_matrix: np.ndarray, real_matrix: np.ndarray) -> np.ndarray:
     return real + 1j * imaginary
 
 
-def _in_chunks(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
-    return np.concatenate(in_parallel(function, np.array_split(values, 1 + len(values) // _ROOTS_AT_ONCE)))
+def _in_chunks(function: Callable[..., np.ndarray], *values: np.ndarray) -> np.ndarray:
+    chunks = (np.array_split(rows, 1 + len(rows) // _ROOTS_AT_ONCE) for rows in values)
+    return np.concatenate(in_parallel(lambda chunk: function(*chunk), zip(*chunks, strict=True)))
 
 
 class _Quadratic:
@@ -176,6 +179,39 @@ class _Quadratic:
             if not len(moving):
                 break
         return np.delete(roots, moving)
+
+    def measures(self, w: np.ndarray, poles: np.ndarray, Q: np.ndarray) -> np.ndarray:
+        """For each pole s and shape q: the sizes of the right and the left eigenvector, and their product.
+
+        They are (w q, s q) and ((s + D) q / w, q), as the matrices are symmetric.
+        """
+        s = poles[:, None]
+        left = (s + self.free.damping) * Q + _times(_times(Q, self.U) * self.signs, self.U.T)
+        sizes = (np.hypot(np.linalg.norm(x, axis=1), y) for x, y in ((Q * w, abs(poles)), (left / w, 1)))
+        return np.column_stack([*sizes, ((left + s * Q) * Q).sum(axis=1)])
+
+    def modal_inputs(
+        self, poles: np.ndarray, Q: np.ndarray, products: np.ndarray, w: np.ndarray
+    ) -> np.ndarray | None:
+        """B in the basis of all the eigenvectors, from the left ones and their `products` with those.
+
+        That spares a solve with them all. One step of refinement mends what close poles have mixed. The
+        result is None if they are too close for that, as repeated ones are.
+        """
+        s, B, damping = poles[:, None], self.free.B, self.free.damping[:, None]
+        weights = np.where(s.imag, 2, 1) / products[:, None]
+
+        def missed(modal: np.ndarray) -> list[np.ndarray]:
+            """The positions and the velocities that an impulse gives, less those that `modal` gives."""
+            q, v = np.hsplit((Q.T @ np.hstack([modal, s * modal])).real, 2)
+            return [-q, B - v]
+
+        q, v = missed(modal := weights * (Q @ B))
+        forces = damping * q + self.U @ (self.signs[:, None] * (self.U.T @ q)) + v
+        modal += weights * (s * (Q @ q) + Q @ forces)
+        q, v = missed(modal)
+        errors = np.hypot(np.linalg.norm(w[:, None] * q, axis=0), np.linalg.norm(v, axis=0))
+        return modal if (errors <= SOLVE_NOISE * np.linalg.norm(B, axis=0)).all() else None
 
     def shapes(self, poles: np.ndarray) -> np.ndarray:
         """A null vector at each pole, as a row. Random starts give a repeated pole independent ones."""

@@ -13,11 +13,11 @@ from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import EPSILON, TINY
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.paths import path_lengths
-from tlmor_jax.linalg.properties import is_singular, norm
+from tlmor_jax.linalg.properties import norm
 from tlmor_jax.linalg.solvers import resolvent_of
-from tlmor_jax.models.dense_form import without_mass
+from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.lti import LTI
-from tlmor_jax.models.transfer import sparse_pencil
+from tlmor_jax.models.transfer import polynomial_at, sparse_pencil
 from tlmor_jax.responses.modal.response import ModalResponse
 from tlmor_jax.responses.modal.terms import (
     MAX_STATES,
@@ -50,17 +50,6 @@ def modal_form(system: LTI, time: TimeBase, name: str = "the model") -> ModalRes
     Raises:
         NoModalForm: If that would cost too much, or be inaccurate.
     """
-    try:
-        return _checked_modes(system, time, name)
-    except NoModalForm as cause:
-        raise NoModalForm(
-            f"{name} has too many lightly damped modes to compress, and they cannot all be found: {cause}. "
-            'It would help to use match="step", a shorter horizon, more damping or a coarser mesh, or to '
-            "pass the modes of the band that matters as a block-diagonal model."
-        ) from None
-
-
-def _checked_modes(system: LTI, time: TimeBase, name: str) -> ModalResponse:
     (A, E), B, C = sparse_pencil(system), np.asarray(system.B), np.asarray(system.C)
     links = (abs(A) + abs(E)).astype(bool)
     block = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
@@ -78,7 +67,7 @@ def _checked_modes(system: LTI, time: TimeBase, name: str) -> ModalResponse:
     if (rest := sum(terms.rest.order for terms in parts)) > MAX_REST:
         raise NoModalForm(f"{rest} of its poles are slow or nearly defective")
     modes = ModalResponse(joined(parts), time, name)
-    modes.accuracy, modes.gain_error = _accuracy(modes, A, B, C, E)
+    modes.accuracy, modes.gain_error = _accuracy(modes, system, A, B, C, E)
     if not (error := max(modes.accuracy, modes.resolution)) <= WORST_ACCURACY:
         raise NoModalForm(f"their sum is uncertain by {error:.0e} of the response")
     return modes
@@ -86,23 +75,24 @@ def _checked_modes(system: LTI, time: TimeBase, name: str) -> ModalResponse:
 
 def _block_terms(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix, horizon: float) -> Terms:
     if len(B) > SMALL_BLOCK and (structure := as_structure(A, B, C, E)):
-        return structure_terms(structure, horizon)
+        try:
+            return structure_terms(structure, horizon)
+        except NoModalForm:
+            if len(B) > MAX_STATES:
+                raise
     require_order(len(B), MAX_STATES, "coupled states that are not those of symmetric M, D and K")
-    mass = E.toarray()
-    if np.array_equal(mass, np.eye(len(B))):
+    if np.array_equal(E.toarray(), np.eye(len(B))):
         return diagonalise(Dense(A.toarray(), B, C), horizon)
-    if is_singular(mass):
-        raise NoModalForm("E is singular, and not through coordinates with no mass")
-    return diagonalise(without_mass(A, B, C, mass), horizon)
+    return diagonalise(dense_form(LTI(A.toarray(), B, C, E=E.toarray())), horizon)
 
 
 def _accuracy(
-    modes: ModalResponse, A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix
+    modes: ModalResponse, system: LTI, A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix
 ) -> tuple[float, float]:
     """The relative error of the transfer function, 1/T to the right of the poles and where the energy is.
 
     By Parseval's theorem that is the error of the response times exp(−t/T), which is at least 1/e of it.
-    The absolute error at the lowest frequency comes second.
+    The absolute error at the lowest frequency comes second. The matrices are the connected part of `system`.
     """
     time, count = modes.time, len(modes.terms.poles)
     rates, energies = time.exponents(modes.terms.poles), modes.energies[:count]
@@ -119,7 +109,7 @@ def _accuracy(
     errors, values, weights = np.zeros((3, 1 + len(frequencies)))
     resolvent.plan(points := time.poles(line + 1j * np.r_[line, frequencies]))
     for i, point in enumerate(points):
-        direct = C @ resolvent.at(point).solve(B @ inputs + 0j)
+        direct = C @ resolvent.at(point).solve(B @ inputs + 0j) - polynomial_at(system, point) @ inputs
         errors[i], values[i] = norm(direct - modes.transfer(point) @ inputs), norm(direct)
         weights[i] = 1 / max(norm(sizes / abs(point - modes.poles)), TINY)  # as the points were drawn
     at_resonances = norm((errors * weights)[1:]) / max(norm((values * weights)[1:]), TINY)

@@ -7,16 +7,18 @@ import scipy.linalg
 import scipy.sparse
 
 from tlmor_jax.compression.modal.dampers import Oscillators, with_dampers
+from tlmor_jax.compression.modal.massless import Massless
 from tlmor_jax.compression.modal.recognition import Structure, unequal_rows
 from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import MAX_CONDITION, UNEQUAL_ROWS
-from tlmor_jax.linalg.solvers import factorise
 from tlmor_jax.responses.modal.terms import (
     MAX_STATES,
     SLOW_POLE,
     NoModalForm,
     Terms,
     diagonalise,
+    joined,
     require_order,
 )
 
@@ -35,29 +37,39 @@ UNCOUPLED = 1e-9
 
 
 def structure_terms(structure: Structure, horizon: float) -> Terms:
-    """The terms of its response."""
+    """The terms of its response.
+
+    A load deflects the coordinates with no mass at once, which is no part of the response. With a damping βK
+    they creep there instead, at the rate 1 / β.
+    """
     M, D, K, B, C, Cv = structure
-    heavy = abs(M).sum(axis=1) > 0
-    count = int(heavy.sum())
+    count = int((abs(M).sum(axis=1) > 0).sum())
     alpha, beta = _rayleigh(M, D, K)
     proportional = alpha * M + beta * K
     damped = np.flatnonzero(unequal_rows(D, proportional))
-    few = len(damped) <= DAMPER_SHARES[2 * count > MAX_STATES] * math.sqrt(count)
     require_order(count, MAX_COORDINATES, "coordinates with mass")
     require_order(len(B), MAX_COORDINATES**2 // max(count, 1), f"coordinates, {count} of them with mass")
     if len(damped):
         require_order(count, MAX_DAMPED_COORDINATES, "coordinates and other than Rayleigh damping")
-    if not count or not heavy[damped].all():
+    massless = Massless(M, K)
+    if massless.motions[:, damped].count_nonzero():
         raise NoModalForm("a coordinate with no mass has a damper")
-    if B[~heavy].any() and (C[:, ~heavy].any() or Cv[:, ~heavy].any()):
-        raise NoModalForm("both an input and an output are at coordinates with no mass")
-    shapes = _mode_shapes(M, K, heavy)
+    dampers = scipy.sparse.csr_array(D - proportional)[damped][:, damped]
+    shapes = _mode_shapes(M, K, massless)
     stiffness = np.einsum("ij,ij->j", shapes, K @ shapes)  # more accurate than low eigenvalues
     free = Oscillators(alpha + beta * stiffness, stiffness, shapes.T @ B, C @ shapes, Cv @ shapes)
-    if not len(damped):
-        return _uncoupled(free, horizon)
-    dampers, shapes = scipy.sparse.csr_array(D - proportional)[damped][:, damped], shapes[damped]
-    if few:
+    shapes = shapes[damped]
+    terms = _damped(free, shapes, dampers, horizon) if len(damped) else _uncoupled(free, horizon)
+    if not beta or not (creep := (C - Cv / beta) @ massless.deflection(B)).any():
+        return terms
+    inputs = np.eye(B.shape[1])
+    return joined([terms, diagonalise(Dense(-inputs / beta, inputs, creep / beta), horizon)])
+
+
+def _damped(free: Oscillators, shapes: np.ndarray, dampers: Matrix, horizon: float) -> Terms:
+    """The terms of `free` with these `dampers`, at whose coordinates the modes have these `shapes`."""
+    count = shapes.shape[1]
+    if len(shapes) <= DAMPER_SHARES[2 * count > MAX_STATES] * math.sqrt(count):
         values, vectors = np.linalg.eigh(dampers.toarray())
         kept = abs(values) > UNEQUAL_ROWS * abs(values).max()
         if not kept.any():
@@ -82,19 +94,17 @@ def _rayleigh(M: Matrix, D: Matrix, K: Matrix) -> tuple[float, float]:
     if not usable.any():
         return 0.0, 0.0
     alpha, beta = (float(np.median(x[usable] / determinant[usable])) for x in (d * l - e * k, m * e - n * d))
-    return alpha, beta
+    return alpha, beta * (abs(beta * k).max() > UNEQUAL_ROWS * abs(d).max())  # or it is rounding
 
 
-def _mode_shapes(M: Matrix, K: Matrix, heavy: np.ndarray) -> np.ndarray:
-    """The undamped modes, with unit modal mass. Coordinates with no mass follow the others statically."""
+def _mode_shapes(M: Matrix, K: Matrix, massless: Massless) -> np.ndarray:
+    """The undamped modes, with unit modal mass. What has no mass follows the other coordinates statically."""
+    heavy, motions = massless.others, massless.motions
     stiffness, mass = K[heavy][:, heavy].toarray(), M[heavy][:, heavy]
-    following = np.empty((0, len(stiffness)))
-    if not heavy.all():
-        factors = factorise(K[~heavy][:, ~heavy].tocsc())
-        if factors is None:
-            raise NoModalForm("the stiffness does not determine the coordinates with no mass")
-        following = -factors.solve(K[~heavy][:, heavy].toarray())
-        stiffness += K[heavy][:, ~heavy] @ following
+    coupling = motions @ K[:, heavy]
+    following = -massless.solve(coupling.toarray())
+    if following.size:
+        stiffness += coupling.T @ following
     if mass.count_nonzero() == (mass.diagonal() > 0).sum():
         scale = 1 / np.sqrt(mass.diagonal())[:, None]
         vectors = scale * scipy.linalg.eigh(scale * stiffness * scale.T, overwrite_a=True, driver="evd")[1]
@@ -102,9 +112,11 @@ def _mode_shapes(M: Matrix, K: Matrix, heavy: np.ndarray) -> np.ndarray:
         try:
             vectors = scipy.linalg.eigh(stiffness, mass.toarray(), overwrite_a=True, overwrite_b=True)[1]
         except np.linalg.LinAlgError:
-            raise NoModalForm("its mass matrix is not positive definite, zero rows aside") from None
-    shapes = np.empty((len(heavy), len(vectors)))
-    shapes[heavy], shapes[~heavy] = vectors, following @ vectors
+            raise NoModalForm("its mass matrix is not positive semi-definite") from None
+    if heavy.all():
+        return vectors
+    shapes = motions.T @ (following @ vectors)
+    shapes[heavy] += vectors
     return shapes
 
 

@@ -12,7 +12,7 @@ from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.kernel.rounding import DECAYED, EPSILON, MAX_LOG_GROWTH, TINY
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.responses.dense import DenseResponse
-from tlmor_jax.responses.interface import PART_ORDER, PART_TOLERANCE, Coarse, ResponseOverflow
+from tlmor_jax.responses.interface import PART_ORDER, PART_TOLERANCE, Coarse, ModelResponse, ResponseOverflow
 from tlmor_jax.responses.modal.integrals import by_chunks, integrals, overlaps
 from tlmor_jax.responses.modal.strongest import strongest
 from tlmor_jax.responses.modal.terms import Terms, diagonalise, parallel
@@ -225,7 +225,7 @@ class ModalResponse:
         terms = diagonalise(realisation.model, self.time.horizon)
         return Coarse(ModalResponse(terms, self.time, self.name), realisation)
 
-    def refined(self, sought: float) -> "ModalResponse":
+    def refined(self, sought: float) -> ModelResponse:
         return self
 
     def parts(self, size_class: int, spare: int) -> tuple[Propagators, ...]:

@@ -55,34 +55,40 @@ def strongest(modes: "ModalResponse", states: int, tol: float = 0.0) -> Part:
     outside, L = np.ones(2 * count), np.empty((states + 1, 2 * count), complex)
     chosen: list[int] = []
     weights: list[np.ndarray] = []
-    left = np.vstack([left, left.conj()])
     square, norm = modes.square, max(modes.norm, TINY) / modes.unit
 
-    def column(j: int, rows: int) -> np.ndarray:
-        """The next column of the Cholesky factor of the candidates' Gram matrix."""
-        gram = B.conj() @ B[j] * integrals(poles.conj(), poles[j : j + 1], modes.time)
+    def next_columns(pair: list[int], rows: int) -> np.ndarray:
+        """The columns of the Cholesky factor of the candidates' Gram matrix, for a pole and any conjugate."""
+        j = pair[0]
+        gram = (B @ B[j].conj()).conj() * integrals(poles.conj(), poles[j : j + 1], modes.time)
         gram -= L[:rows, j].conj() @ L[:rows]
-        return gram / math.sqrt(max(gram[j].real, TINY))
+        first = gram / math.sqrt(max(gram[j].real, TINY))
+        if len(pair) == 1:
+            return first[None]
+        gram = np.roll(gram, count).conj() - first[pair[1]].conj() * first  # the span so far is a real one
+        return np.array([first, gram / math.sqrt(max(gram[pair[1]].real, TINY))])
 
     while len(chosen) < states and square > (max(tol, modes.resolution) * norm) ** 2:
+        parts = left.view(float)
         gains = (
-            np.linalg.norm(left[:count], axis=1) ** 2
-            / np.where(outside > OUTSIDE_SPAN, outside, np.inf)[:count]
+            np.einsum("ij,ij->i", parts, parts) / np.where(outside > OUTSIDE_SPAN, outside, np.inf)[:count]
         )
         if not gains.any():
             break
         best = int(gains.argmax())
-        pair, first = [best, best + count][: 2 if poles[best].imag else 1], len(chosen)
-        for row, j in enumerate(pair, first):
-            L[row] = column(j, row)
-        if not L[row, j].real ** 2 > OUTSIDE_SPAN / 2:
+        pair = [best, best + count][: 2 if poles[best].imag else 1]
+        columns = next_columns(pair, len(chosen))
+        if not columns[-1, pair[-1]].real ** 2 > OUTSIDE_SPAN / 2:
             outside[best] = 0
             continue
-        for row, j in enumerate(pair, first):
-            weights.append(left[j] / L[row, j].real)
-            left -= np.outer(L[row], weights[-1])
-            outside -= abs(L[row]) ** 2
-            square -= np.linalg.norm(weights[-1]) ** 2
+        new = np.linalg.solve(
+            np.tril(columns[:, pair].T), np.array([left[best], left[best].conj()])[: len(pair)]
+        )
+        left = scipy.linalg.blas.zgemm(-1, new.T, columns[:, :count], 1, left.T, overwrite_c=True).T
+        outside -= (abs(columns) ** 2).sum(axis=0)
+        square -= np.linalg.norm(new) ** 2
+        L[len(chosen) : len(chosen) + len(pair)] = columns
+        weights += list(new)
         chosen += pair
     C = np.zeros((0, len(modes.C)))
     if chosen:
