@@ -4,7 +4,7 @@ They come from the implicit function theorem, and so need only the solution and 
 gives the `Rule` for the equation that its solution solves.
 """
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from tlmor_jax.compression.traceable import traceable_model, traceable_time
 from tlmor_jax.driver.model_problem import DECAY_TIMES
 from tlmor_jax.driver.pole_bounds import max_growth
 from tlmor_jax.driver.request import Request
 from tlmor_jax.driver.result import Result, raw, replaced
-from tlmor_jax.kernel.arrays import frozen, varying_alike
+from tlmor_jax.kernel.arrays import Matrix, frozen, varying_alike
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.factors import distance
@@ -28,6 +29,7 @@ from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.dense_form import dense_form, proper_model
 from tlmor_jax.models.descriptor.parts import polynomial_part
 from tlmor_jax.models.lti import LTI
+from tlmor_jax.runtime.host_derivative import derivative_on_host
 from tlmor_jax.runtime.tracing import with_derivative
 
 Rule = Callable[[Dense, Dense, TimeBase, jax.Array, Criterion], tuple[Dense, jax.Array]]
@@ -46,23 +48,30 @@ class _Solution(NamedTuple):
     converged: jax.Array
 
 
-@functools.partial(jax.jit, static_argnames=("rule", "criterion"))
+class _Known(NamedTuple):
+    """What a derivative needs besides the full model and the horizon."""
+
+    rom: Dense
+    error: jax.Array
+    relative_error: jax.Array
+    converged: jax.Array
+    time: TimeBase
+    margin: Matrix
+    stable: Matrix
+    criterion: Criterion
+
+
 def _followed(
-    fom: Dense,
-    time: TimeBase,
-    margin: jax.Array,
-    stable: bool,
-    found: _Solution,
-    rule: Rule,
-    criterion: Criterion,
-) -> tuple[Dense, jax.Array, jax.Array, jax.Array]:
-    """The reduced model, any D that is fitted, and its errors, as functions of `fom` and `time`."""
-    fom, time, found = varying_alike((fom, time, found))
-    time = time.finite(fom.A, room=DECAY_TIMES)
+    rule: Rule, moving: tuple[Dense, Matrix], known: _Known
+) -> tuple[Dense, Matrix, Matrix, Matrix]:
+    """The reduced model, any D that is fitted, and its errors, as functions of a model and a horizon."""
+    criterion, ((fom, horizon), found) = known.criterion.in_units(), varying_alike((moving, known))
+    time = dataclasses.replace(found.time, horizon=horizon).finite(fom.A, room=DECAY_TIMES)
     scaled_time, norm = frozen(time.in_horizons()), found.error / found.relative_error
     units = criterion.in_units(time.horizon, frozen(jnp.where(found.error > 0, norm / time.horizon**0.5, 1)))
-    full, start = units.scaled_response(fom), frozen(units.scaled(dense_form(found.rom)))
-    bound = jnp.where(stable, max_growth(scaled_time, margin * time.horizon), max_growth(scaled_time, None))
+    full, start = units.scaled_response(fom), frozen(units.scaled(found.rom))
+    bounds = max_growth(scaled_time, found.margin * time.horizon), max_growth(scaled_time, None)
+    bound = jnp.where(found.stable, *bounds)
     scaled, exists = rule(full, start, scaled_time, bound, criterion)
     constant = units.best_constant(scaled, partial(mean_error, propagators(full, scaled_time)))
     rom, D = units.unscaled(scaled), units.feedthrough(constant, None)
@@ -71,29 +80,41 @@ def _followed(
     return jax.tree.map(lambda x: x * valid, (rom, D, error, error / size))
 
 
-def _moved(request: Request, found: _Solution, rule: Rule) -> _Solution:
+_followed_in_place = jax.jit(_followed, static_argnums=0)
+
+
+def _moved(request: Request, found: _Solution, rule: Rule, on_host: bool) -> _Solution:
     """`found` as a function of the request's full model and horizon."""
     fom, horizon, criterion = request.model, request.horizon, request.criterion
     model, time = traceable_model(fom, horizon, criterion, "fom"), traceable_time(fom, horizon, criterion)
     time = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), time)
     margin, stable = np.float64(request.decay or 0), request.decay is not None
-    needed = found._replace(lower_bound=None, singular_values=None)  # so that the methods share a program
-    rom, D, error, relative = _followed(model, time, margin, stable, needed, rule, criterion)
+    errors, rom = (found.error, found.relative_error), dense_form(found.rom)
+    known = _Known(rom, *errors, found.converged, frozen(time), margin, stable, criterion)
+    if on_host:
+        like = rom, found.rom.D if criterion.integrations else None, *errors
+        function = Partial(_followed, Partial(rule))
+        rom, D, error, relative = derivative_on_host(function, (model, time.horizon), known, like)
+    else:
+        rom, D, error, relative = _followed_in_place(rule, (model, time.horizon), known)
     if D is None and found.rom._D is not None:
         D = jnp.asarray(polynomial_part(fom)[0])
     bound, sigma = jax.tree.map(lambda x: x + jnp.nan * error, (found.lower_bound, found.singular_values))
     return _Solution(proper_model(fom, rom, D), error, relative, bound, sigma, found.converged)
 
 
-def differentiable(result: Result, request: Request, rule: Rule) -> Result:
-    """A traced result, with the derivatives of this rule. They are NaN if it has not converged."""
+def differentiable(result: Result, request: Request, rule: Rule, on_host: bool) -> Result:
+    """A traced result, with the derivatives of this rule. They are NaN if it has not converged.
+
+    Those of a result that was found `on_host` are found there too.
+    """
 
     def follow(arguments: dict[str, Any], found: _Solution) -> _Solution:
         # A solution does not move with its start, but the derivative in the start is NaN without one.
         start = sum(M.sum() for M in jax.tree.leaves(arguments.get("init")))
         link = start * jnp.where(found.converged, 0, jnp.nan)
         if arguments.keys() - {"init"}:
-            found = _moved(request._replace(**arguments), found, rule)
+            found = _moved(request._replace(**arguments), found, rule, on_host)
         return jax.tree.map(lambda x: x if x.dtype == bool else x + link, found)
 
     fields = raw(result, converged=jnp.asarray(result.converged))

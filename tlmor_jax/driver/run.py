@@ -49,7 +49,7 @@ def solve(request: Request, algorithm: Algorithm) -> Result:
         result = traced.solve(request, algorithm.traced_solver)
     else:
         result = traced.solve_on_host(request, algorithm.solver)
-    return differentiable(result, request, algorithm.derivative)
+    return differentiable(result, request, algorithm.derivative, on_host=not algorithm.traced_solver)
 
 
 def run(

@@ -119,14 +119,14 @@ def _to_host(leaf: jax.Array) -> Any:
 class Compiled(Generic[T]):
     """A pure JAX `function` that takes concrete arrays and returns NumPy arrays. See `compiled`."""
 
-    def __init__(self, function: Callable[..., T]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., T], optimised: bool) -> None:
+        self.function, self._optimised = function, optimised
 
     def _flatten(self, arguments: tuple[Any, ...], target: Any) -> tuple[list[Any], Signature]:
         leaves, structure = jax.tree.flatten(arguments)
         leaves = [leaf if type(leaf) is np.ndarray else _as_argument(leaf, target) for leaf in leaves]
         shapes = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
-        return leaves, Signature(self.function, structure, shapes, target)
+        return leaves, Signature(self.function, structure, shapes, target, self._optimised)
 
     def __call__(self, *arguments: Any) -> T:
         target = _target()
@@ -147,7 +147,7 @@ class Compiled(Generic[T]):
             build.queue()
 
 
-def compiled(function: Callable[..., T]) -> Compiled[T]:
+def compiled(function: Callable[..., T], optimised: bool = True) -> Compiled[T]:
     """Run `function` as a program compiled for its arguments' shapes, in float64 on the default device.
 
     The arguments are pytrees of arrays or numbers, with anything static in their structure. The result may be
@@ -156,8 +156,11 @@ def compiled(function: Callable[..., T]) -> Compiled[T]:
     The program is kept on disk too, if `function` is defined at the top of a module and the static parts are
     plain values or this package's own. It must depend on nothing but its arguments and the source.
 
+    A program that is not `optimised` compiles in about half the time on a CPU. Its matrix products are as
+    fast, and all else is a few times slower.
+
     Example:
         >>> compiled(jax.numpy.cumsum)(np.array([1.0, 2.0]))
         array([1., 3.])
     """
-    return Compiled(function)
+    return Compiled(function, optimised)

@@ -18,11 +18,13 @@ from tlmor_jax.runtime.programs import disk
 from tlmor_jax.runtime.programs.keys import disk_key
 from tlmor_jax.runtime.settings import jax_settings
 
-_QUICK_COMPILE = {
+_QUICK_COMPILE: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
 }
 """These cut the CPU compile time by a third, and the small kernels here run no slower."""
+
+_NOT_OPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
 class Signature(NamedTuple):
@@ -32,6 +34,7 @@ class Signature(NamedTuple):
     structure: Any  # the arguments' tree
     shapes: tuple[tuple[tuple[int, ...], Any], ...]  # and the shape and type of each leaf
     device: Any
+    optimised: bool
 
 
 class Program(NamedTuple):
@@ -42,10 +45,10 @@ class Program(NamedTuple):
 
 
 @functools.cache
-def _cpu_options() -> dict[str, Any]:
+def _cpu_options(optimised: bool = True) -> dict[str, Any]:
     """The compiler options that this XLA knows, as they come and go between versions."""
     trial, known = jax.jit(lambda: 0).lower(), {}
-    for name, value in _QUICK_COMPILE.items():
+    for name, value in (_QUICK_COMPILE | ({} if optimised else _NOT_OPTIMISED)).items():
         with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
             trial.compile({name: value})
             known[name] = value
@@ -87,7 +90,7 @@ def _compile(signature: Signature, abandoned: threading.Event, to_store: bool) -
     lowered = traced.lower()
     _stop_if(abandoned)
     with _without_writing_to_jaxs_cache() if to_store else contextlib.nullcontext():
-        options = _cpu_options() if signature.device.platform == "cpu" else None
+        options = _cpu_options(signature.optimised) if signature.device.platform == "cpu" else None
         return Program(lowered.compile(options), *structures)
 
 
@@ -110,7 +113,7 @@ def obtain(signature: Signature, abandoned: threading.Event) -> Program:
     """
     _stop_if(abandoned)
     with jax.default_device(signature.device), jax_settings():
-        key = disk_key(*signature) if disk.folder() else None
+        key = disk_key(*signature[:4]) if disk.folder() else None
         if key and (content := disk.read(key)):
             with contextlib.suppress(Exception):
                 return _from_bytes(content, signature.device)
