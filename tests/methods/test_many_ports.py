@@ -65,3 +65,24 @@ def test_what_cannot_fit_is_refused(monkeypatch):
         tl.reduce(fom, 80, horizon=1)
     with pytest.raises(ValueError, match="GiB for order 80"):
         tl.minimize(fom, tl.tl_bt(fom, 80, 1).rom, 1)
+
+
+def test_a_large_model_is_refused_before_it_is_compressed(monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2**30)
+    monkeypatch.delattr("tlmor_jax.compression.response_of.Compression")
+    B = np.random.default_rng(0).normal(size=(625, 200))
+    with pytest.raises(ValueError, match="GiB for order 20"):
+        tl.reduce(tl.LTI(tl.examples.heat_2d(25).A, B, B.T), 20, horizon=1)
+
+
+def test_ports_of_low_rank_count_as_that_many_in_any_units():
+    rng, few = np.random.default_rng(0), model(60, 2, 3)
+    units = 10.0 ** rng.uniform(-12, 12, 60)
+    B, C = few.B @ rng.normal(size=(2, 50)), rng.normal(size=(45, 3)) @ few.C
+    C[:, 0] += rng.normal(size=45)  # a fourth direction, which the units hide
+    units[0] = 1e-20
+    fom = tl.LTI(few.A * units / units[:, None], B / units[:, None], C * units)
+    narrow = ports.few_ports(fom).narrow
+    assert (narrow.inputs, narrow.outputs) == (3, 5)
+    result, expected = tl.tl_bt(fom, 4, 1), tl.LTI(few.A, B, C)
+    assert result.relative_error == pytest.approx(relative_error(expected, result.rom, 1), rel=1e-8)

@@ -61,7 +61,7 @@ def interrupt():
 def test_ctrl_c_hands_over_the_best_model_so_far(heat, monkeypatch, call, error):
     at_call(monkeypatch, call, interrupt)
     with pytest.raises(tl.Interrupted) as caught:
-        tl.reduce(heat, 5, horizon=1)
+        tl.reduce(heat, 5, horizon=1, effort=5)
     result = caught.value.result
     assert (result.status, result.converged) == (tl.Status.INTERRUPTED, False)
     assert error / 2 < relative_error(heat, result.rom, 1) < error

@@ -88,7 +88,7 @@ def solve_upper(R: jax.Array, B: jax.Array) -> jax.Array:
 @_looped_on_cpu
 def cholesky(M: jax.Array) -> jax.Array:
     """The lower Cholesky factor of a symmetric M, or NaN if M is not positive definite."""
-    return jax.lax.linalg.cholesky(M, symmetrize_input=False)
+    return jax.lax.linalg.cholesky(M.T, symmetrize_input=False)  # which is M, stored as LAPACK wants it
 
 
 @_looped_on_cpu

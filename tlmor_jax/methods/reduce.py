@@ -83,6 +83,8 @@ def reduce(
     asked = Request("reduce", fom, limit, horizon, criterion, bound, goal, structure=structure)
     kind = None if structure is None else structure_for(asked, dc_gain=dc_gain, x0=x0 is not None)
     request, restore = reformulated(asked, dc_gain, x0)
+    if search is on_models:
+        on_models.prepare_for(request)
 
     def free(problem: Any, order: int | None) -> Outcome:
         if order is None:

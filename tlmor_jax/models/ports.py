@@ -1,4 +1,4 @@
-"""A model with more inputs or outputs than states, as one with fewer that has the same errors.
+"""A model with more inputs or outputs than the ranks of B and C, as one with fewer that has the same errors.
 
 The columns of h(t) = C exp(At) B lie in the range of C, and its rows in that of Bᵀ. With orthonormal bases U
 and V of those, Uᵀ h V has the norm of h, and any reduced model of it has the same error in the user's ports.
@@ -7,14 +7,16 @@ and V of those, Uᵀ h V has the norm of h, and any reduced model of it has the 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
+from tlmor_jax.kernel.rounding import RANK_TOLERANCE
 from tlmor_jax.linalg.properties import norm
 from tlmor_jax.models.compressed import Compressed, as_compressed
 from tlmor_jax.models.descriptor.parts import with_ports
-from tlmor_jax.models.lti import LTI, labels
+from tlmor_jax.models.lti import LTI, labels, remembered
 
 FEW_PORTS = 32
-"""So many inputs or outputs cost little, however few states there are."""
+"""So many inputs or outputs cost little, however low their rank is."""
 
 
 class FewPorts(NamedTuple):
@@ -36,15 +38,30 @@ class FewPorts(NamedTuple):
         return LTI(rom.A, rom.B @ self.V.T, self.U @ rom.C, D, **labels(fom))
 
 
+def _main_directions(M: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span the range of M and one more direction, or I if that saves nothing."""
+    if len(M) > FEW_PORTS:
+        M = M[:, M.any(axis=0)]
+        Q, R, _ = scipy.linalg.qr(  # the column of zeros gives a last direction that M has no part in
+            np.c_[M / abs(M).max(axis=0), np.zeros(len(M))], mode="economic", pivoting=True
+        )
+        rank = np.count_nonzero(abs(R.diagonal()) > RANK_TOLERANCE * len(M) ** 0.5 * abs(R[0, 0]))
+        if rank + 1 < len(M):
+            return Q[:, : rank + 1]
+    return np.eye(len(M))
+
+
+def port_bases(fom: LTI) -> tuple[np.ndarray, np.ndarray]:
+    """U and V. They are kept with the model."""
+    sides = np.asarray(fom.C), np.asarray(fom.B).T
+    return remembered(fom, "port bases", lambda: (_main_directions(sides[0]), _main_directions(sides[1])))
+
+
 def few_ports(fom: LTI) -> FewPorts | None:
-    """`fom` with at most one more input and output than states, or None if it has few enough as it is."""
-    most = max(fom.order + 1, FEW_PORTS)
-    if max(fom.inputs, fom.outputs) <= most:
+    """`fom` with one more input and output than the ranks of B and C, or None if it has no more."""
+    U, V = port_bases(fom)
+    if (U.shape[1], V.shape[1]) == (fom.outputs, fom.inputs):
         return None
-    U, V = (  # the column of zeros gives a last direction that M has no part in
-        np.linalg.qr(np.c_[M, np.zeros(len(M))])[0] if len(M) > most else np.eye(len(M))
-        for M in (np.asarray(fom.C), np.asarray(fom.B).T)
-    )
     D = None if fom._D is None else U.T @ np.asarray(fom.D) @ V
     if D is not None:  # its rest counts in a step's norm, so the last channel, with no dynamics, takes it
         D[-1, -1] = np.hypot(D[-1, -1], norm(fom.D - U @ D @ V.T))

@@ -24,14 +24,14 @@ ROUGH = 1e-4
 START_STEPS, HOP_STEPS, ROUND_STEPS = 200, 100, 20
 """The most steps of a descent from a starting model and from a proposal, and the least in a round."""
 
-PATIENCE, RETURNS, BUDGET = 150, 4, 2000
+PATIENCE, RETURNS, BUDGET = 100, 3, 2000
 """At an effort of one, the search ends PATIENCE steps after its last real gain, or when RETURNS hops have
 come back to the best minimum, or after BUDGET steps in all."""
 
-MORE_PATIENCE, MOST_PATIENCE = 0.25, 2.5
-"""Each minimum that is beaten, and each other one within SIDESTEP of the best, raises the first two limits by
-the share MORE_PATIENCE, up to the factor MOST_PATIENCE. That factor also holds where the best has a pole on
-its bound. In trials, those were the cases in which a better minimum came late."""
+PER_BEATEN, PER_RIVAL, MOST_PATIENCE = 0.25, 0.5, 3.5
+"""The first two limits rise by these shares for each minimum that is beaten, and for each rival: another one
+within SIDESTEP of the best. They rise by the factor MOST_PATIENCE at most, which also holds where the best
+has a pole on its bound. In trials, those were the cases in which a better minimum came late."""
 
 REAL_GAIN = 0.99
 """A gain is real if it takes the cost below this share of what it was."""
@@ -42,6 +42,10 @@ SAME = 2e-3
 SIDESTEP = 0.2
 """The search moves on from any minimum whose cost is within this share of the best. Where losing a mode costs
 less than the whole error, as among many resonances, it is that share of the loss."""
+
+
+def _is_same(cost: float, other: float) -> bool:
+    return abs(cost - other) <= SAME * other
 
 
 class _Chain:
@@ -70,7 +74,9 @@ class _Chain:
             self._leeway = 1 + SIDESTEP * min(self._moves.least_worth(self.current) / least, 1)
             proposal, rival = self._moves.exchange(self.current), self._leeway * least
             fits.append(fit := self.descent.descend(proposal, ROUGH, HOP_STEPS, rival, self.history))
-            if fit and fit.cost <= rival:
+            if (
+                fit and fit.cost <= rival and not _is_same(fit.cost, self.current.cost)
+            ):  # whose moves are known
                 self.current, least = fit, min(least, fit.cost)
         return fits
 
@@ -125,7 +131,7 @@ class Search:
         if self.best and not self._descent.is_on_bound(self.best):
             rivals = sum(cost < (1 + SIDESTEP) * self.best.cost for cost in self._minima) - 1
             waited = max(waited, self._returns / RETURNS)
-            patience = min(1 + MORE_PATIENCE * (self._beaten + rivals), MOST_PATIENCE)
+            patience = min(1 + PER_BEATEN * self._beaten + PER_RIVAL * rivals, MOST_PATIENCE)
         return max(waited / patience, self.steps / BUDGET)
 
     def _round(self, work: Sequence[Callable[[], list[Fit | None]]]) -> None:
@@ -143,7 +149,7 @@ class Search:
             self._beaten += self.best is not None
         elif self.best and fit.cost < (1 + SAME) * self.best.cost:
             self._returns += 1
-        if all(abs(fit.cost - cost) > SAME * cost for cost in self._minima):
+        if not any(_is_same(fit.cost, cost) for cost in self._minima):
             self._minima.append(fit.cost)
         if self.best is None or fit.cost < self.best.cost:
             self.best = fit

@@ -43,7 +43,8 @@ def polished(
     if not search.best:
         return None
     problem.progress.stage, descent.steps, history = "polishing", search.steps, search.history[-1:]
-    fit = descent.descend(search.best.modes, POLISH, max_steps, history=history)
+    damping = min(float(search.best.found.damping), 1.0)
+    fit = descent.descend(search.best.modes, POLISH, max_steps, history=history, damping=damping)
     return outcome_of(problem, descent, fit or search.best, search.history[:-1] + history)
 
 

@@ -2,20 +2,23 @@
 
 import math
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from tlmor_jax.analysis.bounds.intervals import quick_bound, quick_bounds, tight_bound
+from tlmor_jax.compression.refinable import needs_projection
 from tlmor_jax.driver.model_problem import ModelProblem
-from tlmor_jax.driver.request import Outcome
+from tlmor_jax.driver.request import Outcome, Request
 from tlmor_jax.driver.truncations import USUAL_GAIN, exact_model, ranks, truncated, truncation
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import EXACT_ERROR, TIE
 from tlmor_jax.kernel.status import Status
+from tlmor_jax.models.ports import port_bases
 from tlmor_jax.optimize import local
 from tlmor_jax.optimize.hopping import Search
 from tlmor_jax.optimize.irka import IRKA_STEPS, find_fixed_point
-from tlmor_jax.optimize.newton.descent import Descent, require_memory
+from tlmor_jax.optimize.newton.descent import Descent, prepare, require_memory
 from tlmor_jax.optimize.newton.modes import Modes
 from tlmor_jax.optimize.newton.rules import ModelRule
 from tlmor_jax.optimize.orders import Orders, Settings
@@ -31,14 +34,33 @@ START_TOLERANCE, START_STEPS = 1e-4, 8
 """TL-IRKA has settled at this tolerance. As a start it gets so many steps, which bring most of its gain."""
 
 FAR_AHEAD = 2.0
-"""If TL-IRKA had not settled by then, it is run to its end, unless the search has beaten it by this factor."""
+"""If TL-IRKA has not settled by then it is run to its end, unless the search beats it by this factor."""
+
+FAR_FASTER = 100.0
+"""The poles that the search proposes by itself fall well short of this many times the fastest hint."""
 
 PORTS_PER_STATE, LEAST_PORTS = 2, 24
-"""A reduced model uses one combination of the ports for each state. With far more than these, the search runs
-in as many of the main ones, which leaves it a choice."""
+"""A reduced model uses one combination of the ports for each state. With far more channels than these would
+make, the search runs in as many of the main ones, which leaves it a choice."""
 
 FRUITLESS_ORDERS = 4
 """The search for an order gives up when this many higher ones in a row gain less than 1 %."""
+
+
+def prepare_for(request: Request) -> None:
+    """Begin to compile the usual descent, if compression or the user's own compiling is to come first.
+
+    Raises:
+        ValueError: If a large model has too many ports for a descent, which is then known before compression.
+    """
+    fom, is_traced = request.model, bool(request.traced_arguments())
+    if request.tol is not None or not (is_traced or needs_projection(fom)):
+        return
+    inputs, outputs = fom.inputs, fom.outputs
+    if not is_traced:
+        outputs, inputs = (basis.shape[1] for basis in port_bases(fom))
+        require_memory(inputs, outputs, request.order)
+    prepare(request.order, inputs, outputs, fom.dt is not None, request.criterion)
 
 
 def descend(problem: ModelProblem, start: Dense, max_steps: int) -> Outcome:
@@ -62,15 +84,15 @@ def _best(
     if exact and problem.allows(rom := problem.from_proxy(exact.rom)):
         return exact._replace(rom=rom), problem
     ports = max(PORTS_PER_STATE * order, LEAST_PORTS)
-    if min(problem.response.inputs, problem.response.outputs) > 2 * ports:
+    if problem.response.inputs * problem.response.outputs > (2 * ports) ** 2:
         return _best_with_many_ports(problem, order, ports, settings), problem
-    require_memory(problem.response, order, descents=2)
+    require_memory(problem.response.inputs, problem.response.outputs, order, descents=2)
     tails, constants = problem.realisation.tails, problem.criterion.integrations * problem.response.inputs
     expected = tails[min(order + constants, len(tails) - 1)]
     while True:
         coarse = problem.coarse(COARSE * min(expected, 1) ** 2)
         descent = Descent(coarse, order, partial(ModelRule, max_growth=coarse.max_growth))
-        rule = partial(ModelRule, max_growth=problem.max_growth, like=descent.rule)
+        rule = partial(ModelRule, max_growth=problem.max_growth, like=cast(ModelRule, descent.rule))
         last = Descent(problem, order, rule)  # now, so that it compiles during the search
         search, starts = _search(coarse, descent, order, settings, goal)
         if not search.best or (expected := math.sqrt(search.best.cost)) >= CLEAR * coarse.left_out:
@@ -88,7 +110,7 @@ def _best(
 
 def _best_with_many_ports(problem: ModelProblem, order: int, ports: int, settings: Settings) -> Outcome:
     """Search in so many main ports, as a step costs the cube of their number. Then descend in all of them."""
-    require_memory(problem.response, order)
+    require_memory(problem.response.inputs, problem.response.outputs, order)
     starts = [problem.from_proxy(truncated(problem.proxy, order).rom)]
     problem.offer(Outcome(starts[0], Status.TRUNCATED), problem.error(starts[0]))
     narrow, widened = problem.in_main_ports(ports)
@@ -105,12 +127,23 @@ def _iterated(problem: ModelProblem, order: int, max_steps: int) -> Outcome:
     return find_fixed_point(problem.proxy, truncation(problem.proxy, order), START_TOLERANCE, max_steps)
 
 
+def _hints(problem: ModelProblem, order: int) -> np.ndarray:
+    """Poles worth proposing: those of a larger truncation, and the response's fastest if that is far faster.
+
+    Truncation overlooks a brief spike, as parasitic poles make one, however much of the energy it holds.
+    """
+    hints = np.linalg.eigvals(truncation(problem.proxy, 3 * order).A).astype(complex)
+    if 2.0**problem.response.levels < FAR_FASTER * max(abs(hints).max(), 1):
+        return hints
+    poles = problem.response.spectrum()
+    return np.append(hints, poles[abs(poles).argmax()])
+
+
 def _search(
     problem: ModelProblem, descent: Descent, order: int, settings: Settings, goal: float | None
 ) -> tuple[Search, list[Dense]]:
     """Descend from the TL-BT and TL-IRKA models, which are returned too, and hop from minimum to minimum."""
-    proxy = problem.proxy
-    starts = [problem.from_proxy(truncated(proxy, order).rom)]
+    starts = [problem.from_proxy(truncated(problem.proxy, order).rom)]
     problem.offer(Outcome(starts[0], Status.TRUNCATED), problem.error(starts[0]))
 
     iterations: list[Outcome] = []
@@ -120,9 +153,8 @@ def _search(
         starts.append(problem.from_proxy(iterations[-1].rom))
         return descent.modes(starts[-1])
 
-    hints = np.linalg.eigvals(truncation(proxy, 3 * order).A).astype(complex)
     descent.expect(descent.modes(starts[0]).poles)
-    search = Search(descent, order, hints, settings.seed)
+    search = Search(descent, order, _hints(problem, order), settings.seed)
     search.history += [
         problem.error(rom) ** 2 for rom in starts if problem.allows(rom) and problem.error(rom) < 1
     ]

@@ -25,8 +25,8 @@ LEFT_OFF_CELL = 1e-2
 PROMISING = 0.3
 """A span whose first weights reach this share of the quick bound is resolved by its cells."""
 
-WEAK_STATES = 0.05
-"""Balanced states that together hold this share of truncation's error add under one per cent to a bound."""
+WEAK_STATES = 0.02
+"""Balanced states that together hold this share of truncation's error add next to nothing to a bound."""
 
 SAFETY = 2.0
 """A response's uncertainty is an estimate, so it is taken off this many times."""

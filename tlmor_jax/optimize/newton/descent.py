@@ -5,16 +5,20 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.linalg
 
 from tlmor_jax.driver.problem import Problem
 from tlmor_jax.driver.request import Outcome
+from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.status import RUNNING, Status
+from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.newton import steps
 from tlmor_jax.optimize.newton.modes import Modes, limited, of_blocks, of_matrices, parted, to_blocks
 from tlmor_jax.optimize.newton.projection import NodeValues, Target
+from tlmor_jax.optimize.newton.quadrature import capacity
 from tlmor_jax.optimize.newton.rules import IntegrationRule
 from tlmor_jax.responses.interface import Response
 from tlmor_jax.runtime.memory import require_room
@@ -47,9 +51,9 @@ def block_count(order: int) -> int:
     return next((count for count in BLOCK_CLASSES if 2 * count >= order), (order + 1) // 2)
 
 
-def require_memory(response: Response, order: int, descents: int = 1) -> None:
+def require_memory(inputs: int, outputs: int, order: int, descents: int = 1) -> None:
     """Refuse so many descents at once if their Hessians, with a row for each state and port, cannot fit."""
-    ports = min(response.inputs, response.outputs)
+    ports = min(inputs, outputs)
     require_room(
         descents * HESSIANS * 8 * (2 * block_count(order) * ports) ** 2,
         "Newton's method",
@@ -61,6 +65,27 @@ def require_memory(response: Response, order: int, descents: int = 1) -> None:
 def with_fewer_inputs(response: Response) -> Any:
     """`response`, or its transpose if that has fewer inputs: a step costs the cube of their number."""
     return response.dual if response.inputs > response.outputs else response
+
+
+def prepare(order: int, inputs: int, outputs: int, discrete: bool, criterion: Criterion) -> None:
+    """Begin to compile the program of a descent by quadrature, before the response is known."""
+    time, count, one = TimeBase(1.0, 1.0 if discrete else None), block_count(order), np.ones(1)
+    if chunks := capacity(inputs * outputs):
+        nodes = NodeValues.of(one, one, one, chunks).for_blocks(count)
+        nodes = nodes._replace(values=jax.ShapeDtypeStruct((*nodes.times.shape, inputs * outputs), float))
+        _prepare(
+            Target(nodes, time.as_arrays(), np.float64(0), criterion.in_units()), count, min(inputs, outputs)
+        )
+
+
+def _prepare(target: Target, count: int, inputs: int) -> None:
+    blocks = to_blocks(Modes(np.array([-1 + 0j]), np.ones((1, inputs))), count, TimeBase(1.0))
+    _descend.prepare(target, blocks, *_limits(1, 1, 1, 1))
+
+
+def _limits(damping: float, tolerance: float, max_steps: int, rival: float) -> tuple[np.number, ...]:
+    """The last arguments of `steps.descend`, in the types that its program is compiled for."""
+    return np.float64(damping), np.float64(tolerance), np.int64(max_steps), np.float64(rival)
 
 
 class Descent:
@@ -75,14 +100,13 @@ class Descent:
     """
 
     def __init__(self, problem: Problem, order: int, rule: Callable[[Any], IntegrationRule]) -> None:
-        require_memory(problem.response, order)
+        require_memory(problem.response.inputs, problem.response.outputs, order)
         self._problem, self.response, self.time = problem, with_fewer_inputs(problem.response), problem.time
         self._flipped = self.response is not problem.response
         self.max_growth, self.criterion = problem.max_growth, problem.criterion.in_units()
         self.steps, self._least, self._count = 0, math.inf, block_count(order)
         self._use(rule(self.response))
-        any_modes = Modes(np.array([-1 + 0j]), np.ones((1, self.response.inputs)))
-        _descend.prepare(*self._arguments(any_modes, 1, 1, 1, 1))
+        _prepare(self._target, self._count, self.response.inputs)
 
     def is_on_bound(self, fit: Fit) -> bool:
         """Whether a pole has come to `max_growth`."""
@@ -101,13 +125,6 @@ class Descent:
         self.rule, response = rule, rule.target()
         response = response.for_blocks(self._count) if isinstance(response, NodeValues) else response
         self._target = _descend.keep(Target(response, time, bound, self.criterion, self._problem.limits))
-
-    def _arguments(
-        self, modes: Modes, damping: float, tolerance: float, max_steps: int, rival: float
-    ) -> tuple[object, ...]:
-        blocks = to_blocks(modes, self._count, self.time)
-        limits = np.float64(tolerance), np.int64(max_steps), np.float64(rival)
-        return self._target, blocks, np.float64(damping), *limits
 
     def limited(self, poles: np.ndarray) -> np.ndarray:
         """`poles`, with those that the problem does not allow moved to its bounds."""
@@ -155,10 +172,12 @@ class Descent:
         max_steps: int,
         rival: float = math.inf,
         history: list[float] | None = None,
+        damping: float = 1.0,
     ) -> Fit | None:
         """Descend from `modes`. The result is None if not even the start has a trustworthy cost.
 
         With a `rival` cost, it is also None if the descent is given up, as unlikely to get below that.
+        The first step has this `damping`, in units of the cost.
         """
         alone = rival == math.inf
         if (
@@ -167,9 +186,10 @@ class Descent:
             and not self._resolve(modes.poles, insist=True)
         ):
             return None
-        fit, damping, idle, last = None, 1.0, 0, self.steps + max_steps
+        fit, idle, last = None, 0, self.steps + max_steps
         while True:
-            found = _descend(*self._arguments(modes, damping, tolerance, max(last - self.steps, 0), rival))
+            limits = _limits(damping, tolerance, max(last - self.steps, 0), rival)
+            found = _descend(self._target, to_blocks(modes, self._count, self.time), *limits)
             self.steps += max(int(found.steps), 1)
             cost, damping = float(found.cost + found.noise), float(found.damping)
             if not math.isfinite(cost):

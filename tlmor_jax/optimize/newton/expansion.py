@@ -45,7 +45,7 @@ def _linear(block: Blocks, change: Matrix) -> jax.Array:
 
 
 def _bilinear(block: Blocks, first: Matrix, second: Matrix) -> jax.Array:
-    """The matrices of the six functions in a bilinear form that gives the quadratic term for equal changes."""
+    """The six functions' matrices in a bilinear form, which for equal changes is the next term."""
     N, delta = traceless(block.A)[1], centre(block.A)[1]
     (x, y, dN), (x2, y2, dN2) = _parts(N, first), _parts(N, second)
     xx, xy, spread = x * x2, x * y2, (dN * dN2.mT).sum((-2, -1), keepdims=True) / 2

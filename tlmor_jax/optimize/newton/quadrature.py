@@ -26,6 +26,11 @@ class TooManyNodes(Exception):
     """The response oscillates too often for quadrature, or has too many channels."""
 
 
+def capacity(channels: int) -> int:
+    """The chunks of nodes in the samples of a response with so many entries."""
+    return min(CAPACITY, MAX_VALUES // (CHUNK_NODES * channels))
+
+
 @functools.cache
 def _unit_rule(grade: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss nodes and weights on [0, 1]: 8, 12, 16, 24, 32, … of them, in pieces of at most 64."""
@@ -86,7 +91,7 @@ class Quadrature:
 
     def __init__(self, response: ModelResponse, poles: np.ndarray, like: "Quadrature | None" = None) -> None:
         self._response = response
-        self._capacity = min(CAPACITY, MAX_VALUES // (CHUNK_NODES * response.inputs * response.outputs))
+        self._capacity = capacity(response.inputs * response.outputs)
         self._known: dict[_Panel, np.ndarray] = {}  # the weighted samples on each panel
         self._grades: list[int] = list(like._grades) if like else []
         if not response.time.discrete:

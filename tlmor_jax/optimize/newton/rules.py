@@ -60,7 +60,7 @@ class ModelRule:
         if not (response.rings or (like and not like._quadrature)):
             poles = _USUAL_POLES + (max_growth - 15) * (max_growth <= 0)
             with contextlib.suppress(TooManyNodes):
-                self._quadrature = Quadrature(response, poles, like and like._quadrature)
+                self._quadrature = Quadrature(response, poles, like._quadrature if like else None)
 
     def target(self) -> NodeValues | tuple[Propagators, ...]:
         if self._quadrature:

@@ -45,7 +45,7 @@ MIN_DAMPING, SMALL_DAMPING, MAX_DAMPING = 1e-9, 1e-2, 1e12
 """Damping is in units of the cost. A short step is a sign of convergence only if the damping is small."""
 
 HOPELESS = 15.0
-"""A descent is given up when this many times the gain that it predicts for a step would not beat its rival."""
+"""A descent is given up when this many times the predicted gain of a step would not beat its rival."""
 
 
 class Steps(NamedTuple):
