@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.special
+import scipy  # which imports its parts on first use
 
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.responses.interface import ModelResponse

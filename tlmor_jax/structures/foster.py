@@ -4,7 +4,7 @@ With any number of terms the problem is convex, so its solution is a start that 
 """
 
 import numpy as np
-import scipy.optimize
+import scipy  # which imports its parts on first use
 
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
