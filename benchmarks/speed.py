@@ -1,6 +1,6 @@
 """Time, peak memory and error on [0, T], beside pyMOR in the same run.
 
-    TLMOR_DATA=... python benchmarks/speed.py [paper] [rail] [meshes] [practice] [batch] [vmap]
+    TLMOR_DATA=... python benchmarks/speed.py [paper] [rail] [meshes] [practice] [hard] [batch] [vmap]
 
 With no argument it runs them all, on the device that JAX finds, which it prints. Keep the machine idle.
 """
@@ -10,13 +10,16 @@ import statistics
 import sys
 import tempfile
 import time
+import timeit
 import warnings
 from typing import Any
 
 import jax
 import models
 import numpy as np
+import scipy.sparse
 from common import PAPER_CASES, print_header, print_machine, print_row
+from scipy.signal import dimpulse
 from worker import Matrices, measure
 
 import tlmor_jax as tl
@@ -64,6 +67,13 @@ def memory(run: dict[str, Any]) -> str:
     return f"{run['peak'] / 2**20:.0f}"
 
 
+def beside(run: dict[str, Any], peer: dict[str, Any], limit: float) -> list[str]:
+    """The peer's seconds, and ours over those. If it was stopped at the `limit`, that is a bound."""
+    if "process" in peer:
+        return [f"{peer['process']:.3g}", f"{run['process'] / peer['process']:.2g}"]
+    return [peer["failure"], "" if peer["failure"] == "fails" else f"under {run['process'] / limit:.2g}"]
+
+
 def error(run: dict[str, Any], model: Matrices, horizon: float) -> str:
     """Ours as reported. pyMOR's model is measured without the polynomial part, which it does not keep."""
     if "error" in run:
@@ -79,7 +89,7 @@ def error(run: dict[str, Any], model: Matrices, horizon: float) -> str:
 def paper() -> None:
     columns = "first run ever, s", "later runs, s", "warm call, s", "peak MiB", "error"
     print_header("The paper's models. A run is a whole process with one call", "model", "method", *columns)
-    calls: dict[str, list[float]] = {"pymor": [], "tl_irka": [], "reduce": []}
+    calls: dict[str, list[np.ndarray]] = {"pymor": [], "tl_irka": [], "reduce": []}
     for name, order, horizon in PAPER_CASES:
         model = models.stored(name)
         for method, times in calls.items():
@@ -93,8 +103,9 @@ def paper() -> None:
                     ((c, measure(**c, calls=1 + WARM_CALLS)) for c in choices), key=lambda x: warm(x[1])
                 )
                 later = statistics.median(measure(**case)["process"] for _ in range(3))
-            times.append(warm(run))
-            seconds = (f"{x:.3g}" for x in (first["process"], later, warm(run)))
+            times.append(np.array([first["process"], later, warm(run)]))
+            ratios = [f" ({x:.2g})" * (method != "pymor") for x in times[-1] / calls["pymor"][-1]]
+            seconds = (f"{x:.3g}{ratio}" for x, ratio in zip(times[-1], ratios, strict=True))
             print_row(
                 [
                     name,
@@ -105,28 +116,23 @@ def paper() -> None:
                 ]
             )
     for method in "tl_irka", "reduce":
-        ratio = statistics.geometric_mean(np.divide(calls[method], calls["pymor"]))
+        ratio = statistics.geometric_mean(np.divide(calls[method], calls["pymor"])[:, -1])
         print(f"\n{method}, warm: {ratio:.2f} of pyMOR's time, in geometric mean")
 
 
 def rail() -> None:
-    print_header(
-        "The steel profile, r = 20, T = 100", "model", "run", "whole process, s", "peak MiB", "error"
-    )
+    columns = "whole process, s", "peak MiB", "error", "pyMOR, s", "ours over that"
+    print_header("The steel profile, r = 20, T = 100", "model", "run", *columns)
     for name in "rail_20209", "rail_79841":
-        model = models.stored(name)
+        model, is_small = models.stored(name), name == "rail_20209"
+        peer = measure(model, limit=RAIL_LIMIT, method="pymor", order=20, threads=1) if is_small else None
         with tempfile.TemporaryDirectory() as cache:
-            runs = {
-                f"`reduce`, {which} run": measure(model, cache, method="reduce", order=20, horizon=100)
-                for which in ("first", "second")
-            }
-        if name == "rail_20209":
-            runs["pyMOR IRKA"] = measure(model, limit=RAIL_LIMIT, method="pymor", order=20, threads=1)
-        for label, run in runs.items():
-            if "failure" in run:
-                print_row([name, label, run["failure"], "", ""])
-            else:
-                print_row([name, label, f"{run['process']:.3g}", memory(run), error(run, model, 100)])
+            for which in "first", "second":
+                run = measure(model, cache, method="reduce", order=20, horizon=100)
+                theirs = beside(run, peer, RAIL_LIMIT) if peer else ["", ""]
+                print_row(
+                    [name, which, f"{run['process']:.3g}", memory(run), error(run, model, 100), *theirs]
+                )
 
 
 def meshes() -> None:
@@ -138,19 +144,44 @@ def meshes() -> None:
 
 
 def practice() -> None:
-    columns = "`reduce`, s", "peak MiB", "error", "pyMOR, s", "its error"
+    columns = "`reduce`, s", "peak MiB", "error", "pyMOR, s", "ours over that", "its error"
     print_header("Models from practice, whole process, first run", "model", "states", "r", "T", *columns)
     for name, (build, order, horizon) in PRACTICE.items():
         model = build()
         run = measure(model, method="reduce", order=order, horizon=horizon)
         peer = measure(model, limit=PEER_LIMIT, method="pymor", order=order, threads=1)
-        theirs = (
-            (peer["failure"], "")
-            if "failure" in peer
-            else (f"{peer['process']:.3g}", error(peer, model, horizon))
-        )
+        theirs = *beside(run, peer, PEER_LIMIT), "" if "failure" in peer else error(peer, model, horizon)
         ours = f"{run['process']:.3g}", memory(run), error(run, model, horizon)
         print_row([name, len(model["B"]), order, horizon, *ours, *theirs])
+
+
+def hard() -> None:
+    columns = "`reduce`, s", "peak MiB", "error", "pyMOR, s", "ours over that"
+    print_header("Hard cases, whole process, first run", "model", "states", "r", "T", *columns)
+    mirror = loaded("mirror")
+    positions = np.linspace(0, len(mirror["B"]) // 2 - 1, 400).astype(int)
+    sensors = 1.0 * (positions[:, None] == np.arange(len(mirror["B"])))
+    for name, model, order, horizon, match in (
+        ("MNA_4, step", loaded("MNA_4", names={"C": "B.T"}), 20, 1e-8, "step"),
+        ("exercise04", loaded("exercise04_matrices"), 16, 0.02, "impulse"),
+        ("mirror, 400 outputs", mirror | {"C": sensors, "D": None}, 20, 0.01, "impulse"),
+    ):
+        run = measure(model, method="reduce", order=order, horizon=horizon, options={"match": match})
+        peer = measure(model, limit=PEER_LIMIT, method="pymor", order=order, threads=1)
+        ours = f"{run['process']:.3g}", memory(run), error(run, model, horizon)
+        print_row([name, len(model["B"]), order, horizon, *ours, *beside(run, peer, PEER_LIMIT)])
+
+    A, B, C = (
+        scipy.sparse.eye_array(2000, k=-1),
+        np.eye(2000, 1),
+        np.random.default_rng(0).normal(size=(1, 2000)),
+    )
+    calls = (
+        lambda: tl.impulse(tl.LTI(A, B, C, dt=1), range(300)),
+        lambda: dimpulse((A.toarray(), B, C, 0, 1), n=300),
+    )
+    ours, theirs = (min(timeit.repeat(call, number=1, repeat=3)) for call in calls)
+    print(f"\n300 steps of a delay line of 2000 taps: {ours:.2g} s, {ours / theirs:.2g} of SciPy's dimpulse")
 
 
 def batch() -> None:
@@ -192,7 +223,7 @@ def vmap() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (paper, rail, meshes, practice, batch, vmap)}
+    parts = {part.__name__: part for part in (paper, rail, meshes, practice, hard, batch, vmap)}
     if unknown := set(sys.argv[1:]) - parts.keys():
         sys.exit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join(parts)}.")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers need the GPU's memory too

@@ -8,9 +8,11 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tlmor_jax import LTI, examples
+from tlmor_jax import LTI, examples, second_order
 from tlmor_jax.compression.krylov import basis
+from tlmor_jax.compression.krylov.pencil import Pencil
 from tlmor_jax.compression.krylov.space import KrylovSpace
+from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg import solvers
 from tlmor_jax.responses.interface import ResponseOverflow
 from tlmor_jax.runtime.settings import numerics
@@ -309,3 +311,11 @@ def test_public_models(data, name, horizon):
     stored = scipy.io.loadmat(data / "models" / f"{name}.mat", spmatrix=False)
     system = LTI(stored["A"], stored["B"], stored["C"], E=stored.get("E"))
     assert len(assert_compressed(system, horizon).model[0]) < 0.7 * system.order
+
+
+@pytest.mark.parametrize(("damping", "may_grow"), [(0.01, False), (0.0, False), (-0.01, True)])
+def test_the_energy_of_a_structure_proves_that_it_does_not_grow(damping, may_grow):
+    K = scipy.sparse.diags_array([-100.0, 200, -100], offsets=[-1, 0, 1], shape=(50, 50))
+    system = second_order(scipy.sparse.eye_array(50), damping * K, K, np.eye(50)[3], np.eye(50)[9])
+    assert (scipy.linalg.eigvals(system.A.toarray(), system.E.toarray()).real.max() > 1) == may_grow
+    assert Pencil(system, TimeBase(1.0), "fom").may_grow == may_grow

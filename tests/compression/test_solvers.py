@@ -142,3 +142,13 @@ def test_heavy_fill_gets_one_hint_and_a_plane_mesh_none(monkeypatch):
     with pytest.warns(UserWarning, match="three-dimensional mesh.*'solvers'"):
         solvers.factorise(cube)
     solvers.factorise(cube)
+
+
+def test_a_pencil_that_hardly_fills_in_leaves_the_supernodal_solver(monkeypatch):
+    tried = []
+    monkeypatch.setattr(solvers, "_supernodal", lambda M: tried.append(M.shape[0]))
+    for A in line(500), scipy.sparse.kronsum(line(40), line(40), format="csc"):
+        resolvent = solvers.Resolvent(-A, None)
+        for shift in 1.0, 2.0, 3j:
+            resolvent.at(shift)
+    assert tried == [500, 1600, 1600, 1600]

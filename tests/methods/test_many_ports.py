@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import tlmor_jax as tl
 from tests.oracles import random_model, relative_error, step_error
@@ -86,3 +87,10 @@ def test_ports_of_low_rank_count_as_that_many_in_any_units():
     assert (narrow.inputs, narrow.outputs) == (3, 5)
     result, expected = tl.tl_bt(fom, 4, 1), tl.LTI(few.A, B, C)
     assert result.relative_error == pytest.approx(relative_error(expected, result.rom, 1), rel=1e-8)
+
+
+def test_an_exact_model_of_a_large_one_needs_no_room_for_a_descent(monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2**30)
+    B = np.random.default_rng(0).normal(size=(600, 6))
+    result = tl.reduce(tl.LTI(-scipy.sparse.eye_array(600), B, B.T), 600, horizon=1)
+    assert result.status == tl.Status.EXACT and result.rom.order == 6

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.signal
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -117,3 +118,13 @@ def test_errors_far_below_the_trace_formulas_noise(heat):
 def test_a_search_goes_on_past_a_model_with_too_few_eigenvectors(heat, monkeypatch):
     monkeypatch.setattr(moves, "eig", lambda A: (np.linalg.eigvals(A) + 0j, np.ones(A.shape, complex)))
     assert tl.reduce(heat, 3, horizon=1, effort=0.2).relative_error < 1e-2
+
+
+@unconverged
+def test_a_parasitic_spike_in_a_step_response_gets_a_state():
+    """The spike 1e4 exp(−1e9 t) has the norm 0.22, which truncation takes for nothing."""
+    slow = random_model(np.random.default_rng(0), 8)
+    A, B, C = scipy.linalg.block_diag(slow.A, -1e9), np.vstack([slow.B, [1e9]]), np.c_[slow.C, -1e4]
+    result = tl.reduce(tl.LTI(A, B, C, D=1e4), 4, horizon=1, match="step")
+    without = tl.reduce(slow, 3, horizon=1, match="step")
+    assert result.error < 1.01 * without.error < 0.1

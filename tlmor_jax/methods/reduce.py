@@ -34,7 +34,7 @@ def reduce(
 ) -> Result:
     """The model with the least error ∫₀ᵀ ‖h(t) − ĥ(t)‖² dt that the library can find. Use it when in doubt.
 
-    It descends from the TL-BT and TL-IRKA models, so it is never worse than they are. Then it moves poles to
+    It descends from TL-BT and TL-IRKA models, and is never worse than those starts. Then it moves poles to
     where the remaining error is, descends again, and keeps the best minimum. That minimum meets the paper's
     optimality conditions to rounding, and `.lower_bound` says how much better any model could be.
 

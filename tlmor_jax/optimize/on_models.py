@@ -43,6 +43,9 @@ PORTS_PER_STATE, LEAST_PORTS = 2, 24
 """A reduced model uses one combination of the ports for each state. With far more channels than these would
 make, the search runs in as many of the main ones, which leaves it a choice."""
 
+QUICK_HESSIAN = 500
+"""With a Hessian of more rows than this, a search takes far longer than compiling it does."""
+
 FRUITLESS_ORDERS = 4
 """The search for an order gives up when this many higher ones in a row gain less than 1 %."""
 
@@ -59,8 +62,10 @@ def prepare_for(request: Request) -> None:
     inputs, outputs = fom.inputs, fom.outputs
     if not is_traced:
         outputs, inputs = (basis.shape[1] for basis in port_bases(fom))
-        require_memory(inputs, outputs, request.order)
-    prepare(request.order, inputs, outputs, fom.dt is not None, request.criterion)
+        if request.order < min(inputs, outputs):  # or a smaller model may be exact, and need no descent
+            require_memory(inputs, outputs, request.order)
+    if request.order * min(inputs, outputs) <= QUICK_HESSIAN:
+        prepare(request.order, inputs, outputs, fom.dt is not None, request.criterion)
 
 
 def descend(problem: ModelProblem, start: Dense, max_steps: int) -> Outcome:
@@ -145,7 +150,6 @@ def _search(
     """Descend from the TL-BT and TL-IRKA models, which are returned too, and hop from minimum to minimum."""
     starts = [problem.from_proxy(truncated(problem.proxy, order).rom)]
     problem.offer(Outcome(starts[0], Status.TRUNCATED), problem.error(starts[0]))
-
     iterations: list[Outcome] = []
 
     def iterated(max_steps: int) -> Modes:

@@ -73,9 +73,8 @@ def prepare(order: int, inputs: int, outputs: int, discrete: bool, criterion: Cr
     if chunks := capacity(inputs * outputs):
         nodes = NodeValues.of(one, one, one, chunks).for_blocks(count)
         nodes = nodes._replace(values=jax.ShapeDtypeStruct((*nodes.times.shape, inputs * outputs), float))
-        _prepare(
-            Target(nodes, time.as_arrays(), np.float64(0), criterion.in_units()), count, min(inputs, outputs)
-        )
+        target = Target(nodes, time.as_arrays(), np.float64(0), criterion.in_units())
+        _prepare(target, count, min(inputs, outputs))
 
 
 def _prepare(target: Target, count: int, inputs: int) -> None:
