@@ -120,11 +120,9 @@ def test_a_search_goes_on_past_a_model_with_too_few_eigenvectors(heat, monkeypat
     assert tl.reduce(heat, 3, horizon=1, effort=0.2).relative_error < 1e-2
 
 
-@unconverged
 def test_a_parasitic_spike_in_a_step_response_gets_a_state():
-    """The spike 1e4 exp(−1e9 t) has the norm 0.22, which truncation takes for nothing."""
-    slow = random_model(np.random.default_rng(0), 8)
-    A, B, C = scipy.linalg.block_diag(slow.A, -1e9), np.vstack([slow.B, [1e9]]), np.c_[slow.C, -1e4]
-    result = tl.reduce(tl.LTI(A, B, C, D=1e4), 4, horizon=1, match="step")
-    without = tl.reduce(slow, 3, horizon=1, match="step")
-    assert result.error < 1.01 * without.error < 0.1
+    """The spike 1e4 exp(−1e9 t) has the norm 0.22, yet truncation prefers fifteen weak resonances to it."""
+    rates = 9.0 * np.arange(1, 16)
+    A = scipy.linalg.block_diag(*([[-1, w], [-w, -1]] for w in rates), -1e9)
+    fom = tl.LTI(A, np.r_[np.repeat(rates, 2) / 100, 1e9], np.r_[np.ones(30), -1e4], D=1e4)
+    assert tl.reduce(fom, 4, horizon=1, match="step").error < 0.03

@@ -2,11 +2,12 @@
 
 import contextlib
 import functools
+import gc
 import math
 import pickle
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
@@ -21,10 +22,9 @@ from tlmor_jax.runtime.settings import jax_settings
 _QUICK_COMPILE: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 1,
 }
-"""These cut the CPU compile time by a third, and the small kernels here run no slower."""
-
-_NOT_OPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+"""These about halve the CPU compile time, and the small kernels here run no slower."""
 
 
 class Signature(NamedTuple):
@@ -44,15 +44,31 @@ class Program(NamedTuple):
     structure: Any
 
 
+def _for_cpu(lowered: jax.stages.Lowered, optimised: bool) -> jax.stages.Compiled:
+    """The executable, with the quick options that this XLA knows, as they come and go between versions."""
+    options = _QUICK_COMPILE | ({} if optimised else {"xla_backend_optimization_level": 0})
+    with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
+        return lowered.compile(options)
+    return lowered.compile({name: value for name, value in options.items() if _is_known(name, value)})
+
+
 @functools.cache
-def _cpu_options(optimised: bool = True) -> dict[str, Any]:
-    """The compiler options that this XLA knows, as they come and go between versions."""
-    trial, known = jax.jit(lambda: 0).lower(), {}
-    for name, value in (_QUICK_COMPILE | ({} if optimised else _NOT_OPTIMISED)).items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
-            trial.compile({name: value})
-            known[name] = value
-    return known
+def _is_known(option: str, value: Any) -> bool:
+    with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
+        return bool(jax.jit(lambda: 0).lower().compile({option: value}))
+    return False
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Pause the garbage collector. Tracing makes many objects that stay, and a collection visits all."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 @functools.cache
@@ -85,13 +101,14 @@ def _compile(signature: Signature, abandoned: threading.Event, to_store: bool) -
     on_leaves.__name__ = getattr(signature.function, "__name__", "program")
     if to_store:  # what comes out of JAX's own cache serialises without its code, so make sure to miss that
         on_leaves.__name__ += "_" + uuid.uuid4().hex
-    traced = jax.jit(on_leaves).trace(*(jax.ShapeDtypeStruct(*leaf) for leaf in signature.shapes))
-    _stop_if(abandoned)
-    lowered = traced.lower()
+    with _without_collecting():
+        traced = jax.jit(on_leaves).trace(*(jax.ShapeDtypeStruct(*leaf) for leaf in signature.shapes))
+        _stop_if(abandoned)
+        lowered = traced.lower()
     _stop_if(abandoned)
     with _without_writing_to_jaxs_cache() if to_store else contextlib.nullcontext():
-        options = _cpu_options(signature.optimised) if signature.device.platform == "cpu" else None
-        return Program(lowered.compile(options), *structures)
+        is_cpu = signature.device.platform == "cpu"
+        return Program(_for_cpu(lowered, signature.optimised) if is_cpu else lowered.compile(), *structures)
 
 
 def _to_bytes(program: Program) -> bytes:
