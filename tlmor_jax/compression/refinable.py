@@ -175,5 +175,5 @@ class CompressedResponse(DenseResponse):
     def refined(self, sought: float) -> DenseResponse:
         if self.is_final or self.uncertainty.size <= SHARE * sought:
             return self
-        tol = min(SHARE * sought / self._gain, self._tol) / 4
+        tol = min(SHARE * sought / self._gain, self._tol) / 2
         return self._compression.response(max(tol, BEST_TOLERANCE))

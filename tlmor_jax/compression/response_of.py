@@ -31,6 +31,9 @@ from tlmor_jax.runtime.settings import is_traced
 FIRST_TOLERANCE = 1e-6
 """Compression starts at this relative error, which serves reduced models whose errors are down to 0.2 %."""
 
+SEARCH_TOLERANCE = 1e-5
+"""A search starts here, as it learns from truncation what it needs before it has spent anything."""
+
 CLOSE_TOLERANCE = 1e-10
 """How closely a large model is compressed where there is no error to aim at, as for a norm."""
 
@@ -106,7 +109,7 @@ def response_to_search(system: LTI, horizon: float, criterion: Criterion, name: 
             if MANY_STATES / 2 < _resonant_states(system, horizon) <= MANY_STATES:
                 modes = _matched(_all_modes(system, horizon, name), system, horizon, criterion)
                 return _RefinableModes(modes, partial(response_of, system, horizon, criterion, name))
-    return response_of(system, horizon, criterion, name)
+    return response_of(system, horizon, criterion, name, SEARCH_TOLERANCE)
 
 
 class _RefinableModes(ModalResponse):

@@ -204,14 +204,13 @@ class Resolvent:
 
     def _factorise(self, shift: complex) -> Factors | None:
         """The factors at `shift`. Those at the next planned one are made meanwhile, if both will fit."""
-        ahead = self._ahead.pop(shift, None)
+        if (ahead := self._ahead.pop(shift, None)) is not None:
+            return _held_by(ahead)
         self._planned = [other for other in self._planned if other != shift]
         needed = sum(factors.nbytes for factors in self.kept.values()) + AHEAD_MEMORY * self._nbytes
         if self._planned and not self._ahead and self._nbytes > WORTH_A_THREAD and needed <= FACTOR_MEMORY:
             M = self._matrix(following := self._planned.pop(0))
             self._ahead[following] = Background(partial(factorise, M, self._fills_in))
-        if ahead is not None:
-            return _held_by(ahead)
         if factors := factorise(M := self._matrix(shift), self._fills_in):
             self._nbytes, self._fills_in = (
                 max(self._nbytes, factors.nbytes),

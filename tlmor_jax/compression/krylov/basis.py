@@ -1,7 +1,6 @@
 """An orthonormal basis V of a rational Krylov space, and the model projected on it."""
 
 import copy
-import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,6 @@ import scipy.linalg
 
 from tlmor_jax.compression.krylov.pencil import Pencil
 from tlmor_jax.kernel.rounding import DEPENDENT, EPSILON
-from tlmor_jax.runtime.threads import in_parallel
 
 MAX_DIMENSION = 1500
 """Past this, dense work on the projection takes minutes."""
@@ -110,18 +108,11 @@ class Basis:
         pencil, factor, tests = self.pencil, self._factor, self._rows[: SKETCHES + size]
         old, fresh = slice(SKETCHES, SKETCHES + done), slice(SKETCHES + done, SKETCHES + size)
         new = np.multiply(self._rows[fresh].T, factor, order="C")
-
-        def columns() -> None:
-            self._A[: len(tests), done:size] = tests @ pencil.times_A(new) / factor
-
-        def rows() -> None:
-            self._A[fresh, :done] = (tests[old] @ pencil.times_A_transposed(new)).T / factor
-
+        self._A[: len(tests), done:size] = tests @ pencil.times_A(new) / factor
         if pencil.symmetric:
-            columns()
             self._A[fresh, :done] = self._A[old, done:size].T
         else:
-            in_parallel(operator.call, [columns, rows])
+            self._A[fresh, :done] = (tests[old] @ pencil.times_A_transposed(new)).T / factor
         if pencil.has_mass:
             self._E[: len(tests), done:size] = tests @ pencil.times_E(new) / factor
             self._E[fresh, :done] = self._E[old, done:size].T
