@@ -46,7 +46,7 @@ class Program(NamedTuple):
 
 def _for_cpu(lowered: jax.stages.Lowered, optimised: bool) -> jax.stages.Compiled:
     """The executable, with the quick options that this XLA knows, as they come and go between versions."""
-    options = _QUICK_COMPILE | ({} if optimised else {"xla_backend_optimization_level": 0})
+    options: dict[str, Any] = _QUICK_COMPILE | ({} if optimised else {"xla_backend_optimization_level": 0})
     with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
         return lowered.compile(options)
     return lowered.compile({name: value for name, value in options.items() if _is_known(name, value)})
