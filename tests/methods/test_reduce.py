@@ -47,11 +47,11 @@ def test_a_seed_repeats_and_effort_counts(heat):
     first, again, other = (tl.reduce(heat, 5, horizon=1, seed=seed, effort=0.2) for seed in (1, 1, 2))
     np.testing.assert_array_equal(first.rom.A, again.rom.A)
     assert first.steps == again.steps != other.steps
-    short, long = (  # rounding decides how long any one search takes
+    starts, short, long = (  # rounding decides how long any one search takes
         sum(tl.reduce(heat, 5, horizon=1, seed=seed, effort=effort).steps for seed in range(8))
-        for effort in (0.5, 1.5)
+        for effort in (1e-9, 0.5, 1.5)
     )
-    assert long > 2 * short
+    assert long - starts > 2 * (short - starts) > 0
 
 
 @pytest.mark.parametrize(("speed", "gain"), [(1e9, 1e-12), (1e-7, 1e100)])

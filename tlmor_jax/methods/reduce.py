@@ -53,7 +53,7 @@ def reduce(
         stable: Keep every pole stable.
         seed: The same seed gives the same search.
         margin: With `stable`, every pole decays at least as fast as exp(−margin · t).
-        effort: How long to search. Twice the effort takes about twice the time.
+        effort: How long to search beyond the starting models. Twice the effort searches about twice as long.
         match: The response to match: "impulse", the default, or "step", for which the method chooses `rom.D`.
             Samples set it themselves.
         dc_gain: With `match="step"`, keep the steady state exactly. It implies `stable=True`.
