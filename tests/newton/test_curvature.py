@@ -12,7 +12,7 @@ from tests.oracles import random_model
 from tlmor_jax.kernel.criterion import IMPULSE
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.optimize.newton import curvature
+from tlmor_jax.optimize.newton import curvature, integrand
 from tlmor_jax.optimize.newton.blocks import move
 from tlmor_jax.optimize.newton.modes import of_matrices, to_blocks, unit_modes
 from tlmor_jax.optimize.newton.projection import Target
@@ -26,10 +26,23 @@ FOM, TIME = random_model(np.random.default_rng(0), 12, inputs=2, outputs=3), Tim
 RESPONSE = DenseResponse.of(Dense(FOM.A, FOM.B, FOM.C), TIME)
 RESPONSE = RESPONSE.scaled(IMPULSE.in_units(1.0, RESPONSE.norm))
 POLES = np.array([-2 + 6j, -3.0, -3.5, 2.0, -20.0])  # a complex pair, a coupled real pair and a split one
+MODES = ModalResponse(diagonalise(RESPONSE.model, 1.0), TIME)
+
+
+def in_two_chunks():
+    (stack,) = MODES.parts(1, spare=4)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(integrand, "CHUNK_TERMS", len(stack.A) - 2)
+        terms = integrand.ChunkedTerms.of(stack)
+    assert terms.chunks == 2
+    return terms
+
+
 TARGETS = {
     "quadrature": lambda: Quadrature(RESPONSE, POLES).samples,
     "doubling": lambda: RESPONSE.parts(1, spare=4),
-    "modes": lambda: ModalResponse(diagonalise(RESPONSE.model, 1.0), TIME).parts(8, spare=4),
+    "modes": lambda: MODES.parts(8, spare=4),
+    "modes in chunks": in_two_chunks,
 }
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(60)
 _move = jax.jit(jax.vmap(functools.partial(move, time=TIME)))

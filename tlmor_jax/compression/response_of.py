@@ -103,13 +103,19 @@ def response_to_search(system: LTI, horizon: float, criterion: Criterion, name: 
     That suits a search, which needs no realisation of the whole response. If the modes turn out too
     uncertain for its error, `refine` goes on to compression.
     """
-    criterion.time_base(TimeBase.of(system, horizon))
-    if needs_projection(system) and system.order <= QUICK_MODES and not isinstance(system, Compressed):
+    if is_searched_in_modes(system, horizon, criterion) and _resonant_states(system, horizon) <= MANY_STATES:
         with contextlib.suppress(NoModalForm):
-            if MANY_STATES / 2 < _resonant_states(system, horizon) <= MANY_STATES:
-                modes = _matched(_all_modes(system, horizon, name), system, horizon, criterion)
-                return _RefinableModes(modes, partial(response_of, system, horizon, criterion, name))
+            modes = _matched(_all_modes(system, horizon, name), system, horizon, criterion)
+            return _RefinableModes(modes, partial(response_of, system, horizon, criterion, name))
     return response_of(system, horizon, criterion, name, SEARCH_TOLERANCE)
+
+
+def is_searched_in_modes(system: LTI, horizon: float, criterion: Criterion) -> bool:
+    """Whether `response_to_search` looks for all the modes of `system`."""
+    criterion.time_base(TimeBase.of(system, horizon))  # which refuses a bad horizon before any work
+    if not needs_projection(system) or isinstance(system, Compressed):
+        return False
+    return _resonant_states(system, horizon) > MANY_STATES / (2 if system.order <= QUICK_MODES else 1)
 
 
 class _RefinableModes(ModalResponse):

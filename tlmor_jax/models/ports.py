@@ -51,21 +51,21 @@ def _main_directions(M: np.ndarray) -> np.ndarray:
     return np.eye(len(M))
 
 
-def port_bases(fom: LTI) -> tuple[np.ndarray, np.ndarray]:
-    """U and V. They are kept with the model."""
-    sides = np.asarray(fom.C), np.asarray(fom.B).T
-    return remembered(fom, "port bases", lambda: (_main_directions(sides[0]), _main_directions(sides[1])))
-
-
 def few_ports(fom: LTI) -> FewPorts | None:
-    """`fom` with one more input and output than the ranks of B and C, or None if it has no more."""
-    U, V = port_bases(fom)
+    """`fom` with one more input and output than the ranks of B and C, or None if it has no more.
+
+    The narrow model is kept with `fom`, and so is all that is found out about it.
+    """
+    found = remembered(fom, "few ports", lambda: _narrowed(fom))
+    return found and FewPorts(fom, *found)
+
+
+def _narrowed(fom: LTI) -> tuple[LTI, np.ndarray, np.ndarray] | None:
+    U, V = _main_directions(np.asarray(fom.C)), _main_directions(np.asarray(fom.B).T)
     if (U.shape[1], V.shape[1]) == (fom.outputs, fom.inputs):
         return None
     D = None if fom._D is None else U.T @ np.asarray(fom.D) @ V
     if D is not None:  # its rest counts in a step's norm, so the last channel, with no dynamics, takes it
         D[-1, -1] = np.hypot(D[-1, -1], norm(fom.D - U @ D @ V.T))
     narrow = LTI(fom.A, fom.B @ V, U.T @ fom.C, D, fom.E, dt=fom.dt)
-    return FewPorts(
-        fom, as_compressed(narrow, fom._validity) if isinstance(fom, Compressed) else narrow, U, V
-    )
+    return as_compressed(narrow, fom._validity) if isinstance(fom, Compressed) else narrow, U, V

@@ -8,13 +8,14 @@ import numpy as np
 
 from tlmor_jax.analysis.bounds.intervals import quick_bound, quick_bounds, tight_bound
 from tlmor_jax.compression.refinable import needs_projection
+from tlmor_jax.compression.response_of import is_searched_in_modes
 from tlmor_jax.driver.model_problem import ModelProblem
 from tlmor_jax.driver.request import Outcome, Request
 from tlmor_jax.driver.truncations import USUAL_GAIN, exact_model, ranks, truncated, truncation
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import EXACT_ERROR, TIE
 from tlmor_jax.kernel.status import Status
-from tlmor_jax.models.ports import port_bases
+from tlmor_jax.models.ports import few_ports
 from tlmor_jax.optimize import local
 from tlmor_jax.optimize.hopping import Search
 from tlmor_jax.optimize.irka import IRKA_STEPS, find_fixed_point
@@ -22,6 +23,7 @@ from tlmor_jax.optimize.newton.descent import Descent, prepare, require_memory
 from tlmor_jax.optimize.newton.modes import Modes
 from tlmor_jax.optimize.newton.rules import ModelRule
 from tlmor_jax.optimize.orders import Orders, Settings
+from tlmor_jax.runtime.settings import numerics
 
 COARSE, CLEAR = 0.1, 3.0
 """The search runs on a coarse response, whose own error is COARSE times the square of the error expected. It
@@ -43,9 +45,6 @@ PORTS_PER_STATE, LEAST_PORTS = 2, 24
 """A reduced model uses one combination of the ports for each state. With far more channels than these would
 make, the search runs in as many of the main ones, which leaves it a choice."""
 
-QUICK_HESSIAN = 500
-"""With a Hessian of more rows than this, a search takes far longer than compiling it does."""
-
 FRUITLESS_ORDERS = 4
 """The search for an order gives up when this many higher ones in a row gain less than 1 %."""
 
@@ -59,13 +58,22 @@ def prepare_for(request: Request) -> None:
     fom, is_traced = request.model, bool(request.traced_arguments())
     if request.tol is not None or not (is_traced or needs_projection(fom)):
         return
-    inputs, outputs = fom.inputs, fom.outputs
+    order, criterion, rings = request.order, request.criterion, False
     if not is_traced:
-        outputs, inputs = (basis.shape[1] for basis in port_bases(fom))
-        if request.order < min(inputs, outputs):  # or a smaller model may be exact, and need no descent
-            require_memory(inputs, outputs, request.order)
-    if request.order * min(inputs, outputs) <= QUICK_HESSIAN:
-        prepare(request.order, inputs, outputs, fom.dt is not None, request.criterion)
+        with numerics():
+            fom = ports.narrow if (ports := few_ports(fom)) else fom
+            if order < min(fom.inputs, fom.outputs):  # or a smaller model may be exact, and need no descent
+                require_memory(fom.inputs, fom.outputs, order)
+            rings = is_searched_in_modes(fom, request.horizon, criterion)
+    has_dense_part = rings and criterion.integrations  # whose size is not known yet
+    if not (has_dense_part or _main_ports(order, fom.inputs, fom.outputs)):
+        prepare(order, (fom.inputs, fom.outputs), fom.dt is not None, criterion, rings)
+
+
+def _main_ports(order: int, inputs: int, outputs: int) -> int | None:
+    """How many combinations of the ports a search runs in, or None for all of them."""
+    ports = max(PORTS_PER_STATE * order, LEAST_PORTS)
+    return ports if inputs * outputs > (2 * ports) ** 2 else None
 
 
 def descend(problem: ModelProblem, start: Dense, max_steps: int) -> Outcome:
@@ -88,8 +96,7 @@ def _best(
     exact = exact_model(problem.proxy, order, min(EXACT_ERROR, goal or EXACT_ERROR))
     if exact and problem.allows(rom := problem.from_proxy(exact.rom)):
         return exact._replace(rom=rom), problem
-    ports = max(PORTS_PER_STATE * order, LEAST_PORTS)
-    if problem.response.inputs * problem.response.outputs > (2 * ports) ** 2:
+    if ports := _main_ports(order, problem.response.inputs, problem.response.outputs):
         return _best_with_many_ports(problem, order, ports, settings), problem
     require_memory(problem.response.inputs, problem.response.outputs, order, descents=2)
     tails, constants = problem.realisation.tails, problem.criterion.integrations * problem.response.inputs

@@ -107,7 +107,8 @@ def _mode_shapes(M: Matrix, K: Matrix, massless: Massless) -> np.ndarray:
         stiffness += coupling.T @ following
     if mass.count_nonzero() == (mass.diagonal() > 0).sum():
         scale = 1 / np.sqrt(mass.diagonal())[:, None]
-        vectors = scale * scipy.linalg.eigh(scale * stiffness * scale.T, overwrite_a=True, driver="evd")[1]
+        stiffness *= scale * scale.T
+        vectors = scale * np.linalg.eigh(stiffness)[1]  # unlike SciPy's, it lets other threads run
     else:
         try:
             vectors = scipy.linalg.eigh(stiffness, mass.toarray(), overwrite_a=True, overwrite_b=True)[1]

@@ -13,11 +13,13 @@ from tlmor_jax.driver.problem import Problem
 from tlmor_jax.driver.request import Outcome
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.kernel.status import RUNNING, Status
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.newton import steps
+from tlmor_jax.optimize.newton.integrand import ChunkedTerms, Integrand, NodeValues
 from tlmor_jax.optimize.newton.modes import Modes, limited, of_blocks, of_matrices, parted, to_blocks
-from tlmor_jax.optimize.newton.projection import NodeValues, Target
+from tlmor_jax.optimize.newton.projection import Target
 from tlmor_jax.optimize.newton.quadrature import capacity
 from tlmor_jax.optimize.newton.rules import IntegrationRule
 from tlmor_jax.responses.interface import Response
@@ -67,14 +69,23 @@ def with_fewer_inputs(response: Response) -> Any:
     return response.dual if response.inputs > response.outputs else response
 
 
-def prepare(order: int, inputs: int, outputs: int, discrete: bool, criterion: Criterion) -> None:
-    """Begin to compile the program of a descent by quadrature, before the response is known."""
-    time, count, one = TimeBase(1.0, 1.0 if discrete else None), block_count(order), np.ones(1)
-    if chunks := capacity(inputs * outputs):
+def prepare(order: int, ports: tuple[int, int], discrete: bool, criterion: Criterion, rings: bool) -> None:
+    """Begin to compile the usual descent for so many inputs and outputs, before the response is known.
+
+    That is the one on exponentials if the response `rings`, and else the one by quadrature.
+    """
+    time, count = TimeBase(1.0, 1.0 if discrete else None).as_arrays(), block_count(order)
+    (inputs, outputs), one = sorted(ports), np.ones(1)
+    response: Integrand
+    if rings:
+        A, B, C = (np.zeros(shape, complex) for shape in ((1, 1, 1), (1, inputs), (outputs, 1)))
+        response = ChunkedTerms.of(Propagators(A, B, C, time, np.int64(1)))
+    elif chunks := capacity(inputs * outputs):
         nodes = NodeValues.of(one, one, one, chunks).for_blocks(count)
-        nodes = nodes._replace(values=jax.ShapeDtypeStruct((*nodes.times.shape, inputs * outputs), float))
-        target = Target(nodes, time.as_arrays(), np.float64(0), criterion.in_units())
-        _prepare(target, count, min(inputs, outputs))
+        response = nodes._replace(values=jax.ShapeDtypeStruct((*nodes.times.shape, inputs * outputs), float))
+    else:
+        return
+    _prepare(Target(response, time, np.float64(0), criterion.in_units()), count, inputs)
 
 
 def _prepare(target: Target, count: int, inputs: int) -> None:

@@ -17,7 +17,7 @@ import scipy.linalg
 from numpy.polynomial.chebyshev import chebpts2, chebvander
 
 from tlmor_jax.kernel.rounding import EPSILON
-from tlmor_jax.optimize.newton.projection import CHUNK_NODES, NodeValues, chunked
+from tlmor_jax.optimize.newton.integrand import CHUNK_NODES, NodeValues, chunked
 from tlmor_jax.optimize.newton.quadrature import CAPACITY
 from tlmor_jax.responses.sampled.limits import FASTEST
 from tlmor_jax.responses.sampled.response import SampledResponse

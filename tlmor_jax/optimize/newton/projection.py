@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.arrays import Matrix
@@ -21,67 +20,8 @@ from tlmor_jax.kernel.rounding import EPSILON
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.newton.blocks import Blocks, block_diagonal
 from tlmor_jax.optimize.newton.functions import generator, sampled
+from tlmor_jax.optimize.newton.integrand import ChunkedTerms, Integrand, NodeValues
 from tlmor_jax.responses.sampled.limits import GridLimits
-
-CHUNK_NODES, CHUNK_BLOCKS = 96, 6
-"""So many nodes are projected at a time for each so many blocks: fewer would mostly redo the basis."""
-
-
-def chunked(array: np.ndarray, capacity: int, fill: float = 0) -> np.ndarray:
-    """`array`, which has a row for each node, padded and cut into so many chunks."""
-    padded = np.full((capacity * CHUNK_NODES, *array.shape[1:]), fill, dtype=float)
-    padded[: len(array)] = array
-    return padded.reshape(capacity, CHUNK_NODES, *array.shape[1:])
-
-
-class NodeValues(NamedTuple):
-    """A response of norm one at the nodes of a rule, in chunks. Only the first `chunks` of them are read.
-
-    A function's values at the nodes are weighed to give its coordinates in an orthonormal basis.
-
-    Attributes:
-        times: The nodes, of the shape capacity × chunk.
-        roots: The coordinates of the constant 1. For a quadrature rule, the square roots of its weights.
-        values: The coordinates of h, of the shape capacity × chunk × (outputs · inputs).
-        mixing: If weighing takes more than a factor for each node, a matrix for each group of nodes.
-        rest: The squared norm of h outside the basis.
-    """
-
-    times: Matrix
-    roots: Matrix
-    values: Matrix
-    chunks: Matrix
-    mixing: Matrix | None = None
-    rest: Matrix = np.float64(0)
-
-    @classmethod
-    def of(cls, times: np.ndarray, roots: np.ndarray, values: np.ndarray, capacity: int) -> "NodeValues":
-        """The chunks of arrays that have a row for each node."""
-        chunks = np.asarray(-(-len(times) // CHUNK_NODES))
-        return cls(
-            chunked(times, capacity, times[-1]), chunked(roots, capacity), chunked(values, capacity), chunks
-        )
-
-    def for_blocks(self, count: int) -> "NodeValues":
-        """These nodes in chunks that are long enough for a model of so many blocks."""
-        if (joined := count // CHUNK_BLOCKS) < 2:
-            return self
-
-        def longer(array: np.ndarray) -> np.ndarray:
-            idle = np.zeros((-len(array) % joined, *array.shape[1:]))
-            return np.concatenate([array, idle]).reshape(-1, joined * array.shape[1], *array.shape[2:])
-
-        times, roots, values, mixing = jax.tree.map(
-            longer, (self.times, self.roots, self.values, self.mixing)
-        )
-        return NodeValues(times, roots, values, np.asarray(-(-self.chunks // joined)), mixing, self.rest)
-
-    def weighed(self, chunk: jax.Array, functions: jax.Array) -> jax.Array:
-        """The coordinates of functions whose last axis has their values at the nodes of this chunk."""
-        if self.mixing is None:
-            return functions * self.roots[chunk]
-        groups = functions.reshape(-1, *self.mixing.shape[1:3])
-        return jnp.einsum("gij,fgj->fgi", self.mixing[chunk], groups).reshape(functions.shape)
 
 
 @jax.tree_util.register_dataclass
@@ -89,7 +29,7 @@ class NodeValues(NamedTuple):
 class Target:
     """What a descent fits: a response of norm one on a horizon of 1, with poles below `max_growth`."""
 
-    response: NodeValues | tuple[Propagators, ...]  # its samples, or the models that sum to it
+    response: Integrand
     time: TimeBase
     max_growth: Matrix
     criterion: Criterion = dataclasses.field(default=IMPULSE, metadata={"static": True})
@@ -108,32 +48,37 @@ class Projected(NamedTuple):
 
 def project(target: Target, blocks: Blocks) -> Projected:
     """Project the target's response on the modes of `blocks`. A step's constant is projected out."""
-    response, count, criterion = target.response, len(blocks.A), target.criterion
-    constants = criterion.integrations  # they lead the basis, and are dropped at the end
+    response, criterion = target.response, target.criterion
     if isinstance(response, NodeValues):
-        channels = response.values.shape[-1]
+        total = _by_quadrature(response, blocks, target.time, criterion)
     else:
-        channels = response[0].C.shape[0] * response[0].B.shape[1]
-    size = 4 * count + constants
-    shapes = (size, size), (size, 2 * count + channels), (2 * count, channels), (), ()
-    empty = Projected(*(jnp.zeros(shape) for shape in shapes))
-    if isinstance(response, NodeValues):
-
-        def add_chunk(k: jax.Array, so_far: Projected) -> Projected:
-            functions = jax.vmap(lambda block: sampled(block, response.times[k], target.time, criterion))(
-                blocks
-            )
-            constant = response.roots[k][None][:constants]
-            return _absorb(so_far, constant, response.weighed(k, functions), response.values[k])
-
-        total = jax.lax.fori_loop(
-            0, response.chunks, add_chunk, empty._replace(rest=empty.rest + response.rest)
-        )
-    else:
-        functions, h = _by_doubling(response, blocks, criterion)
+        if isinstance(response, ChunkedTerms):
+            functions, h = _in_chunks(response, blocks, criterion)
+        else:
+            functions, h = _by_doubling(response, blocks, criterion)
+        empty = _nothing(blocks, h.shape[1], criterion)
         outside = empty._replace(rest=jnp.maximum(1 - (h * h).sum(), 0), noise=jnp.asarray(64 * EPSILON))
         total = _absorb(outside, functions[0, 6:], functions[:, :6], h)
+    constants = criterion.integrations  # they lead the basis
     return total._replace(modes=total.modes[constants:, constants:], others=total.others[constants:])
+
+
+def _nothing(blocks: Blocks, channels: int, criterion: Criterion) -> Projected:
+    """The projection before anything is absorbed."""
+    count = len(blocks.A)
+    size = 4 * count + criterion.integrations
+    shapes = (size, size), (size, 2 * count + channels), (2 * count, channels), (), ()
+    return Projected(*(jnp.zeros(shape) for shape in shapes))
+
+
+def _by_quadrature(nodes: NodeValues, blocks: Blocks, time: TimeBase, criterion: Criterion) -> Projected:
+    def add_chunk(k: jax.Array, so_far: Projected) -> Projected:
+        functions = jax.vmap(lambda block: sampled(block, nodes.times[k], time, criterion))(blocks)
+        constant = nodes.roots[k][None][: criterion.integrations]
+        return _absorb(so_far, constant, nodes.weighed(k, functions), nodes.values[k])
+
+    empty = _nothing(blocks, nodes.values.shape[-1], criterion)
+    return jax.lax.fori_loop(0, nodes.chunks, add_chunk, empty._replace(rest=empty.rest + nodes.rest))
 
 
 def _absorb(so_far: Projected, constant: jax.Array, functions: jax.Array, h: jax.Array) -> Projected:
@@ -175,3 +120,16 @@ def _by_doubling(
     first = [stacked_factor(G, f[:, :, None], levels), *(first_factor(part.A, part.B) for part in parts)]
     functions, *states = doubled([own, *parts], levels, follow(first), follow)[0]
     return functions, sum(response(*part.model, Z) for part, Z in zip(parts, states, strict=True))
+
+
+def _in_chunks(terms: ChunkedTerms, blocks: Blocks, criterion: Criterion) -> tuple[Matrix, Matrix]:
+    """What `_by_doubling` gives for all the terms. Its basis is the same for each chunk."""
+
+    def add_chunk(k: jax.Array, so_far: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        functions, h = _by_doubling((terms.stack(k),), blocks, criterion)
+        return functions, so_far[1] + h
+
+    width = len(blocks.A) * (6 + criterion.integrations)
+    channels = terms.stacks.C.shape[1] * terms.stacks.B.shape[2]
+    start = jnp.zeros((len(blocks.A), 6 + criterion.integrations, width)), jnp.zeros((width, channels))
+    return jax.lax.fori_loop(0, terms.chunks, add_chunk, start)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tlmor_jax.kernel.rounding import RESOLVED
-from tlmor_jax.optimize.newton.projection import CHUNK_NODES, NodeValues
+from tlmor_jax.optimize.newton.integrand import CHUNK_NODES, NodeValues
 from tlmor_jax.responses.interface import ModelResponse
 
 CAPACITY = 32

@@ -7,9 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.optimize.newton.projection import NodeValues
+from tlmor_jax.optimize.newton.integrand import ChunkedTerms, Integrand
 from tlmor_jax.optimize.newton.quadrature import Quadrature, TooManyNodes
 from tlmor_jax.responses.dense import SIZE_CLASS
 from tlmor_jax.responses.interface import ModelResponse
@@ -26,7 +25,7 @@ class IntegrationRule(Protocol):
     Each exponential exp(λt) here is scaled to a peak of one on the horizon.
     """
 
-    def target(self) -> NodeValues | tuple[Propagators, ...]:
+    def target(self) -> Integrand:
         """h as the compiled descent takes it."""
 
     def resolves(self, poles: np.ndarray) -> np.ndarray:
@@ -62,11 +61,12 @@ class ModelRule:
             with contextlib.suppress(TooManyNodes):
                 self._quadrature = Quadrature(response, poles, like._quadrature if like else None)
 
-    def target(self) -> NodeValues | tuple[Propagators, ...]:
+    def target(self) -> Integrand:
         if self._quadrature:
             return self._quadrature.samples
         parts = self._response.parts(SIZE_CLASS, RUN_OFF_LEVELS)
-        return tuple(part._replace(C=part.C / self._response.norm) for part in parts)
+        parts = tuple(part._replace(C=part.C / self._response.norm) for part in parts)
+        return ChunkedTerms.of(parts[0]) if self._response.rings and len(parts) == 1 else parts
 
     def resolves(self, poles: np.ndarray) -> np.ndarray:
         return self._quadrature.resolves(poles) if self._quadrature else self._within_reach(2 * poles)
