@@ -28,7 +28,7 @@ PATIENCE, RETURNS, BUDGET = 100, 3, 2000
 """At an effort of one, the search ends PATIENCE steps after its last real gain, or when RETURNS hops have
 come back to the best minimum, or after BUDGET steps in all."""
 
-PER_BEATEN, PER_RIVAL, MOST_PATIENCE = 0.25, 0.5, 3.5
+PER_BEATEN, PER_RIVAL, MOST_PATIENCE = 0.25, 0.75, 5.0
 """The first two limits rise by these shares for each minimum that is beaten, and for each rival: another one
 within SIDESTEP of the best. They rise by the factor MOST_PATIENCE at most, which also holds where the best
 has a pole on its bound. In trials, those were the cases in which a better minimum came late."""
