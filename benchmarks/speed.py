@@ -171,11 +171,8 @@ def hard() -> None:
         ours = f"{run['process']:.3g}", memory(run), error(run, model, horizon)
         print_row([name, len(model["B"]), order, horizon, *ours, *beside(run, peer, PEER_LIMIT)])
 
-    A, B, C = (
-        scipy.sparse.eye_array(2000, k=-1),
-        np.eye(2000, 1),
-        np.random.default_rng(0).normal(size=(1, 2000)),
-    )
+    A, B = scipy.sparse.eye_array(2000, k=-1), np.eye(2000, 1)
+    C = np.random.default_rng(0).normal(size=(1, 2000))
     calls = (
         lambda: tl.impulse(tl.LTI(A, B, C, dt=1), range(300)),
         lambda: dimpulse((A.toarray(), B, C, 0, 1), n=300),

@@ -212,10 +212,8 @@ class Resolvent:
             M = self._matrix(following := self._planned.pop(0))
             self._ahead[following] = Background(partial(factorise, M, self._fills_in))
         if factors := factorise(M := self._matrix(shift), self._fills_in):
-            self._nbytes, self._fills_in = (
-                max(self._nbytes, factors.nbytes),
-                factors.entries > LIGHT_FILL * M.size,
-            )
+            self._nbytes = max(self._nbytes, factors.nbytes)
+            self._fills_in = factors.entries > LIGHT_FILL * M.size
         return factors
 
     def _matrix(self, shift: complex) -> Matrix:

@@ -74,9 +74,7 @@ class _Chain:
             self._leeway = 1 + SIDESTEP * min(self._moves.least_worth(self.current) / least, 1)
             proposal, rival = self._moves.exchange(self.current), self._leeway * least
             fits.append(fit := self.descent.descend(proposal, ROUGH, HOP_STEPS, rival, self.history))
-            if (
-                fit and fit.cost <= rival and not _is_same(fit.cost, self.current.cost)
-            ):  # whose moves are known
+            if fit and fit.cost <= rival and not _is_same(fit.cost, self.current.cost):
                 self.current, least = fit, min(least, fit.cost)
         return fits
 

@@ -119,10 +119,9 @@ class KrylovSpace:
         It stops for now once it has reached this `dimension`.
         """
         while not self._finished and self._basis.size < dimension:
-            recent = (
-                EARLIER if NOISE_SPREAD * self._noise <= tol else 1.0
-            )  # how large a space it was measured on
-            if self._error <= tol < self._noise_bound and self._noise_size < recent * self._basis.size:
+            is_slight = NOISE_SPREAD * self._noise <= tol  # so an earlier measure of the noise will do
+            is_outdated = self._noise_size < (EARLIER if is_slight else 1) * self._basis.size
+            if self._error <= tol < self._noise_bound and is_outdated:
                 self._measure_noise()
             if self._error <= tol and self._is_confirmed(tol):
                 break
