@@ -125,4 +125,6 @@ def test_a_parasitic_spike_in_a_step_response_gets_a_state():
     rates = 9.0 * np.arange(1, 16)
     A = scipy.linalg.block_diag(*([[-1, w], [-w, -1]] for w in rates), -1e9)
     fom = tl.LTI(A, np.r_[np.repeat(rates, 2) / 100, 1e9], np.r_[np.ones(30), -1e4], D=1e4)
-    assert tl.reduce(fom, 4, horizon=1, match="step").error < 0.03
+    for seed in range(3):
+        result = tl.reduce(fom, 4, horizon=1, match="step", seed=seed)
+        assert result.converged and result.error < 0.03

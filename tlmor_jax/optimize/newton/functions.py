@@ -38,7 +38,7 @@ def generator(block: Blocks, time: TimeBase, criterion: Criterion = IMPULSE) -> 
 
 
 def sampled(block: Blocks, t: jax.Array, time: TimeBase, criterion: Criterion) -> jax.Array:
-    """The six functions at the times t."""
+    """The six functions at the times t. For a step response, each may be off by a constant."""
     if not time.discrete:
         return (_integrated if criterion.integrations else _closed_form)(block, t, time)
     (G, f), counts = generator(block, time, criterion), jnp.round(t / time.dt).astype(int)
@@ -78,12 +78,15 @@ def _horner(coefficients: np.ndarray, w: jax.Array) -> jax.Array:
 
 
 def _integrated(block: Blocks, t: jax.Array, time: TimeBase) -> jax.Array:
-    """G⁻¹ (exp(Gt) − I) f, where G is block bidiagonal."""
+    """G⁻¹ exp(Gt) f, where G is block bidiagonal, or for a slow pole G⁻¹ (exp(Gt) − I) f.
+
+    The constant is projected out later. With it, that would cancel most digits of a fast pole's function.
+    """
     (G, f), (sigma, delta) = generator(block, time), centre(block.A)
     slow = jnp.where(block.split, abs(diagonal(block.A)), abs(sigma) + jnp.sqrt(abs(delta))) < SLOW
     core_inverse, closed = inverse(jnp.where(slow[:, None], _I, G[:2, :2])), [jnp.zeros((2, len(t)))]
-    for change in (_closed_form(block, t, time) - f[:, None]).reshape(3, 2, -1):
-        closed.append(product(core_inverse, change - product(G[2:4, :2], closed[-1])))
+    for pair in _closed_form(block, t, time).reshape(3, 2, -1):
+        closed.append(product(core_inverse, pair - product(G[2:4, :2], closed[-1])))
     slow = jnp.tile(slow, 3)[:, None]
     terms = jnp.vstack([f, iterates(lambda x: (G * slow * x).sum(1), f, len(_FACTORIALS) - 1)])
     series = (terms.T / _FACTORIALS) @ jnp.cumprod(jnp.tile(t, (len(_FACTORIALS), 1)), axis=0)
