@@ -8,13 +8,16 @@ from typing import Protocol
 import numpy as np
 
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.optimize.newton.integrand import ChunkedTerms, Integrand
+from tlmor_jax.optimize.newton.integrand import CHUNK_TERMS, ChunkedTerms, Integrand
 from tlmor_jax.optimize.newton.quadrature import Quadrature, TooManyNodes
 from tlmor_jax.responses.dense import SIZE_CLASS
 from tlmor_jax.responses.interface import ModelResponse
 
 RUN_OFF_LEVELS = 12
 """A pole 2¹² times faster than anything in the full model has run off."""
+
+FEW_TERMS = 2 * CHUNK_TERMS
+"""Each chunk redoes the basis. With more terms than this, that beats compiling only for a few last steps."""
 
 _USUAL_POLES = np.array([15, 15j])  # most optima have poles about this fast, whatever the model
 
@@ -54,7 +57,7 @@ class ModelRule:
     """
 
     def __init__(self, response: ModelResponse, max_growth: float, like: "ModelRule | None" = None) -> None:
-        self._response = response
+        self._response, self._is_last = response, like is not None
         self._quadrature: Quadrature | None = None
         if not (response.rings or (like and not like._quadrature)):
             poles = _USUAL_POLES + (max_growth - 15) * (max_growth <= 0)
@@ -66,7 +69,9 @@ class ModelRule:
             return self._quadrature.samples
         parts = self._response.parts(SIZE_CLASS, RUN_OFF_LEVELS)
         parts = tuple(part._replace(C=part.C / self._response.norm) for part in parts)
-        return ChunkedTerms.of(parts[0]) if self._response.rings and len(parts) == 1 else parts
+        if self._response.rings and len(parts) == 1 and (self._is_last or len(parts[0].A) <= FEW_TERMS):
+            return ChunkedTerms.of(parts[0])
+        return parts
 
     def resolves(self, poles: np.ndarray) -> np.ndarray:
         return self._quadrature.resolves(poles) if self._quadrature else self._within_reach(2 * poles)
