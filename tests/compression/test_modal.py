@@ -129,7 +129,7 @@ def test_impulse_and_step_responses_are_those_of_the_model(kind):
 def test_any_dampers(seed, places, exponent, free):
     system = structure(lambda M, K: dampers(list(places), 10**exponent), free, seed)
     modes, dense = modal_form(system, TIME), DenseResponse.of(dense_form(system), TIME)
-    assert dense.error(real_model(modes.terms)) < 1e-7 * dense.norm
+    assert dense.error(real_model(modes.terms)) < 1e-10 * dense.norm
 
 
 def test_error_against_a_defective_model_in_resonance():

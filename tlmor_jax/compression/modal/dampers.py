@@ -214,9 +214,14 @@ class _Quadratic:
         return modal if (errors <= SOLVE_NOISE * np.linalg.norm(B, axis=0)).all() else None
 
     def shapes(self, poles: np.ndarray) -> np.ndarray:
-        """A null vector at each pole, as a row. Random starts give a repeated pole independent ones."""
+        """A null vector at each pole, as a row. Random starts give a repeated pole independent ones.
+
+        That of a real pole is real. This close to a root, the rounding in the imaginary part of d(s) would
+        turn its phase by 1e-3.
+        """
         s = poles[:, None] * (1 + ROOT_NOISE)
         inverse = self._inverse_diagonal(s)
+        inverse = np.where(s.imag, inverse, inverse.real)
         core = self._inverse_core(s, inverse)
         Q = np.random.default_rng(poles.view(np.uint64)).standard_normal(inverse.shape)
         for _ in range(3):
