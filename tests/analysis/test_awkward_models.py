@@ -41,15 +41,17 @@ def test_a_zero_response():
 def test_equal_feedthroughs_cancel_and_different_ones_are_refused():
     fom, rom = (tl.LTI(model.A, model.B, model.C, np.ones((3, 2))) for model in (FOM, ROM))
     for measure in (tl.cost, tl.h2_error, tl.optimality):
-        assert measure(fom, rom, 1.0) == measure(FOM, ROM, 1.0)
+        assert_close(measure(fom, rom, 1.0), measure(FOM, ROM, 1.0), 1e-12)
         with pytest.raises(ValueError, match="different D.*not finite"):
             measure(fom, ROM, 1.0)
-    assert tl.h2_norm(fom, 1.0) == tl.h2_norm(FOM, 1.0)
+    assert_close(tl.h2_norm(fom, 1.0), tl.h2_norm(FOM, 1.0), 1e-12)
 
 
 def test_traced_feedthroughs_that_differ_cost_inf(x64):
     costs = jax.vmap(lambda D: tl.cost(FOM, tl.LTI(ROM.A, ROM.B, ROM.C, D), 1.0))
-    assert costs(np.array([np.zeros((3, 2)), np.ones((3, 2))])).tolist() == [tl.cost(FOM, ROM, 1.0), math.inf]
+    same, different = costs(np.array([np.zeros((3, 2)), np.ones((3, 2))]))
+    assert_close(same, tl.cost(FOM, ROM, 1.0), 1e-12)
+    assert different == math.inf
 
 
 def test_the_callers_arrays_are_untouched():

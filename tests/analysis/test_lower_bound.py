@@ -55,7 +55,7 @@ def test_the_proof_divides_by_the_norm_of_the_convolutions(seed, rows, columns):
     left = np.linalg.eigvalsh(phi @ phi.T - np.tensordot(F, F, (0, 0)).reshape(16, 16))
     assert left.min() > -1e-10 and left.sum() == pytest.approx(rest, abs=1e-9)
     tail = np.linalg.norm(np.linalg.svd((phi @ g.ravel()).reshape(4, 4))[1][1:])
-    assert 0.99 < proven_distance(g, u, v, 1) / (tail / np.linalg.norm(phi, 2)) <= 1
+    assert 0.99 < proven_distance(g, u, v, 1) / (tail / np.linalg.norm(phi, 2)) < 1 + 1e-10
 
 
 @given(seeds)

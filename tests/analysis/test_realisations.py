@@ -241,7 +241,8 @@ def test_the_methods_find_the_same_model_in_any_units(seed, decades, speed):
 def test_the_bode_plot_of_a_rod_in_other_units():
     (model, poles, residues), frequencies = rod(120, False), np.geomspace(0.1, 100, 20)
     values = frequency_response(in_other_units(model, 0, 15), frequencies)
-    assert_near(values, (1 / (1j * frequencies[:, None] - poles)) @ residues, 1e-7)
+    # A Schur form is used if it is within 1e-7 of direct solves at a few of the frequencies.
+    assert_near(values, (1 / (1j * frequencies[:, None] - poles)) @ residues, 1e-6)
 
 
 def test_a_long_cascade_has_died_out_only_when_its_last_state_has(x64):

@@ -18,10 +18,11 @@ FOM = random_model(np.random.default_rng(0), 12, inputs=2, outputs=3)
 HORIZONS = [0.4, 1.0, 2.5]
 
 
-def assert_same(results, singles):
+def assert_same(results, singles, compression=1e-12):
+    """A shared model is compressed, which may change a relative error by as much as `compression`."""
     assert [result.status for result in results] == [single.status for single in singles]
     for result, single in zip(results, singles, strict=True):
-        assert result.relative_error == pytest.approx(single.relative_error, rel=1e-7)
+        assert result.relative_error == pytest.approx(single.relative_error, rel=1e-7, abs=compression)
         assert tl.h2_error(result.rom, single.rom, single.horizon, relative=True) < 1e-6
 
 
@@ -54,7 +55,7 @@ def test_a_large_model_is_compressed_once_for_the_longest_horizon(monkeypatch):
     fom, horizons, build = tl.examples.heat_2d(30), [], KrylovSpace.__init__
     singles = [tl.tl_bt(fom, 4, T) for T in (0.3, 1, 0.5)]
     monkeypatch.setattr(KrylovSpace, "__init__", lambda *a: horizons.append(a[2]) or build(*a))
-    assert_same(tl.batch(tl.tl_bt, fom=fom, order=4, horizon=[0.3, 1, 0.5]), singles)
+    assert_same(tl.batch(tl.tl_bt, fom=fom, order=4, horizon=[0.3, 1, 0.5]), singles, compression=1e-8)
     assert horizons == [1]
 
 

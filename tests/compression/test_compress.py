@@ -77,14 +77,14 @@ def test_as_rom_it_is_a_model_like_any_other(small):
     assert_close(tl.h2_error(HEAT, small, 3.0, relative=True), relative_error(HEAT, small, 3.0), 1e-6)
     moved = jax.tree.map(lambda M, dM: M - 0 * dM, small, tl.wilson_gradients(HEAT, small, 1.0))
     assert jax.tree.structure(moved) == jax.tree.structure(small)
-    assert tl.h2_norm(moved, 1.0) == tl.h2_norm(small, 1.0)
+    assert_close(tl.h2_norm(moved, 1.0), tl.h2_norm(small, 1.0), 1e-10)
 
 
 @pytest.mark.parametrize("clone", [copy.copy, copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
 def test_copies_keep_the_horizon_and_the_error(small, clone):
     other = clone(small)
     assert (other.horizon, other.error) == (small.horizon, small.error)
-    assert tl.h2_norm(other, 1.0) == tl.h2_norm(small, 1.0)
+    assert all(map(np.array_equal, jax.tree.leaves(other), jax.tree.leaves(small)))
 
 
 @pytest.mark.parametrize("tol", [0, -1, math.nan, math.inf, "tight"])

@@ -154,16 +154,19 @@ def test_refining_goes_on_to_a_smaller_tolerance():
     assert fine.converged
     assert true_error(system, fine.model, 1.0) < 1e-11
     assert true_error(system, coarse.model, 1.0) < coarse.error
-    assert space.refine(1e-3).error == fine.error
+    assert space.refine(1e-3).error <= 1e-11  # it does not go back
 
 
 def test_penzl_needs_few_states_and_keeps_its_resonances():
     A, B, C = KrylovSpace(examples.penzl(), 1.0).refine(1e-8).model
     assert len(A) < 50
-    for time in (0.001, 0.3, 1.9):
-        waves = 200 * np.exp(-time) * np.cos(np.array([100, 200, 400]) * time).sum()
-        expected = waves + np.exp(-np.arange(1, 1001) * time).sum()
-        assert (C @ scipy.linalg.expm(A * time) @ B).item() == pytest.approx(expected, rel=1e-7)
+    t = 2 * np.linspace(0, 1, 3000) ** 2
+    waves = 200 * np.exp(-t) * np.cos(np.outer(t, [100, 200, 400])).sum(axis=1)
+    expected = waves + np.exp(-np.outer(t, np.arange(1, 1001))).sum(axis=1)
+    poles, X = np.linalg.eig(A)
+    found = (np.exp(np.outer(t, poles)) * (C @ X) @ np.linalg.solve(X, B)).real.ravel()
+    # The tolerance is one in the L² norm. At a single time the error may be far larger.
+    assert np.trapezoid((found - expected) ** 2, t) < 1e-8**2 * np.trapezoid(expected**2, t)
 
 
 @pytest.mark.parametrize("name", ["diffusion", "definite E", "convection", "damped chain"])

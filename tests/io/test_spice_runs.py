@@ -45,7 +45,7 @@ def test_ac_analysis_gives_the_transfer_function(tmp_path, case, ports, floating
     model = MODELS[case]
     text = tl.to_spice(model, ports=ports)
     s, values = frequency_response(tmp_path, text, model.D.shape, ports, (0.013, 13), floating)
-    assert_close(values, transfer(model, s), 1e-9)
+    assert_close(values, transfer(model, s), 1e-8)  # SPICE rounds, and a pole at 0 has been moved
 
 
 @pytest.mark.slow

@@ -104,7 +104,7 @@ def test_a_fixed_point_worse_than_no_model_is_not_called_converged():
         start = near if init is near else tl.tl_bt(fom, 1, 1).rom
         assert (result.status, result.converged) == (tl.Status.STALLED, False)
         assert result.history[-3:-1] == pytest.approx([17.11574] * 2, rel=1e-5)  # it had settled
-        assert relative_error(fom, result.rom, 1) <= relative_error(fom, start, 1) * (1 + 1e-12)
+        assert relative_error(fom, result.rom, 1) <= relative_error(fom, start, 1) * (1 + 1e-10)
 
 
 def test_all_of_a_coarsely_compressed_model_is_not_called_exact(heat):

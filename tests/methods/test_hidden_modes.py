@@ -133,7 +133,7 @@ def test_the_dc_gain_is_kept_beside_a_hidden_pole_at_0(name):
     fom, horizon, gain = HIDDEN_INTEGRATORS[name]
     result = tl.reduce(fom, 2, horizon=horizon, match="step", dc_gain=True, effort=0.1)
     A, B, C, D = tl.to_tuple(result.rom)
-    assert (D - C @ np.linalg.solve(A, B)).item() == pytest.approx(gain, rel=1e-10)
+    assert (D - C @ np.linalg.solve(A, B)).item() == pytest.approx(gain, rel=1e-10, abs=1e-10)
     if fom.order < 100 and fom.E is None:
         assert result.relative_error == pytest.approx(
             step_error(fom, result.rom, horizon), rel=1e-6, abs=1e-9

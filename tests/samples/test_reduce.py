@@ -176,7 +176,8 @@ def test_a_response_with_no_dynamics(kind, level):
 
 def test_a_batch_is_the_single_calls():
     results = tl.batch(tl.reduce, fom=NOISY, order=[1, 2], effort=0.3)
-    assert [r.relative_error for r in results] == [reduce(NOISY, order).relative_error for order in (1, 2)]
+    singles = [reduce(NOISY, order).relative_error for order in (1, 2)]
+    assert [result.relative_error for result in results] == pytest.approx(singles, rel=1e-9)
 
 
 def test_ctrl_c_keeps_the_best_fit(monkeypatch):

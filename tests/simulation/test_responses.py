@@ -183,7 +183,7 @@ def test_the_reversed_error_attains_the_output_bound(reduction):
     e = tl.impulse(fom, t) - tl.impulse(result.rom, t)
     energies, directions = np.linalg.eigh(np.trapezoid(e @ e.swapaxes(1, 2), t, axis=0))
     share = share_of_bound(fom, result, t, directions[:, -1] @ e[::-1])
-    assert share <= 1
+    assert share < 1 + 1e-6  # the norm of u comes from the trapezoidal rule
     assert share == pytest.approx(math.sqrt(energies[-1] / energies.sum()), abs=1e-4)
 
 

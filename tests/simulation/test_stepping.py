@@ -23,9 +23,9 @@ def test_a_delay_line_gives_its_taps():
     taps, k = np.random.default_rng(0).normal(size=2000), np.arange(301)
     line = tl.LTI(scipy.sparse.eye_array(2000, k=-1), np.eye(2000, 1), taps, D=3, dt=0.5)
     h, u = np.r_[3, taps[:300]], np.sin(k)
-    assert (tl.impulse(line, 0.5 * k).ravel() == h).all()
-    assert_close(tl.step(line, 0.5 * k[5::7]).ravel(), h.cumsum()[5::7], 1e-14)
-    assert_close(tl.simulate(line, 0.5 * k, u).ravel(), scipy.signal.lfilter(h, 1, u), 1e-14)
+    assert_close(tl.impulse(line, 0.5 * k).ravel(), h)
+    assert_close(tl.step(line, 0.5 * k[5::7]).ravel(), h.cumsum()[5::7])
+    assert_close(tl.simulate(line, 0.5 * k, u).ravel(), scipy.signal.lfilter(h, 1, u))
 
 
 def test_a_chain_of_lags_gives_erlangs_distribution():

@@ -38,7 +38,8 @@ def test_the_error_is_true_and_near_the_free_optimums(reduced):
     fom, result = reduced
     assert result.converged and result.rom.order == 4 and result.optimality is None
     assert result.relative_error == pytest.approx(relative_error(fom, result.rom, 8), rel=1e-8)
-    assert result.lower_bound < result.free_error <= result.relative_error < 1.15 * result.free_error
+    assert result.lower_bound < result.free_error
+    assert 1 - 1e-9 < result.relative_error / result.free_error < 1.15  # a structure may cost nothing
     assert f"free optimum    {result.free_error:.4e}" in str(result) and "optimality" not in str(result)
     assert result.structure != "second_order" or not result.params["Cv"].any()
 
@@ -109,7 +110,8 @@ def test_ctrl_c_gives_a_model_with_the_structure_or_none(monkeypatch):
 @slow
 def test_the_free_optimum_is_that_of_stable_and_is_not_passive():
     result, free = reduce(chain(), 4, "passive", 4), tl.reduce(chain(), 4, horizon=4, stable=True, effort=0.3)
-    assert result.free_error == free.relative_error < result.relative_error
+    assert result.free_error == pytest.approx(free.relative_error, rel=1e-9)
+    assert result.free_error < result.relative_error
     A, B, C, _ = tl.to_tuple(free.rom)
     assert min(transfer(A, B, C, 1j * w).real.min() for w in np.geomspace(1e-2, 1e3, 200)) < 0
 

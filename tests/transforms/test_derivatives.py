@@ -33,7 +33,9 @@ def measures(result):
 
 
 def assert_derivative(method, h=1e-5, mode=jax.jacfwd):
-    expected = (measures(method(h)) - measures(method(-h))) / (2 * h)
+    """Against differences of fourth order, so that h can be long where the measures have few digits."""
+    near, far = ((measures(method(step)) - measures(method(-step))) / (2 * step) for step in (h, 2 * h))
+    expected = (4 * near - far) / 3
     np.testing.assert_allclose(mode(lambda p: measures(method(p)))(0.0), expected, rtol=1e-4)
 
 
@@ -66,7 +68,7 @@ def test_a_relative_error_below_a_millionth():
     def method(p):
         return tl.minimize(tl.LTI(conducting(p).A, fom.B, fom.C), start.rom, 0.2 + p)
 
-    assert_derivative(method, h=1e-4)
+    assert_derivative(method, h=1e-3)  # so small an error has only eight digits
 
 
 @pytest.mark.slow
