@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from tlmor_jax.kernel.arrays import Matrix, frozen, namespace, update_if, while_loop
+from tlmor_jax.kernel.binary import bit_length, two_to_the
 from tlmor_jax.kernel.exponential import FIRST_STEP, NODES, ROOTS, double, expm1, first_states, growth_rate
 from tlmor_jax.kernel.rounding import (
     DECAYED,
@@ -64,9 +65,9 @@ class TimeBase:
     @classmethod
     def binary(cls, times: Matrix, discrete: bool) -> "TimeBase":
         """A time base in which each time is a binary fraction below 1, whose digits name its propagators."""
-        xp, longest = namespace(times), frozen(times).max()
+        longest = frozen(times).max()
         if discrete:
-            return cls(xp.ldexp(1.0, xp.frexp(longest + 0.5)[1]), 1.0)
+            return cls(two_to_the(bit_length(longest)), 1.0)
         return cls(2 * longest)
 
     @property
@@ -100,15 +101,19 @@ class TimeBase:
 
     # The doubling
 
+    def rate(self, A: Matrix) -> Matrix:
+        """The growth rate that limits the first step for A. In discrete time that is one sample for any A."""
+        return 1.0 if self.discrete else growth_rate(A)
+
     def levels(self, A: Matrix) -> Matrix:
         """How many doublings lead to the horizon from a first step that is short enough for A."""
-        return self.levels_for(1.0 if self.discrete else growth_rate(A))
+        return self.levels_for(self.rate(A))
 
     def levels_for(self, rate: Matrix) -> Matrix:
         """The doublings for a model of this growth rate: far past MAX_LEVELS if it or T is not valid."""
         xp, horizon = namespace(rate, self.horizon, self.dt), frozen(self.horizon)
         if self.discrete:
-            levels = xp.floor(xp.log2(frozen(self.steps) + 0.5)) + 1 + 0 * rate
+            levels = xp.where(xp.isfinite(self.steps), bit_length(self.steps), np.inf) + 0 * rate
         else:  # the product of the rate and the horizon may overflow
             levels = xp.maximum(xp.ceil(xp.log2(rate / FIRST_STEP + TINY) + xp.log2(horizon)), MIN_LEVELS)
         return xp.where((horizon > 0) & (levels < 4096), levels, 4096).astype(int)[()]
@@ -117,12 +122,12 @@ class TimeBase:
         """The time of this level."""
         xp = namespace(level, self.horizon, self.dt)
         if self.discrete:
-            return xp.floor(self.steps * 0.5**level) * self.dt
-        return math.ldexp(self.horizon, -int(level)) if xp is np else self.horizon * 0.5**level
+            return xp.floor(self.steps * two_to_the(-level)) * self.dt
+        return math.ldexp(self.horizon, -int(level)) if xp is np else self.horizon * two_to_the(-level)
 
     def is_odd(self, level: Matrix) -> Matrix:
         """Whether this level of a discrete time is one sample more than twice the next deeper one."""
-        return self.steps * 0.5**level % 2 >= 1
+        return self.steps * two_to_the(-level) % 2 >= 1
 
     def first_propagator(self, A: Matrix, levels: Matrix) -> Matrix:
         """exp(Aτ) − I for the first step τ: one sample, or the time of the deepest level."""

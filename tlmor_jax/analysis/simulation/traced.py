@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.kernel.arrays import Matrix, frozen, scan, update_if, varying_alike
+from tlmor_jax.kernel.binary import two_to_the
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense, with_ramp
 from tlmor_jax.kernel.exponential import advance, first_states, growth_rate
@@ -46,12 +47,12 @@ def _propagate(flow: Propagators, X: jax.Array, times: jax.Array) -> jax.Array:
     if flow.time.discrete:
         states = jnp.repeat(X[:, None], len(times), 1)
     else:
-        states = first_states(flow.A, X, flow.time.at(levels), fractions * 2.0**levels % 1)
+        states = first_states(flow.A, X, flow.time.at(levels), fractions * two_to_the(levels) % 1)
 
     @jax.checkpoint
     def level(states: jax.Array, propagator: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         j, F = propagator
-        digits = (frozen(fractions) * 2.0**j % 2 >= 1)[:, None]
+        digits = (frozen(fractions) * two_to_the(j) % 2 >= 1)[:, None]
         needed = (j <= levels) & digits.any()
         return update_if(needed, lambda X: jnp.where(digits, advance(F, X), X), states), None
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.kernel.arrays import iterates
+from tlmor_jax.kernel.binary import bit_length
 from tlmor_jax.kernel.criterion import IMPULSE, Criterion
 from tlmor_jax.kernel.exponential import advance, double
 from tlmor_jax.kernel.time_base import TimeBase
@@ -47,7 +48,7 @@ def sampled(block: Blocks, t: jax.Array, time: TimeBase, criterion: Criterion) -
         F, X = state
         return double(F), jnp.where(counts >> bit & 1, advance(F, X), X)
 
-    bits = jnp.log2(counts.max() + 0.5).astype(int) + 1
+    bits = bit_length(counts.max())
     return jax.lax.fori_loop(0, bits, digit, (time.dt * G, f[:, None] * jnp.ones_like(t)))[1][:6]
 
 
