@@ -4,8 +4,6 @@ import io
 import subprocess
 import sys
 import threading
-import warnings
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -16,7 +14,6 @@ from tests.analysis.families import FOM, ROM
 from tests.oracles import relative_error
 from tests.settings import process_settings
 from tlmor_jax.runtime import progress
-from tlmor_jax.runtime import settings as runtime
 from tlmor_jax.runtime.programs import compiled
 
 FORKS = """
@@ -38,21 +35,6 @@ def test_a_fork_works_before_the_first_call_and_is_refused_after_it():
     done = subprocess.run([sys.executable, "-c", FORKS], capture_output=True, text=True, timeout=300)
     assert done.stdout == "2.000000000 3.000000000\n"
     assert 'get_context("spawn")' in done.stderr.splitlines()[-1]
-
-
-def test_without_float64_the_cpu_computes_and_that_is_said_once(monkeypatch):
-    local_devices, metal = jax.local_devices, SimpleNamespace(platform="METAL")
-    monkeypatch.setattr(
-        jax, "local_devices", lambda backend: local_devices(backend=backend) if backend else [metal]
-    )
-    runtime._cpu_in_place_of.cache_clear()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        norms = [tl.h2_norm(tl.LTI(0, 1, 1), 4.0) for _ in range(2)]
-        with runtime.numerics():
-            assert jax.default_device.value.platform == "cpu"
-    assert norms == pytest.approx([2, 2], rel=1e-13)
-    assert ["METAL back end has no float64" in str(warning.message) for warning in caught] == [True]
 
 
 @pytest.fixture

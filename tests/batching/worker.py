@@ -8,8 +8,8 @@ import jax
 
 import tlmor_jax as tl
 from tests.batching.test_batch import FOM, HORIZONS
+from tlmor_jax.runtime.devices import device
 from tlmor_jax.runtime.programs import Compiled
-from tlmor_jax.runtime.settings import device
 
 
 def main(address=None, rank=None):
@@ -19,6 +19,7 @@ def main(address=None, rank=None):
         jax.distributed.initialize(
             address, 2, int(rank), coordinator_bind_address=address, cluster_detection_method="deactivate"
         )
+    jax.config.update("jax_default_device", "cpu")  # a choice, so that the cases go to its devices
     devices, call = set(), Compiled.__call__
     Compiled.__call__ = lambda *arguments: devices.add(device()) or call(*arguments)
     errors = [result.relative_error for result in tl.batch(tl.tl_irka, fom=FOM, order=6, horizon=HORIZONS)]

@@ -21,7 +21,7 @@ from tlmor_jax.kernel import gramians as kernel
 from tlmor_jax.kernel.arrays import Matrix, frozen, varying_alike
 from tlmor_jax.kernel.criterion import IMPULSE, Criterion
 from tlmor_jax.kernel.dense import Dense
-from tlmor_jax.kernel.factors import error_and_norm
+from tlmor_jax.kernel.distance import error_and_norm
 from tlmor_jax.kernel.gramians import Gramians
 from tlmor_jax.kernel.long_run import drift
 from tlmor_jax.kernel.rounding import MAX_DRIFT
@@ -42,7 +42,7 @@ def _evaluate(
 ) -> Any:
     """Run a kernel function on the responses of one or two named models, and on their time base."""
     horizon, (first, *others) = as_traceable_horizon(horizon), systems.values()
-    with numerics(systems):
+    with numerics(systems, horizon):
         time = traceable_time(first, horizon, criterion)
         models = [traceable_model(system, horizon, criterion, name) for name, system in systems.items()]
         value = _run_kernel(function, models, time, horizon)
@@ -115,7 +115,7 @@ def gramians(fom: Any, rom: Any, horizon: Matrix) -> Gramians:
         ((200, 1), (1, 200))
     """
     (fom, rom), horizon = paired_models(fom, rom), as_traceable_horizon(horizon)
-    with numerics(fom, rom):
+    with numerics(fom, rom, horizon):
         time, models = traceable_time(fom, horizon, IMPULSE), []
         for name, system in ("fom", fom), ("rom", rom):
             models.append(own_states(system, name, MAX_DENSE_ORDER, "its Gramians need"))

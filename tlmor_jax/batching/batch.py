@@ -23,8 +23,9 @@ from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.full_model import as_full_model, horizon_for, order_for
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.runtime.arguments import as_horizon
+from tlmor_jax.runtime.devices import device, own_cpu
 from tlmor_jax.runtime.progress import Progress
-from tlmor_jax.runtime.settings import device, is_traced, numerics
+from tlmor_jax.runtime.settings import is_traced, numerics
 from tlmor_jax.runtime.threads import cores, cores_are_taken, on_threads
 
 METHODS = reduce, minimize, tl_irka, irka, tl_bt
@@ -115,9 +116,10 @@ def _solve(method: Callable[..., Result], case: Case, small: LTI | None) -> Resu
 
 
 def _solve_all(method: Callable[..., Result], cases: dict[int, Case]) -> list[Result]:
-    """The results of these cases, from a thread for each core or each local accelerator."""
-    devices, cancelled = jax.local_devices(backend=device().platform), threading.Event()
-    threads = max(len(devices), cores() * (device().platform == "cpu"))
+    """The results of these cases, from a thread for each core, or for each device of the chosen kind."""
+    chosen, cancelled = device(), threading.Event()
+    devices = [chosen] if chosen is own_cpu() else jax.local_devices(backend=chosen.platform)
+    threads = max(len(devices), cores() * (chosen.platform == "cpu"))
     free = [devices[thread % len(devices)] for thread in range(threads)]
 
     def run(index: int) -> Result:
@@ -145,9 +147,10 @@ def _solve_all(method: Callable[..., Result], cases: dict[int, Case]) -> list[Re
 def batch(method: Callable[..., Result], **arguments: Any) -> list[Result]:
     """Run a method on many horizons, starts or models at once.
 
-    A model that several cases share is compressed once. The cases are spread over the CPU's cores, or over
-    the local devices. After `jax.distributed.initialize`, make the same call in every process. They share
-    the cases, and each gets all the results.
+    A model that several cases share is compressed once. The cases are spread over the CPU's cores. If you
+    choose a GPU with `jax.default_device`, they are spread over the local GPUs. After
+    `jax.distributed.initialize`, make the same call in every process. They share the cases, and each gets all
+    the results.
 
     Args:
         method: `reduce`, `minimize`, `tl_irka`, `irka` or `tl_bt`.

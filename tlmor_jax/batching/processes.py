@@ -39,10 +39,11 @@ def _exchange(message: object) -> list[Any]:
 
 def shared(cases: list[dict[str, Any]], solve: Callable[[dict[int, Any]], list[Result]]) -> list[Result]:
     """The results of all the cases, of which this process solves its own share."""
-    count = jax.process_count()
-    own = dict(list(enumerate(cases))[jax.process_index() :: count])
+    # Asking for the count starts all of JAX's back ends, a GPU's too.
+    count = jax.process_count() if jax.distributed.is_initialized() else 1
     if count == 1:
-        return solve(own)
+        return solve(dict(enumerate(cases)))
+    own = dict(list(enumerate(cases))[jax.process_index() :: count])
     try:
         mine = [_encode(result) for result in solve(own)]
     except Exception as error:  # the others must not be left waiting

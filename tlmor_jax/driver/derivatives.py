@@ -22,7 +22,7 @@ from tlmor_jax.driver.result import Result, raw, replaced
 from tlmor_jax.kernel.arrays import Matrix, frozen, varying_alike
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
-from tlmor_jax.kernel.factors import distance
+from tlmor_jax.kernel.distance import distance
 from tlmor_jax.kernel.moments import mean_error
 from tlmor_jax.kernel.propagators import propagators
 from tlmor_jax.kernel.time_base import TimeBase
@@ -75,7 +75,7 @@ def _followed(
     scaled, exists = rule(full, start, scaled_time, bound, criterion)
     constant = units.best_constant(scaled, partial(mean_error, propagators(full, scaled_time)))
     rom, D = units.unscaled(scaled), units.feedthrough(constant, None)
-    error, size = distance(fom, units.response_model(rom, D), time)
+    error, size = distance(propagators(fom, time), propagators(units.response_model(rom, D), time))
     valid = jnp.where(found.converged & exists, 1, jnp.nan)
     return jax.tree.map(lambda x: x * valid, (rom, D, error, error / size))
 

@@ -45,7 +45,7 @@ def reformulated(request: Request, dc_gain: bool, x0: Any) -> tuple[Request, Res
             "fom is compressed, and keeps only the response to its inputs up to its horizon. "
             "Pass the original model with x0 or dc_gain."
         )
-    with numerics(request.fom, x0):
+    with numerics(request.fom, request.horizon, x0):
         if is_traced(request.fom, request.horizon, x0):
             require_proper(request.fom)
             if request.tol is not None:

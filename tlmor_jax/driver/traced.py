@@ -17,7 +17,7 @@ from tlmor_jax.driver.result import Result, from_leaves, raw
 from tlmor_jax.driver.verdict import verdict
 from tlmor_jax.kernel.arrays import Matrix, frozen, select
 from tlmor_jax.kernel.dense import Dense, padded
-from tlmor_jax.kernel.factors import error_and_norm
+from tlmor_jax.kernel.distance import error_and_norm
 from tlmor_jax.kernel.long_run import drift
 from tlmor_jax.kernel.moments import mean_error
 from tlmor_jax.kernel.propagators import propagators

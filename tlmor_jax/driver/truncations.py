@@ -12,7 +12,7 @@ from tlmor_jax.kernel.balancing import balance, truncate
 from tlmor_jax.kernel.dense import Dense, padded
 from tlmor_jax.kernel.factors import joint_factor
 from tlmor_jax.kernel.rounding import EXACT_ERROR, ROUNDING_CUTS
-from tlmor_jax.kernel.status import Status
+from tlmor_jax.kernel.status import Status, first_status
 
 USUAL_GAIN = 3.0
 """The optimum is commonly this many times better than truncation, which so tells what to expect."""
@@ -51,11 +51,14 @@ def truncated(problem: ModelProblem, order: int, exact_within: float = EXACT_ERR
 
 @functools.partial(jax.jit, static_argnames="order")
 def traced_truncation(problem: TracedProblem, order: int) -> Outcome:
-    """The truncation in fixed shapes. States whose singular value is rounding are idle."""
+    """The truncation in fixed shapes. States whose singular value is rounding are idle.
+
+    It has failed if the singular values are NaN, as from a decomposition that did not converge.
+    """
     full = problem.full
     balanced = balance(full.model, problem.factor, *joint_factor(full.transposed()))
     live = balanced.sigma > ROUNDING_CUTS[1] * balanced.sigma[0]
     balanced = balanced._replace(E=jnp.where(live & live[:, None], balanced.E, jnp.eye(len(live))))
     rom = padded(truncate(balanced, order), order, full.time.poles(-1.0), live[:order])
-    status = jnp.where(live.sum() > order, Status.TRUNCATED.code, Status.EXACT.code)
-    return Outcome(rom, status, singular_values=balanced.sigma)
+    endings = {Status.FAILED: jnp.isnan(balanced.sigma).any(), Status.EXACT: live.sum() <= order}
+    return Outcome(rom, first_status(endings, Status.TRUNCATED.code), singular_values=balanced.sigma)

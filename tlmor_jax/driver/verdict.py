@@ -29,7 +29,7 @@ def verdict(
     relative = xp.hypot(error, uncertainty)
     gave_up = (code == Status.INTERRUPTED.code) | (code == Status.TOL_NOT_MET.code)
     conditions = {
-        Status.FAILED: ~xp.isfinite(relative * criterion.gain),
+        Status.FAILED: (code == Status.FAILED.code) | ~xp.isfinite(relative * criterion.gain),
         Status.PRECISION_LIMIT: (code == Status.EXACT.code) & (relative > EXACT_ERROR),
         Status.COMPRESSION_FAILED: xp.where(gave_up, False, is_too_uncertain(uncertainty, relative)),
         Status.ZERO_RESPONSE: is_constant,

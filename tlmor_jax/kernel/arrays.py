@@ -38,18 +38,24 @@ def select(condition: Matrix, first: T, second: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def _batch_max(x: jax.Array) -> jax.Array:
+def _batch_max(x: jax.Array, unless_batched: Any) -> jax.Array:
     return x
 
 
 @_batch_max.def_vmap
-def _(size: int, batched: list[bool], x: jax.Array) -> tuple[jax.Array, bool]:
-    return _batch_max(x.max(0) if batched[0] else x), False
+def _(size: int, batched: list[Any], x: jax.Array, unless_batched: Any) -> tuple[jax.Array, bool]:
+    if any(jax.tree.leaves(batched[1])) or not batched[0]:
+        return _batch_max(x, unless_batched), batched[0]
+    return _batch_max(x.max(0), unless_batched), False
 
 
-def batch_max(x: Matrix) -> Matrix:
-    """An integer or boolean, or under `vmap` the largest in the batch, so that branches stay branches."""
-    return x if namespace(x) is np else _batch_max(x)
+def batch_max(x: Matrix, unless_batched: Any = ()) -> Matrix:
+    """x, or under `vmap` the largest x in the batch. It is a constant for autodiff.
+
+    What follows from it is then done once for all cases, and a branch on it stays a branch. If an array in
+    the pytree `unless_batched` differs between the cases, each keeps its own x.
+    """
+    return x if namespace(x) is np else _batch_max(*frozen((x, unless_batched)))
 
 
 def varying_as(result: Callable[[], object]) -> Callable[[Any], Any]:

@@ -21,30 +21,43 @@ Narrow = Callable[[list[Matrix]], list[Matrix]]
 """Rotates the columns of a factor, given as blocks of rows, and keeps those that matter."""
 
 
+def side_by_side(early: list[Matrix], late: list[Matrix], F: Sequence[Matrix]) -> list[Matrix]:
+    """[Z_early, exp(At) Z_late] for each model's block: the factor over two successive intervals."""
+    xp = namespace(*early, *late)
+    return [xp.concatenate([Z, advance(*pair)], -1) for Z, *pair in zip(early, F, late, strict=True)]
+
+
 def doubled(
     models: Sequence[Propagators], levels: Matrix, first: list[Matrix], narrow: Narrow
 ) -> tuple[list[Matrix], list[Matrix]]:
     """The factors over [0, T] and [0, T/2], by Z ← narrow([Z, exp(At) Z]), with a block for each model."""
-    xp = namespace(*first)
 
     def join(early: list[Matrix], late: list[Matrix], F: Sequence[Matrix], _: Matrix) -> list[Matrix]:
-        return narrow(
-            [xp.concatenate([Z, advance(*pair)], -1) for Z, *pair in zip(early, F, late, strict=True)]
-        )
+        return narrow(side_by_side(early, late, F))
 
     return integrate(models, levels, first, join)
 
 
-def rotated(blocks: list[jax.Array], width: int, leading: int | None = None) -> list[jax.Array]:
-    """`blocks` in `width` columns that hold all of the `leading` blocks, by default all of every block.
+def widened(Z: jax.Array, width: int) -> jax.Array:
+    """Z, with columns of zeros appended if it has fewer than `width`."""
+    return jnp.pad(Z, [(0, 0)] * (Z.ndim - 1) + [(0, max(width - Z.shape[-1], 0))])
 
-    The rotation is a constant for autodiff. That keeps the first derivative of Z Zᵀ, but no higher one.
+
+def row_basis(Z: jax.Array) -> jax.Array:
+    """Orthonormal columns Q with Z = Z Q Qᵀ, for a Z that has no more rows than columns.
+
+    Q is a constant for autodiff. So Z Q keeps the first derivative of Z Zᵀ, but no higher one.
     """
-    blocks = [jnp.pad(Z, [(0, 0)] * (Z.ndim - 1) + [(0, max(width - Z.shape[-1], 0))]) for Z in blocks]
+    rows = frozen(Z)
+    return linalg.qr((rows / jnp.maximum(abs(rows).max(1, keepdims=True), 1e-300)).T)[0]
+
+
+def rotated(blocks: list[jax.Array], width: int, leading: int | None = None) -> list[jax.Array]:
+    """`blocks` in `width` columns that hold all of the `leading` blocks, by default all of every block."""
+    blocks = [widened(Z, width) for Z in blocks]
     if blocks[0].shape[-1] == width:
         return blocks
-    rows = frozen(jnp.vstack([Z.reshape(-1, Z.shape[-1]) for Z in blocks[:leading]]))
-    Q = linalg.qr((rows / jnp.maximum(abs(rows).max(1, keepdims=True), 1e-300)).T)[0]
+    Q = row_basis(jnp.vstack([Z.reshape(-1, Z.shape[-1]) for Z in blocks[:leading]]))
     return [Z.real @ Q + 1j * (Z.imag @ Q) if jnp.iscomplexobj(Z) else Z @ Q for Z in blocks]
 
 
@@ -66,20 +79,6 @@ def response_norm(C: jax.Array, Z: jax.Array) -> jax.Array:
     """‖h‖ from a factor Z of the Gramian P, or 0 if that is only the rounding of terms that cancel."""
     size = length(C @ Z)
     return jnp.where(size < CANCELLED * length(abs(frozen(C)) @ abs(frozen(Z))), 0.0, size)
-
-
-def distance(fom: Dense, rom: Dense, time: TimeBase) -> tuple[jax.Array, jax.Array]:
-    """‖h − ĥ‖ and ‖h‖ on a finite time base, free of cancellation. They are NaN where that fails."""
-    if fom.is_wide:
-        fom, rom = fom.transposed(), rom.transposed()
-    Z, Z_hat = joint_factor(propagators(fom, time), propagators(rom, time))
-    return length(fom.C @ Z - rom.C @ Z_hat), response_norm(fom.C, Z)
-
-
-@jax.jit
-def error_and_norm(fom: Dense, rom: Dense, time: TimeBase) -> tuple[jax.Array, jax.Array]:
-    """‖h − ĥ‖ and ‖h‖ as `distance` gives them, on a time base that may be infinite."""
-    return distance(fom, rom, time.finite(fom.A, rom.A))
 
 
 def in_basis_of(rom: Dense, similar: Dense, time: TimeBase) -> Dense:

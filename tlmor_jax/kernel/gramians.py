@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from tlmor_jax.kernel.arrays import Matrix, frozen, namespace
 from tlmor_jax.kernel.dense import Dense, evenly_scaled, largest
 from tlmor_jax.kernel.exponential import advance
-from tlmor_jax.kernel.propagators import Propagators, common_levels, integrate, propagators
+from tlmor_jax.kernel.propagators import Propagators, common_levels, integrate, paired, propagators
 from tlmor_jax.kernel.rounding import BREAKDOWN
 from tlmor_jax.kernel.time_base import TimeBase
 
@@ -66,22 +66,17 @@ def trace_formula(squared_norm: Matrix, C: Matrix, C_hat: Matrix, P2: Matrix, P_
     return xp.where(xp.isfinite(total), total, xp.inf)
 
 
-def _pair(fom: Dense, rom: Dense, time: TimeBase) -> tuple[Propagators, Propagators]:
-    time = time.finite(fom.A, rom.A)
-    return propagators(fom, time), propagators(rom, time)
-
-
 @jax.jit
 def all_gramians(fom: Dense, rom: Dense, time: TimeBase) -> Gramians:
     """All six Gramians. They are infinite where they cannot be computed."""
-    found = gramians(*_pair(fom, rom, time), Gramians._fields)
+    found = gramians(*paired(fom, rom, time), Gramians._fields)
     return Gramians(*(jnp.where(jnp.isnan(X), jnp.inf, X) for X in found))
 
 
 @jax.jit
 def cost(fom: Dense, rom: Dense, time: TimeBase) -> jax.Array:
     """The squared time-limited H2 error. It is never negative, and inf where it cannot be computed."""
-    full, reduced = _pair(evenly_scaled(fom), evenly_scaled(rom), time)  # P is in range if the cost is
+    full, reduced = paired(evenly_scaled(fom), evenly_scaled(rom), time)  # P is in range if the cost is
     (P, P2, P_hat), C, C_hat = gramians(full, reduced, ["P", "P2", "P_hat"]), full.C, reduced.C
     total = trace_formula((C @ P * C).sum(), C, C_hat, P2, P_hat)
     terms = (abs(C) @ abs(P) * abs(C)).sum() + (abs(C_hat) @ abs(P_hat) * abs(C_hat)).sum()

@@ -1,10 +1,11 @@
 """The kernel's factorisations, safe to batch.
 
 Batched LAPACK calls can deadlock XLA's CPU thread pool (jaxlib 0.10.2). On the CPU, `vmap` therefore loops
-over these calls and vectorises everything else. Only `solve` has a derivative.
+over these calls and vectorises everything else. On CUDA, jaxlib factorises a batch in one call, with two
+exceptions: it forms a tall Q one case after another, and so it does the SVD of a matrix past 32 × 32.
+`qr` avoids the first. Only `solve` has a derivative.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,8 +16,13 @@ import numpy as np
 
 from tlmor_jax.kernel.arrays import Matrix, frozen, namespace, varying_alike
 
+BATCHED_ROWS = 128
+"""On CUDA, jaxlib 0.11 forms the Q of a whole batch in one call if it has at most this many rows."""
+
 
 def _looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `function` of JAX arrays, which `vmap` maps case by case on the CPU, and as usual elsewhere."""
+
     @jax.custom_batching.custom_vmap
     def single(*arrays: jax.Array) -> Any:
         return function(*arrays)
@@ -31,30 +37,71 @@ def _looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
         )
         return result, jax.tree.map(lambda _: True, result)
 
-    @functools.wraps(function)
-    def call(*arrays: Matrix) -> Any:
-        return function(*arrays) if namespace(*arrays) is np else single(*arrays)
-
-    return call
+    return single
 
 
 @_looped_on_cpu
-def qr(M: Matrix) -> tuple[Matrix, Matrix]:
-    """The thin QR factors."""
-    Q, R = namespace(M).linalg.qr(M)
+def _library_qr(M: jax.Array) -> tuple[jax.Array, jax.Array]:
+    Q, R = jnp.linalg.qr(M)
     return Q, R
 
 
 @_looped_on_cpu
+def _householder(M: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """LAPACK's packed QR factors, with R above the diagonal and the reflectors below, and their scales τ."""
+    packed, scales = jnp.linalg.qr(M, mode="raw")
+    return packed.T, scales
+
+
+def _qr_by_products(M: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The thin QR factors, with Q formed from its reflectors by matrix products.
+
+    With the vectors v as the columns of V, the product of the reflectors I − τ v vᴴ is I − V T Vᴴ. The
+    inverse of T is upper triangular, with 1/τ on its diagonal and the entries of VᴴV above.
+    """
+    packed, scales = _householder(M)
+    width, scales = len(scales), scales[:, None]
+    I = jnp.eye(len(M), width)
+    V = jnp.tril(packed[:, :width], -1) + I
+    scaled_inverse = I[:width] + scales * jnp.triu(V.conj().T @ V, 1)  # τ T⁻¹, as a τ may be zero
+    Q = I - V @ solve_upper(scaled_inverse, scales * V[:width].conj().T)
+    return Q, jnp.triu(packed[:width])
+
+
+@jax.custom_batching.custom_vmap
+def _traced_qr(M: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return _library_qr(M)
+
+
+@_traced_qr.def_vmap
+def _(size: int, batched: list[bool], M: jax.Array) -> tuple[Any, Any]:
+    is_tall = M.shape[1] > BATCHED_ROWS
+    return jax.vmap(_qr_by_products if is_tall else _library_qr)(M), (True, True)
+
+
+def qr(M: Matrix) -> tuple[Matrix, Matrix]:
+    """The thin QR factors."""
+    return np.linalg.qr(M) if namespace(M) is np else _traced_qr(M)
+
+
+@_looped_on_cpu
+def _library_svd(M: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    U, sigma, Vt = jnp.linalg.svd(M, full_matrices=False)
+    return U, sigma, Vt
+
+
 def svd(M: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-    """The thin singular value decomposition."""
+    """The thin singular value decomposition. A traced one is NaN if M is not finite, or if it fails."""
+    if namespace(M) is not np:
+        is_finite = jnp.isfinite(M).all()
+        factors = _library_svd(jnp.where(is_finite, M, 0))  # on a large matrix, a NaN can make CUDA raise
+        return jax.tree.map(lambda X: jnp.where(is_finite, X, jnp.nan), factors)
     try:
-        U, sigma, Vt = namespace(M).linalg.svd(M, full_matrices=False)
+        return np.linalg.svd(M, full_matrices=False)
     except np.linalg.LinAlgError:  # divide and conquer fails now and then, but not on a rotation of M too
         Q, R = np.linalg.qr(M[::-1])
         U, sigma, Vt = np.linalg.svd(R, full_matrices=False)
-        U = Q[::-1] @ U
-    return U, sigma, Vt
+        return Q[::-1] @ U, sigma, Vt
 
 
 @_looped_on_cpu

@@ -4,6 +4,7 @@ The integral over [0, a + b] is the one over [0, a], joined with the one over [0
 integral over a short first step reaches the horizon in a number of doublings that grows with log T.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tlmor_jax.kernel.arrays import Matrix, T, batch_max, branch, namespace, scan, update_if
+from tlmor_jax.kernel.arrays import Matrix, T, batch_max, namespace, scan, update_if
+from tlmor_jax.kernel.countdown import countdown
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import MAX_LEVELS, TimeBase
 
@@ -49,6 +51,26 @@ def propagators(model: Dense, time: TimeBase) -> Propagators:
     return Propagators(*model, time, time.levels(model.A))
 
 
+def paired(fom: Dense, rom: Dense, time: TimeBase) -> tuple[Propagators, Propagators]:
+    """The propagators of two traced models on one finite time base, which is cut if `time` is infinite.
+
+    Under `vmap` over reduced models, nothing of the full model's propagators differs between the cases, so
+    they are found once. To that end all cases share the latest cut and the most doublings. A reduced model
+    that cannot be served, such as an unstable one on an infinite horizon, has no say in either: it gets NaN
+    for its A.
+    """
+    own, rates = time.finite(fom.A, rom.A), [time.rate(model.A) for model in (fom, rom)]
+    is_served = own.levels_for(jnp.maximum(*rates)) <= MAX_LEVELS
+    latest = batch_max(jnp.where(is_served, own.horizon, 0), unless_batched=(fom.A, time))
+    time = dataclasses.replace(own, horizon=jnp.where(time.horizon == np.inf, latest, time.horizon))
+
+    full_levels, reduced_levels = (time.levels_for(rate) for rate in rates)
+    is_served &= reduced_levels <= MAX_LEVELS
+    reduced_levels = batch_max(jnp.where(is_served, reduced_levels, 1))
+    rom = rom._replace(A=rom.A * jnp.where(is_served, 1.0, jnp.nan))
+    return Propagators(*fom, time, full_levels), Propagators(*rom, time, reduced_levels)
+
+
 def stored(model: Dense, time: TimeBase, room: int = STORED_LEVELS) -> Propagators:
     """The propagators of a traced model, computed once for all the steps of a method, in so much `room`."""
     A, levels = model.A, time.levels(model.A)
@@ -80,6 +102,9 @@ def integrate(models: Sequence[Propagators], levels: Matrix, first: T, join: Joi
     """The integrals over [0, T] and [0, T/2], from `first`, the one over the first step."""
     time = models[0].time
 
+    def one_sample_more(late: T) -> T:
+        return join(first, late, [time.first_propagator(model.A, levels) for model in models], time.dt)
+
     def level(j: Matrix, state: tuple[T, T, list[Matrix]]) -> tuple[T, T, list[Matrix]]:
         half, _, carried = state
         F = [
@@ -88,8 +113,7 @@ def integrate(models: Sequence[Propagators], levels: Matrix, first: T, join: Joi
         ]
         whole = join(half, half, F, time.at(j))
         if time.discrete:
-            samples = [time.first_propagator(model.A, levels) for model in models]
-            whole = update_if(time.is_odd(j - 1), lambda X: join(first, X, samples, time.dt), whole)
+            whole = update_if(time.is_odd(j - 1), one_sample_more, whole)
         return (
             whole,
             half,
@@ -106,12 +130,7 @@ def integrate(models: Sequence[Propagators], levels: Matrix, first: T, join: Joi
             state = level(j, state)
         return state[:2]
 
-    @jax.checkpoint  # or reverse mode would keep a copy of every stored propagator
-    def level_if_used(state: Any, j: jax.Array) -> tuple[Any, None]:
-        return branch(j <= levels, functools.partial(level, j), state), None
-
-    # Reverse mode needs a loop of fixed length.
-    state = scan(level_if_used, state, jnp.arange(MAX_LEVELS, 0, -1))[0]
+    state = countdown(level, state, levels, MAX_LEVELS)
     reached = jnp.array([model.levels <= levels for model in models]).all()
     return jax.tree.map(lambda X: jnp.where(reached, X, jnp.nan), state[:2])
 

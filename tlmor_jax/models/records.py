@@ -78,7 +78,7 @@ def per_unit_input(values: Matrix, baseline: Matrix, amplitude: Matrix) -> Matri
             f"but it is {amplitude}."
         )
     with np.errstate(over="ignore"):
-        values = (values - baseline.reshape(min(baseline.size, outputs), -1)) / amplitude
+        values = (values - baseline.reshape(1, min(baseline.size, outputs), -1)) / amplitude.reshape(1, 1, -1)
     return as_matrix("values over amplitude", values)
 
 

@@ -20,8 +20,8 @@ from tlmor_jax.kernel.status import RUNNING, STATUSES, Status
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.realisations import balanced_form
 from tlmor_jax.responses.dense import SIZE_CLASS
+from tlmor_jax.runtime.devices import device
 from tlmor_jax.runtime.programs.function import compiled
-from tlmor_jax.runtime.settings import device
 
 IRKA_TOLERANCE, IRKA_STEPS = 1e-8, 300
 """The paper's stopping rule, and several times the steps that its examples need."""
@@ -66,13 +66,13 @@ def traced_fixed_point(
     """TL-IRKA in one program: from `start`, or from a random one if there is a `seed`, or else from TL-BT."""
     full, truncated = problem.full, traced_truncation(problem, order)
     start = start or (truncated.rom if seed is None else random_start(truncated.rom, full.time, seed))
-    exact, state = truncated.status == Status.EXACT.code, kernel.start(full, start, max_steps)
-    state = kernel.iterate(
-        full, state._replace(status=jnp.where(exact, truncated.status, state.status)), tol, max_steps
-    )
+    is_decided = truncated.status != Status.TRUNCATED.code  # the truncation is exact, or has failed
+    state = kernel.start(full, start, max_steps)
+    state = state._replace(status=jnp.where(is_decided, truncated.status, state.status))
+    state = kernel.iterate(full, state, tol, max_steps)
     settled = state.status == Status.FIXED_POINT.code
     useless = settled & ~(state.costs.at[state.steps - 1].get(mode="clip") < USELESS**2)
-    rom = select(exact, truncated.rom, select(settled & ~useless, state.rom, state.best))
+    rom = select(is_decided, truncated.rom, select(settled & ~useless, state.rom, state.best))
     return Outcome(rom, jnp.where(useless, Status.STALLED.code, state.status), state.steps, state.costs**0.5)
 
 

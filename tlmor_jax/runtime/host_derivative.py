@@ -13,6 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from tlmor_jax.kernel.arrays import T, varying_alike
+from tlmor_jax.runtime.devices import own_cpu
 from tlmor_jax.runtime.programs import compiled
 from tlmor_jax.runtime.tracing import on_host
 
@@ -48,7 +49,8 @@ def derivative_on_host(function: jax.tree_util.Partial, x: Any, rest: Any, like:
         shapes = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)), primals
         )
-        _BACKWARD.prepare(function, *shapes)  # the usual direction, while the user's function is compiled
+        with jax.default_device(own_cpu()):  # a callback runs on the CPU, whatever the user has chosen
+            _BACKWARD.prepare(function, *shapes)  # the usual direction, while the user's function is compiled
         dx, as_x = ravel_pytree(dx)
         y, as_y = ravel_pytree(like)
         size = max(len(dx), len(y))

@@ -1,18 +1,13 @@
 """The settings that a public call runs under, and gives back when it returns."""
 
-import functools
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 
 from tlmor_jax.runtime import blas
-
-WITHOUT_FLOAT64 = frozenset({"metal", "mps", "tpu"})
-"""The platforms that refuse float64, or only emulate a part of it."""
+from tlmor_jax.runtime.devices import device, device_when_traced
 
 
 def is_turned_off(variable: str) -> bool:
@@ -39,33 +34,6 @@ def require_x64() -> None:
         )
 
 
-@functools.cache
-def _first_process() -> int:
-    """The process that made the first call, and so owns JAX's threads. A forked child inherits the answer."""
-    return os.getpid()
-
-
-@functools.cache
-def _cpu_in_place_of(platform: str) -> Any:
-    warnings.warn(
-        f"JAX's {platform} back end has no float64, so tlmor_jax computes on the CPU.", stacklevel=2
-    )
-    return jax.local_devices(backend="cpu")[0]
-
-
-def device() -> Any:
-    """The device to compute on: JAX's default, or the CPU if that has no float64."""
-    if _first_process() != os.getpid():
-        raise RuntimeError(
-            "This process was forked after its parent had called tlmor_jax, and JAX would hang in it. "
-            'Start the workers with "spawn": multiprocessing.get_context("spawn").Pool().'
-        )
-    default = jax.default_device.value
-    if default is None or isinstance(default, str):
-        default = jax.local_devices(backend=default)[0]
-    return _cpu_in_place_of(default.platform) if default.platform.lower() in WITHOUT_FLOAT64 else default
-
-
 @contextmanager
 def jax_settings() -> Iterator[None]:
     """This thread's settings for the kernel, whatever the user's are.
@@ -90,10 +58,13 @@ def jax_settings() -> Iterator[None]:
 def numerics(*arguments: object) -> Iterator[None]:
     """Compute in float64, on a device that has it, with BLAS on one thread. Calls may nest and overlap.
 
+    If any of the user's `arguments` is traced, the work goes where JAX puts it, and otherwise to `device`.
+
     Raises:
         ValueError: If any of the user's `arguments` is traced, and JAX has rounded it to float32.
     """
     if is_traced(arguments):
         require_x64()
-    with jax.default_device(device()), jax_settings(), blas.process_limit, blas.thread_limit():
+    target = device_when_traced() if is_traced(arguments) else device()
+    with jax.default_device(target), jax_settings(), blas.process_limit, blas.thread_limit():
         yield

@@ -13,7 +13,8 @@ from typing import Generic, TypeVar
 import jax
 
 from tlmor_jax.runtime import blas
-from tlmor_jax.runtime.settings import device, jax_settings
+from tlmor_jax.runtime.devices import device
+from tlmor_jax.runtime.settings import jax_settings
 from tlmor_jax.runtime.tasks import Task, join, start_thread
 
 Item = TypeVar("Item")

@@ -47,7 +47,7 @@ def impulse(system: Any, times: Any) -> Matrix:
         array([2.      , 0.735759])
     """
     system, grid = _checked(system, times)
-    with _within_range():
+    with _within_range(system, grid):
         D, valid = polynomial(system)[0], grid.valid & holds_for(system, grid.times[-1])
         response, ticks = simulated(system, grid.ticks[-1], IMPULSE), grid.ticks
         if system.dt is None:
@@ -73,7 +73,7 @@ def step(system: Any, times: Any) -> Matrix:
         array([ 1.,  3., 11.])
     """
     system, grid = _checked(system, times)
-    with _within_range():
+    with _within_range(system, grid):
         (D, *higher), discrete = polynomial(system), system.dt is not None
         valid = grid.valid & holds_for(system, grid.times[-1])
         y = simulated(system, grid.ticks[-1], STEP).sample(grid.ticks)
@@ -104,10 +104,10 @@ def simulate(system: Any, times: Any, u: Any, x0: Any = None) -> Matrix:
         array([1. , 1.5, 9. ])
     """
     system, grid = _checked(system, times)
-    with numerics(u, x0):
+    with numerics(grid, u, x0):
         u = as_input(u, grid.times, system.inputs)
         x0 = None if x0 is None else as_state(x0, system.order)
-    with _within_range():
+    with _within_range(system, grid, u, x0):
         (D, *higher), discrete = polynomial(system), system.dt is not None
         span, elapsed = grid.times[-1] - grid.times[0], grid.ticks - grid.ticks[0]
         valid, y = grid.valid & holds_for(system, span), u @ D.T
@@ -134,10 +134,10 @@ def _starting_at(first: Matrix, later: Matrix, ticks: Matrix) -> Matrix:
 
 
 @contextmanager
-def _within_range() -> Iterator[None]:
-    """Compute under `numerics`, and report an overflow in terms of `times`."""
+def _within_range(*arguments: object) -> Iterator[None]:
+    """Compute under the `numerics` of these arguments, and report an overflow in terms of `times`."""
     try:
-        with numerics(), np.errstate(over="ignore", invalid="ignore"):
+        with numerics(*arguments), np.errstate(over="ignore", invalid="ignore"):
             yield
     except ResponseOverflow:
         raise ValueError(

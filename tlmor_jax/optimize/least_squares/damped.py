@@ -4,11 +4,13 @@ import functools
 import math
 from typing import Protocol
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
 from tlmor_jax.kernel import linalg
-from tlmor_jax.kernel.arrays import Matrix, namespace
+from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.rounding import EPSILON, TINY
 
 NORMAL_DAMPING = 1e3 * EPSILON
@@ -54,25 +56,22 @@ class NormalEquations:
 
 
 class DampedProblem:
-    """The `Damped` problem for a matrix J, and the diagonal c of the curvature.
+    """The `Damped` problem on the host, for a matrix J and the diagonal c of the curvature.
 
     The normal equations take a tenth of the time of a singular value decomposition, but lose what lies below
-    the root of rounding. So they serve while the damping hides that. Traced code always decomposes, as it
-    would have to compile both ways.
+    the root of rounding. So they serve while the damping hides that.
 
     Attributes:
         size: ‖J‖² + Σ cₖ, the sum of the squared singular values.
     """
 
-    def __init__(self, jacobian: Matrix, curvature: Matrix) -> None:
-        self._jacobian, self._curvature, self._xp = jacobian, curvature, namespace(jacobian, curvature)
-        self.size = self._xp.vdot(jacobian, jacobian) + curvature.sum()
+    def __init__(self, jacobian: np.ndarray, curvature: np.ndarray) -> None:
+        self._jacobian, self._curvature = jacobian, curvature
+        self.size = np.vdot(jacobian, jacobian) + curvature.sum()
         self.least_damping = LEAST_DAMPING * self.size
-        if self._xp is not np:
-            _ = self._svd  # here, or it would be traced into the first loop that asks for it
 
     def solve(self, b: Matrix, damping: Matrix) -> tuple[Matrix, Matrix]:
-        if self._xp is np and damping > NORMAL_DAMPING * self.size:
+        if damping > NORMAL_DAMPING * self.size:
             return self._normal.solve(b @ self._jacobian, damping)
         U, sigma, Vt = self._svd
         along, share = b @ U[: len(b)], sigma**2 / (sigma**2 + damping)
@@ -84,4 +83,24 @@ class DampedProblem:
 
     @functools.cached_property
     def _svd(self) -> tuple[Matrix, Matrix, Matrix]:
-        return linalg.svd(self._xp.vstack([self._jacobian, self._xp.diag(self._curvature**0.5)]))
+        return linalg.svd(np.vstack([self._jacobian, np.diag(self._curvature**0.5)]))
+
+
+class TracedDampedProblem:
+    """The `Damped` problem of `DampedProblem` in traced code, by QR factorisations alone.
+
+    Unlike a singular value decomposition they cannot fail to converge, and a GPU does those of a whole batch
+    at once. The tall matrix is factorised once, and each damping then costs only a small factorisation.
+    """
+
+    def __init__(self, jacobian: jax.Array, curvature: jax.Array) -> None:
+        Q, self._triangle = linalg.qr(jnp.vstack([jacobian, jnp.diag(curvature**0.5)]))
+        self._basis = Q[: len(jacobian)]
+        self.least_damping = LEAST_DAMPING * (self._triangle**2).sum()
+
+    def solve(self, b: Matrix, damping: Matrix) -> tuple[Matrix, Matrix]:
+        unknowns = len(self._triangle)
+        Q, R = linalg.qr(jnp.vstack([damping**0.5 * jnp.eye(unknowns), self._triangle]))
+        along = b @ self._basis @ Q[unknowns:]
+        v = -linalg.solve_upper(R, along)
+        return v, along @ along + damping * (v @ v)

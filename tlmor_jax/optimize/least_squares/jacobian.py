@@ -6,7 +6,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from tlmor_jax.kernel.arrays import Matrix, namespace
-from tlmor_jax.optimize.least_squares.damped import Damped, DampedProblem, NormalEquations
+from tlmor_jax.optimize.least_squares.damped import (
+    Damped,
+    DampedProblem,
+    NormalEquations,
+    TracedDampedProblem,
+)
 
 
 class Derivatives(Protocol):
@@ -40,7 +45,8 @@ class Jacobian(NamedTuple):
 
     def damped(self, units: Matrix) -> Damped:
         xp, scaled = namespace(units), (self.matrix / units, self.curvature / units / units)
-        return DampedProblem(*(xp.where(xp.isfinite(units.sum()), M, 0) for M in scaled))
+        problem = DampedProblem if xp is np else TracedDampedProblem
+        return problem(*(xp.where(xp.isfinite(units.sum()), M, 0) for M in scaled))
 
 
 class NormalMatrix(NamedTuple):

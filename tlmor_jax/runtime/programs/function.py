@@ -4,8 +4,6 @@
 outer `jit`, and is deaf to Ctrl-C while it compiles.
 """
 
-import contextlib
-import functools
 import os
 import threading
 from collections import OrderedDict
@@ -15,9 +13,10 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
+from tlmor_jax.runtime.devices import device, own_cpu
 from tlmor_jax.runtime.programs import program
 from tlmor_jax.runtime.programs.program import Program, Signature
-from tlmor_jax.runtime.settings import device, jax_settings
+from tlmor_jax.runtime.settings import jax_settings
 from tlmor_jax.runtime.tasks import Task, start_thread
 
 T = TypeVar("T")
@@ -82,27 +81,10 @@ def _build_for(signature: Signature) -> tuple[_Build, bool]:
         return build, True
 
 
-@functools.cache
-def _new_cpu() -> Any:
-    """The CPU through a client of our own, whose programs start on the calling thread.
-
-    JAX's client runs a `pure_callback` on one of its few threads. If as many callbacks each wait for a
-    program of that same client, no thread is left to run one, and they wait for ever.
-    """
-    with contextlib.suppress(ImportError, AttributeError, TypeError):  # jaxlib promises no such function
-        from jaxlib import xla_client
-
-        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
-        return client.devices()[0]
-    return jax.local_devices(backend="cpu")[0]
-
-
 def _target() -> Any:
-    default = device()
-    if default.platform != "cpu":
-        return default
-    with _lock:
-        return _new_cpu()
+    """The device that runs the programs. On the CPU it is always our own, which a callback can wait for."""
+    chosen = device()
+    return own_cpu() if chosen.platform == "cpu" else chosen
 
 
 def _as_argument(leaf: Any, target: Any) -> Any:
@@ -148,7 +130,7 @@ class Compiled(Generic[T]):
 
 
 def compiled(function: Callable[..., T], optimised: bool = True) -> Compiled[T]:
-    """Run `function` as a program compiled for its arguments' shapes, in float64 on the default device.
+    """Run `function` as a program compiled for its arguments' shapes, in float64 on `devices.device`.
 
     The arguments are pytrees of arrays or numbers, with anything static in their structure. The result may be
     called from any thread, from a `pure_callback`, and while an outer `jit` traces. Its arrays are read-only.

@@ -1,0 +1,49 @@
+"""A loop of traced length that has derivatives of any order, in little memory.
+
+Reverse mode needs a loop of fixed length, and keeps the state before each step, whether the step is taken or
+skipped. For a large state, the early steps are therefore grouped into blocks. Only the state before each
+block is kept, and the block is run again when the reverse pass reaches it.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import numpy as np
+
+from tlmor_jax.kernel.arrays import Matrix, T, branch, scan
+
+LARGE_STATE = 128**2
+"""Blocks take twice as long to compile, so they serve only if an array of the state has this many entries."""
+
+BLOCK_STEPS = 9
+"""The steps in a block."""
+
+LAST_STEPS = 10
+"""The last steps are in no block. Most loops have few others, and so run hardly any step twice."""
+
+
+def countdown(step: Callable[[jax.Array, T], T], state: T, count: jax.Array, room: int) -> T:
+    """Apply `step(j, state)` for j = `count`, …, 2, 1. The program has `room` for that many steps at most.
+
+    Under `vmap` all cases must agree on `count`.
+    """
+
+    @jax.checkpoint  # or reverse mode would also keep, for each step, the arrays that `step` closes over
+    def step_if_due(state: T, j: jax.Array) -> tuple[T, None]:
+        return branch(j <= count, partial(step, j), state), None
+
+    def run(indices: Matrix, state: T) -> T:
+        return scan(step_if_due, state, indices)[0]
+
+    @jax.checkpoint
+    def block_if_due(state: T, indices: jax.Array) -> tuple[T, None]:
+        return branch(indices[-1] <= count, partial(run, indices), state), None
+
+    if max(leaf.size for leaf in jax.tree.leaves(state)) < LARGE_STATE:
+        return run(np.arange(room, 0, -1), state)
+    blocks = math.ceil((room - LAST_STEPS) / BLOCK_STEPS)
+    early = LAST_STEPS + np.arange(blocks * BLOCK_STEPS, 0, -1).reshape(blocks, BLOCK_STEPS)
+    state = scan(block_if_due, state, early)[0]
+    return run(np.arange(LAST_STEPS, 0, -1), state)
