@@ -1,4 +1,6 @@
 import gc
+import importlib.util
+import itertools
 import os
 import tempfile
 from pathlib import Path
@@ -8,6 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import tlmor_jax as tl
+from tests.inexact import make_inexact
 
 settings.register_profile(
     "quick", max_examples=15, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
@@ -19,15 +22,35 @@ settings.load_profile("quick")
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"  # for the processes that tests start
 if jax.__version_info__[:2] == (0, 10):  # XLA aborts on a flag that it no longer knows
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false " + os.environ.get("XLA_FLAGS", "")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # which spares lowering a walk for each operation
 gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and each collection visits them
+
+# On a GPU several processes share the memory, and callbacks still need the CPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+if (platforms := os.environ.get("JAX_PLATFORMS")) and "cpu" not in platforms:
+    os.environ["JAX_PLATFORMS"] = f"{platforms},cpu"
+    jax.config.update("jax_platforms", os.environ["JAX_PLATFORMS"])
+
+if direction := os.environ.get("TLMOR_TEST_INEXACT"):
+    make_inexact(pytest.MonkeyPatch(), direction)
 
 SLOWEST = "transforms", "test_docs", "test_cli", "methods", "samples", "analysis", "newton", "batching"
 
 
+EXAMPLES_NEED = {
+    "tlmor_jax.plot": "matplotlib",
+    "exchange.to_control": "control",
+    "exchange.to_pymor": "pymor",
+}
+"""The docstrings' examples that need an extra, by a part of their names."""
+
+
 def pytest_collection_modifyitems(items):
-    """Begin with the slow files, so that parallel workers end together."""
+    """Skip the examples that lack their extra. Begin with the slow files, so that workers end together."""
+    for item, (name, module) in itertools.product(items, EXAMPLES_NEED.items()):
+        if name in item.name and not importlib.util.find_spec(module):
+            item.add_marker(pytest.mark.skip(reason=f"{module} is not installed"))
     items.sort(
         key=lambda item: next((k for k, name in enumerate(SLOWEST) if f"tests/{name}" in item.nodeid), 99)
     )

@@ -1,6 +1,5 @@
 import sys
 
-import control
 import jax
 import numpy as np
 import pytest
@@ -8,6 +7,11 @@ import scipy.signal
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
+pytest.importorskip("control")
+pytest.importorskip("pymor")
+
+import control
 from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor.reductors.bt import BTReductor

@@ -3,12 +3,15 @@ import math
 import sys
 from xml.etree import ElementTree
 
-import matplotlib as mpl
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+
+pytest.importorskip("matplotlib")
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
 
 import tlmor_jax as tl
 from tlmor_jax.models.descriptor import with_polynomial

@@ -2,11 +2,14 @@ import dataclasses
 import sys
 from xml.etree import ElementTree
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from numpy.testing import assert_array_equal
+
+pytest.importorskip("matplotlib")
+
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
 
 import tlmor_jax as tl
 from tests.families.by_hand import affine, family_result

@@ -2,12 +2,15 @@ import dataclasses
 import io
 import math
 
-import matplotlib as mpl
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
+
+pytest.importorskip("matplotlib")
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
 
 import tlmor_jax as tl
 

@@ -2,7 +2,6 @@
 
 import re
 
-import control
 import jax
 import numpy as np
 import pytest
@@ -160,6 +159,6 @@ def test_faulty_tuples(items, message):
 
 def test_five_items_go_where_the_docstring_of_to_tuple_says():
     items = tl.to_tuple(tl.LTI(0.5, 1, 1, dt=0.1))
-    assert control.ss(*items).dt == 0.1
     np.testing.assert_allclose(scipy.signal.dstep(items, n=3)[1][0].ravel(), [0, 1, 1.5])
     np.testing.assert_allclose(scipy.signal.dlsim(items, [1, 0, 0])[1].ravel(), [0, 1, 0.5])
+    assert pytest.importorskip("control").ss(*items).dt == 0.1

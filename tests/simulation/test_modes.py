@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from matplotlib.figure import Figure
 
 import tlmor_jax as tl
 from tests.simulation.test_responses import assert_close
@@ -54,7 +53,8 @@ def test_lift_refuses_them_past_a_size(comb, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["impulse", "step"])
 def test_the_plots_show_them_past_the_horizon(comb, kind):
-    rom, ax = tl.LTI(0.0, 1, 1, 2, dt=comb.dt), Figure().add_subplot()
+    rom = tl.LTI(0.0, 1, 1, 2, dt=comb.dt)
+    ax = pytest.importorskip("matplotlib.figure").Figure().add_subplot()
     getattr(tl.plot, kind)(comb, rom, HORIZON, error=None, ax=ax)
     t, values = ax.lines[0].get_xydata()[::-50][::-1].T
     assert t[-1] == pytest.approx(1.25 * HORIZON)

@@ -40,6 +40,6 @@ np.testing.assert_allclose(jax.jit(jax.grad(total, 1))(rates, -2.0), expected, r
 
 @pytest.mark.slow
 def test_values_and_the_gradient_in_a_shared_model():
-    devices = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    devices = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}
     done = subprocess.run([sys.executable, "-c", SHARDED], capture_output=True, env=devices, timeout=300)
     assert done.returncode == 0, done.stderr.decode()
