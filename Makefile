@@ -2,13 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks package lowest clean
+.PHONY: demo test test-slow test-rounding gpu lint notebooks package lowest clean
 
 demo: $(VENV)/.base
 	$(BIN)/tlmor demo
 
 # The test processes share their compiled programs with each other and with the next run.
-PYTEST := TLMOR_TEST_CACHE=$(abspath $(VENV))/programs \
+PROGRAMS = programs
+PYTEST = TLMOR_TEST_CACHE=$(abspath $(VENV))/$(PROGRAMS) \
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 test: $(VENV)/.dev
@@ -16,6 +17,21 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
+
+# All the tests again, as another machine would round: with no fused multiply-add, and with JAX's elementary
+# functions one bit off, as on a GPU. A machine that sets OPENBLAS_CORETYPE itself may need its own value.
+test-rounding: PROGRAMS = programs-rounding
+test-rounding: export TLMOR_TEST_INEXACT = low
+ifeq ($(shell uname -m),x86_64)
+test-rounding: export OPENBLAS_CORETYPE ?= Sandybridge
+test-rounding: export XLA_FLAGS = --xla_cpu_max_isa=SSE4_2
+endif
+test-rounding: $(VENV)/.dev
+	$(PYTEST)
+
+# It installs nothing. ARGS names parts, and ARGS=--cpu rehearses with no GPU.
+gpu:
+	$(PYTHON) benchmarks/gpu.py $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
