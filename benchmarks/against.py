@@ -1,6 +1,6 @@
-"""The speed of `reduce` beside that of an earlier commit, in the same run.
+"""The speed of `reduce` and of traced programs beside that of an earlier commit, in the same run.
 
-    TLMOR_DATA=... python benchmarks/against.py COMMIT [practice] [paper] [gradient] [large]
+    TLMOR_DATA=... python benchmarks/against.py COMMIT [practice] [paper] [gradient] [large] [traced]
 
 Each measurement is a process of its own, and the two versions take turns. A time is that of the call alone,
 without the imports. A first call has no compiled programs. A later one is the first call of a process that
@@ -15,10 +15,12 @@ import sys
 import tarfile
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import models
+import workloads
 from common import PAPER_CASES, print_header, print_machine, print_row
 from speed import WARM_CALLS, loaded, matrices, memory, warm
 from worker import Matrices, measure
@@ -41,6 +43,16 @@ PRACTICE_CASES = (
 
 GRADIENT_CASES = (20, 1, 4, "error"), (50, 2, 6, "poles"), (100, 1, 5, "poles")
 """The states and the ports of a rod, the reduced order, and what is differentiated."""
+
+TRACED_CASES = {
+    "the gradient of cost in rom, 768 states": partial(workloads.dense_cost, 768, 1e6, (1,)),
+    "the gradient of cost in fom, 768 states": partial(workloads.dense_cost, 768, 1e6, (0,)),
+    "value_and_grad(cost), 32 reduced models": partial(workloads.many_reduced_models, range(32)),
+    "tl_irka, 128 full models": partial(workloads.many_full_models, range(128)),
+    "tl_irka, 16 starts": partial(workloads.irka_from_many_starts, range(16)),
+    "Adam, 16 starts": partial(workloads.adam_from_many_starts, range(16)),
+    "fit, 256 curves": partial(workloads.many_curves, range(256)),
+}
 
 Run = dict[str, Any]
 
@@ -111,8 +123,15 @@ def large(source: str) -> None:
         print_row([name, order, horizon, compared(runs, first), *both(runs, error), *both(runs, memory)])
 
 
+def traced(source: str) -> None:
+    print_header("Programs under jit", "program", "warm call, s", "MiB of temporaries before", "now")
+    for name, make in TRACED_CASES.items():
+        runs = in_turns(source, {"workload": make}, PROCESSES, method="traced", calls=1 + WARM_CALLS)
+        print_row([name, compared(runs, warm), *both(runs, lambda run: f"{run['temporaries'] / 2**20:.0f}")])
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (practice, paper, gradient, large)}
+    parts = {part.__name__: part for part in (practice, paper, gradient, large, traced)}
     if len(sys.argv) < 2 or set(sys.argv[2:]) - parts.keys():
         sys.exit(f"Give a commit, and then any of {', '.join(parts)}.")
     command = ["git", "archive", sys.argv[1], "tlmor_jax"]

@@ -24,42 +24,64 @@ import argparse
 import platform
 import sys
 import time
+import traceback
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # the checkout's package, installed or not
 
 import jax
-from on_gpu import experiments
 from on_gpu.comparison import check_answers
+from on_gpu.experiments import EXPERIMENTS, FULL, SMALL
+from on_gpu.timing import wait_until_compiled
 from on_gpu.workers import ANY_PLATFORM, CPU_ONLY, default_device, usable_cores, workers
 
-EXPERIMENTS = experiments.dense, experiments.reduced_models, experiments.full_models
+PARTS = "checks", *EXPERIMENTS
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", default=PARTS, help="the parts to run, by default all")
+    parser.add_argument("--cpu", action="store_true", help="run small, with the CPU standing in for the GPU")
+    arguments = parser.parse_args()
+    if not set(arguments.parts) <= set(PARTS):
+        parser.error(f"the parts are {', '.join(PARTS)}")
+    return arguments
+
+
+def passes(part: Callable[[], bool]) -> bool:
+    """Run a part. An error fails it, but the other parts still run."""
+    try:
+        return part()
+    except Exception:
+        traceback.print_exc()
+        return False
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", help="the parts to run, by default all")
-    parser.add_argument("--cpu", action="store_true", help="run small, with the CPU standing in for the GPU")
-    arguments, start = parser.parse_args(), time.perf_counter()
-
-    platforms, sizes = (CPU_ONLY, experiments.SMALL) if arguments.cpu else (ANY_PLATFORM, experiments.FULL)
-    parts = {"checks": partial(check_answers, platforms)}
-    parts |= {experiment.__name__: partial(experiment, platforms, sizes) for experiment in EXPERIMENTS}
-    if set(arguments.parts) - parts.keys():
-        parser.error(f"the parts are {', '.join(parts)}")
-
+    arguments, start = parse_arguments(), time.perf_counter()
+    platforms, sizes = (CPU_ONLY, SMALL) if arguments.cpu else (ANY_PLATFORM, FULL)
     with workers(platforms) as process:
-        kind, name = process.submit(default_device).result()
+        kind, device_name = process.submit(default_device).result()
     if kind != "gpu" and not arguments.cpu:
         sys.exit("JAX finds no GPU. Install JAX for CUDA, or pass --cpu to rehearse on the CPU.")
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {len(usable_cores())} CPU cores")
-    print("A rehearsal: the CPU stands in for the GPU." if arguments.cpu else f"GPU: {name}", flush=True)
+    print("GPU:", "none, and the CPU stands in for it" if arguments.cpu else device_name, flush=True)
 
-    failed = [part for part in arguments.parts or parts if not parts[part]()]
+    # The experiments compile while the checks run, and nothing else runs while one is timed.
+    experiments = {name: EXPERIMENTS[name](platforms, sizes) for name in arguments.parts if name != "checks"}
+    passed = {}
+    if "checks" in arguments.parts:
+        passed["checks"] = passes(partial(check_answers, platforms))
+    for experiment in experiments.values():
+        wait_until_compiled(experiment.stopwatches)
+    for name, experiment in experiments.items():
+        passed[name] = passes(experiment.run)
+
     print(f"\nThat took {time.perf_counter() - start:.0f} s.", flush=True)
-    if failed:
-        sys.exit(f"These parts failed: {', '.join(failed)}.")
+    if not all(passed.values()):
+        sys.exit(f"These parts failed: {', '.join(name for name in passed if not passed[name])}.")
 
 
 if __name__ == "__main__":

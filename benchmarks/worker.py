@@ -3,6 +3,7 @@
 `measure` starts this file with a JSON object as its argument, and reads one back.
 """
 
+import functools
 import json
 import os
 import pickle
@@ -114,9 +115,29 @@ def gradient(case: dict[str, Any]) -> Callable[[Matrices], Matrices]:
     return lambda model: {"size": float(np.linalg.norm(program(*(model[name] for name in "ABC"))))}
 
 
+def traced(_: dict[str, Any]) -> Callable[[Matrices], Matrices]:
+    """A function of `workloads` under `jit`, and the bytes of its temporaries. The first call compiles it."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+
+    @functools.cache
+    def prepared(make: Callable[[], Any]) -> tuple[Any, Any]:
+        function, arguments = make()
+        return jax.jit(function).lower(*arguments).compile(), jax.device_put(arguments)
+
+    def run(model: Matrices) -> Matrices:
+        program, arguments = prepared(model["workload"])
+        jax.block_until_ready(program(*arguments))
+        return {"temporaries": program.memory_analysis().temp_size_in_bytes}
+
+    return run
+
+
 def main() -> None:
     case = json.loads(sys.argv[1])
-    run, seconds = {"pymor": peer, "gradient": gradient}.get(case["method"], ours)(case), []
+    method = {"pymor": peer, "gradient": gradient, "traced": traced}.get(case["method"], ours)
+    run, seconds = method(case), []
     model = pickle.loads(Path(case["path"]).read_bytes())
     for _ in range(case.get("calls", 1)):
         start = time.perf_counter()

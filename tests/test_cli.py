@@ -256,6 +256,8 @@ def test_demo_compares_every_method(tlmor):
     ],
 )
 def test_bad_input_is_found_before_any_work(tlmor, monkeypatch, line, message):
+    if "--plot" in line:
+        pytest.importorskip("matplotlib")
     tl.save("fom.mat", tl.LTI(-1, 1, 1))
     Path("table.csv").write_text("t,y,u\n0,0,0\n0,0,1\n1,2,1\n2,3,1\n")
     monkeypatch.setattr("tlmor_jax.driver.plain.response_of", None)
@@ -308,6 +310,7 @@ def test_a_netlist_that_cannot_be_finished_leaves_the_old_one(tlmor, monkeypatch
 
 @pytest.mark.parametrize("flag", ["--p ", "--p=", "--pl "])
 def test_plot_keeps_its_abbreviations(tlmor, flag):
+    pytest.importorskip("matplotlib")
     assert "page.docx" in tlmor(f"{HEAT} {flag}page.docx")[2].partition("tlmor: error:")[2]
 
 

@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+from jax.extend.core.primitives import jit_p
 
 import tlmor_jax as tl
 from tlmor_jax.runtime import devices, host_derivative, settings
@@ -75,14 +76,13 @@ TRACED_IN_ONE_NUMBER = {
 @pytest.mark.parametrize("name", TRACED_IN_ONE_NUMBER)
 def test_a_traced_call_leaves_the_device_to_jax(name, monkeypatch, x64):
     """Without `jit`, each of its programs runs on the default device of the moment."""
-    defaults = []
+    defaults, bind = [], jit_p.bind
 
-    def record(array):
+    def recorded(*operands, **parameters):
         defaults.append(jax.default_device.value)
-        return stop_gradient(array)
+        return bind(*operands, **parameters)
 
-    stop_gradient = jax.lax.stop_gradient
-    monkeypatch.setattr(jax.lax, "stop_gradient", record)
+    monkeypatch.setattr(jit_p, "bind", recorded)
     jax.eval_shape(TRACED_IN_ONE_NUMBER[name], 1.0)
     assert set(defaults) == {None}
 

@@ -59,7 +59,8 @@ def test_before_that_the_loss_of_digits_draws_a_warning(fom, frequencies):
         with mpmath.workdps(40):
             return float(sum(mpmath.sin(mpmath.mpf(w) * t) for w in frequencies))
 
-    assert tl.impulse(fom, [1e8]).item() == pytest.approx(expected(1e8), abs=1e-6)
+    # Where there is no warning, rounding has changed the exponential by less than 1e-5.
+    assert tl.impulse(fom, [1e8]).item() == pytest.approx(expected(1e8), abs=1e-5)
     with pytest.warns(tl.ConvergenceWarning, match="shorter horizon"):
         assert tl.impulse(fom, [1e12]).item() == pytest.approx(expected(1e12), abs=1e-2)
 

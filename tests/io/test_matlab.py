@@ -95,7 +95,7 @@ def test_old_style_ss_object(tmp_path):
 
 
 def write_with_ss(path, variables, version):
-    import matio
+    matio = pytest.importorskip("matio")
     from matio.utils.matclass import MatlabOpaque
 
     fields = {"a": A, "b": B, "c": C, "d": D, "e": E, "Ts": np.zeros((1, 1))}
@@ -109,7 +109,7 @@ def test_ss_object(tmp_path):
 
 
 def test_sparss_and_mechss_objects(tmp_path):
-    import matio
+    matio = pytest.importorskip("matio")
     from matio.utils.matclass import MatlabOpaque
 
     def model(kind, data, **fields):
@@ -140,8 +140,7 @@ def test_the_extra_is_needed_only_to_open_objects_and_v73(tmp_path, monkeypatch)
 
 
 def test_v73_that_claims_an_absurd_size(tmp_path):
-    import h5py
-
+    h5py = pytest.importorskip("h5py")
     path = write_with_ss(tmp_path / "model.mat", {}, "v7.3")
     with h5py.File(path, "a") as file:
         file.create_dataset("A", (10**6, 10**6), float, chunks=(10, 10)).attrs["MATLAB_class"] = np.bytes_(
@@ -152,6 +151,7 @@ def test_v73_that_claims_an_absurd_size(tmp_path):
 
 
 def test_a_decoder_that_does_not_end_is_stopped(tmp_path, monkeypatch):
+    pytest.importorskip("matio")
     monkeypatch.setattr(matlab, "DECODER_SECONDS", 0)
     (tmp_path / "model.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
     with pytest.raises(ValueError, match=r"model\.mat.*does not end"):

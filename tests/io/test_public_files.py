@@ -73,6 +73,7 @@ def test_the_second_order_beam_has_its_transfer_function(data):
 
 
 def test_an_ss_object_with_an_unspecified_sample_time(data):
+    pytest.importorskip("matio")
     assert tl.load(data / "forms/testSys.mat").dt == 1
 
 
@@ -104,5 +105,7 @@ def test_an_e_that_is_no_mass_matrix(data):
     ],
 )
 def test_refusals(data, name, message):
+    if name.startswith("v73"):
+        pytest.importorskip("matio")
     with pytest.raises(ValueError, match=f"{name}: .*{message}"):
         tl.load(data / "forms" / name)

@@ -65,8 +65,7 @@ def test_encodings(tmp_path, encoding, title):
 
 
 def test_pandas_defaults(tmp_path):
-    import pandas
-
+    pandas = pytest.importorskip("pandas")
     texts = {role: pandas.DataFrame(M).to_csv() for role, M in ABC.items()}
     assert bits(load_texts(tmp_path, **texts)) == bits(PLAIN)
     with pytest.raises(ValueError, match=r"C\.csv: Line 1 counts 0, 1, 2"):

@@ -1,5 +1,6 @@
 """No traced code relies on `pow`, `exp`, `log` and their like being exact."""
 
+import os
 from collections import OrderedDict
 
 import jax
@@ -18,6 +19,8 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module", params=FACTORS, autouse=True)
 def inexact(request):
     """No program that was compiled before is used, and none that is compiled here is kept."""
+    if os.environ.get("TLMOR_TEST_INEXACT", request.param) != request.param:
+        pytest.skip("TLMOR_TEST_INEXACT makes the functions err the other way, and the two would cancel")
     with pytest.MonkeyPatch.context() as monkeypatch:
         monkeypatch.setenv("TLMOR_CACHE", "off")
         monkeypatch.setattr(function, "_builds", OrderedDict())
