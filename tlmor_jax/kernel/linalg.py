@@ -85,6 +85,18 @@ def qr(M: Matrix) -> tuple[Matrix, Matrix]:
 
 
 @_looped_on_cpu
+def least_squares(M: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The x that minimises ‖M x − b‖, and ‖M x‖². The columns of M must be independent.
+
+    The last column of the R of [M, b] holds Qᵀb, so no Q is formed.
+    """
+    columns = M.shape[1]
+    packed = jnp.linalg.qr(jnp.column_stack([M, b]), mode="raw")[0].T
+    R, along = packed[:columns, :columns], packed[:columns, columns]
+    return jax.scipy.linalg.solve_triangular(R, along), along @ along
+
+
+@_looped_on_cpu
 def _library_svd(M: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     U, sigma, Vt = jnp.linalg.svd(M, full_matrices=False)
     return U, sigma, Vt

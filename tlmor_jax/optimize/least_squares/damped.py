@@ -99,8 +99,7 @@ class TracedDampedProblem:
         self.least_damping = LEAST_DAMPING * (self._triangle**2).sum()
 
     def solve(self, b: Matrix, damping: Matrix) -> tuple[Matrix, Matrix]:
-        unknowns = len(self._triangle)
-        Q, R = linalg.qr(jnp.vstack([damping**0.5 * jnp.eye(unknowns), self._triangle]))
-        along = b @ self._basis @ Q[unknowns:]
-        v = -linalg.solve_upper(R, along)
-        return v, along @ along + damping * (v @ v)
+        I = jnp.eye(len(self._triangle))
+        matrix = jnp.vstack([damping**0.5 * I, self._triangle])
+        v, gain = linalg.least_squares(matrix, -jnp.pad(b @ self._basis, (len(I), 0)))
+        return v, gain + damping * (v @ v)
