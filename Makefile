@@ -18,7 +18,7 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
 
-# All the tests again, as another machine would round: with no fused multiply-add, and with JAX's elementary
+# All the tests again, as another machine would round: with older instructions, and with JAX's elementary
 # functions one bit off, as on a GPU. A machine that sets OPENBLAS_CORETYPE itself may need its own value.
 test-rounding: PROGRAMS = programs-rounding
 test-rounding: export TLMOR_TEST_INEXACT = low

@@ -16,9 +16,13 @@ PAGES = {
 CODE = {
     path.name: "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)) for path, text in PAGES.items()
 }
+SLOW_PAGES = {"families.md", "jax.md"}
 
 
-@pytest.mark.parametrize("page", [page for page, code in CODE.items() if code])
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] * (page in SLOW_PAGES)) for page in CODE if CODE[page]],
+)
 def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     pytest.importorskip("matplotlib").use("Agg")
     monkeypatch.chdir(tmp_path)

@@ -82,6 +82,7 @@ def test_tl_irka():
     assert_derivative(lambda p: tl.tl_irka(moved(FOM, p), 6, 1 + p, tol=1e-12))
 
 
+@pytest.mark.slow
 def test_where_there_is_no_derivative_it_is_nan():
     start = tl.tl_bt(ROD, 5, 1).rom
 

@@ -18,10 +18,10 @@ LARGE_STATE = 128**2
 """Blocks take twice as long to compile, so they serve only if an array of the state has this many entries."""
 
 BLOCK_STEPS = 9
-"""The steps in a block."""
+"""Memory grows with this plus the number of blocks, which is least near the root of the steps."""
 
 LAST_STEPS = 10
-"""The last steps are in no block. Most loops have few others, and so run hardly any step twice."""
+"""The last steps are in no block. Nearly every loop takes them, and so they are not run twice."""
 
 
 def countdown(step: Callable[[jax.Array, T], T], state: T, count: jax.Array, room: int) -> T:

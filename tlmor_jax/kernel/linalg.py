@@ -1,9 +1,9 @@
 """The kernel's factorisations, safe to batch.
 
 Batched LAPACK calls can deadlock XLA's CPU thread pool (jaxlib 0.10.2). On the CPU, `vmap` therefore loops
-over these calls and vectorises everything else. On CUDA, jaxlib factorises a batch in one call, with two
-exceptions: it forms a tall Q one case after another, and so it does the SVD of a matrix past 32 × 32.
-`qr` avoids the first. Only `solve` has a derivative.
+over these calls and vectorises everything else. On CUDA, jaxlib factorises a batch in one call, but it takes
+one case after another to form a tall Q, and for an SVD past 32 × 32. So in a batch, `qr` forms a tall Q
+itself. Only `solve` has a derivative.
 """
 
 from collections.abc import Callable
@@ -70,6 +70,7 @@ def _qr_by_products(M: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @jax.custom_batching.custom_vmap
 def _traced_qr(M: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The library's QR factors, unless M is tall and one of a batch."""
     return _library_qr(M)
 
 

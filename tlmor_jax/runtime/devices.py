@@ -22,6 +22,7 @@ def _first_process() -> int:
 
 
 def _require_no_fork() -> None:
+    """Refuse a call in a forked child, which has JAX's state but none of its threads."""
     if _first_process() != os.getpid():
         raise RuntimeError(
             "This process was forked after its parent had called tlmor_jax, and JAX would hang in it. "
@@ -31,6 +32,7 @@ def _require_no_fork() -> None:
 
 @functools.cache
 def _new_cpu() -> Any:
+    """The device of a new CPU client, or JAX's own CPU if this jaxlib cannot make one."""
     with contextlib.suppress(ImportError, AttributeError, TypeError):  # jaxlib promises no such function
         from jaxlib import xla_client
 
@@ -52,6 +54,7 @@ def own_cpu() -> Any:
 
 @functools.cache
 def _cpu_in_place_of(platform: str) -> Any:
+    """JAX's CPU, with one warning for each platform that it stands in for."""
     warnings.warn(
         f"JAX's {platform} back end has no float64, so tlmor_jax computes on the CPU.", stacklevel=2
     )
