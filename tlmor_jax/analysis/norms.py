@@ -1,5 +1,6 @@
 """The time-limited H2 norm, the error between two models, and their Gramians."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ from tlmor_jax.analysis.comparison import (
 )
 from tlmor_jax.analysis.misfit import Misfit, weighted_norm
 from tlmor_jax.compression.response_of import close_response
-from tlmor_jax.compression.traceable import own_states, traceable_model, traceable_time
+from tlmor_jax.compression.traceable import own_states, stored_response, traceable_model, traceable_time
 from tlmor_jax.kernel import gramians as kernel
 from tlmor_jax.kernel.arrays import Matrix, frozen, varying_alike
 from tlmor_jax.kernel.criterion import IMPULSE, Criterion
@@ -77,8 +78,8 @@ def cost(fom: Any, rom: Any, horizon: Matrix | None = None, *, match: str | None
     `h2_error` is not.
 
     Args:
-        fom: The full model. To make a loop fast, pass `compress(fom, horizon)`. With `Samples`, which may be
-            traced too, the cost is their weighted sum of squares.
+        fom: The full model. If only `rom` is traced, `fom` is compressed and its own terms are found once.
+            With `Samples`, which may be traced too, the cost is their weighted sum of squares.
         rom: The reduced model.
         horizon: T, or `math.inf` if both models are stable. For samples it is by default their last time.
         match: Compare the "impulse" responses (the default), or the "step" responses with their D. Samples
@@ -94,7 +95,19 @@ def cost(fom: Any, rom: Any, horizon: Matrix | None = None, *, match: str | None
     if isinstance(fom, Samples):
         return Misfit.of(fom, rom, horizon).cost
     fom, rom = matching_models(fom, rom, criterion)
+    horizon = as_traceable_horizon(horizon)
+    if is_traced(rom) and not is_traced(fom, horizon) and horizon < math.inf:
+        return _cost_against_constant(fom, rom, horizon, criterion)
     return _evaluate(kernel.cost, {"fom": fom, "rom": rom}, horizon, criterion)
+
+
+def _cost_against_constant(fom: LTI, rom: LTI, horizon: float, criterion: Criterion) -> jax.Array:
+    """`cost` where only `rom` is traced. All that depends on `fom` alone is found once, on the host."""
+    with numerics(rom):
+        full, squared_norm = stored_response(fom, horizon, criterion)
+        reduced = traceable_model(rom, horizon, criterion, "rom")
+        value = kernel.cost_against(*varying_alike((full, squared_norm, reduced)))
+        return jnp.where(differ_by_impulses(fom, rom, criterion), jnp.inf, value)
 
 
 def gramians(fom: Any, rom: Any, horizon: Matrix) -> Gramians:

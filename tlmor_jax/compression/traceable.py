@@ -1,20 +1,30 @@
 """The dense model and the time base for compiled code, where the model or the horizon may be traced."""
 
 import jax.numpy as jnp
+import numpy as np
 
-from tlmor_jax.compression.refinable import SMALL_ORDER
+from tlmor_jax.compression.refinable import SMALL_ORDER, shrink
 from tlmor_jax.compression.response_of import CLOSE_TOLERANCE, close_response
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.propagators import Propagators
+from tlmor_jax.kernel.rounding import BEST_TOLERANCE
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor.parts import polynomial_part
 from tlmor_jax.models.lti import LTI, is_sparse, remembered
+from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.hidden import usable_model
 from tlmor_jax.responses.interface import warn_if_uncertain
 from tlmor_jax.runtime.settings import is_traced
+
+FEW_STATES = 32
+"""With no more states than this, a step costs too little for truncation to pay."""
+
+PADDING = 8
+"""Stored propagators have a multiple of this many states, so that similar models share a program."""
 
 
 def traceable_time(system: LTI, horizon: Matrix, criterion: Criterion) -> TimeBase:
@@ -41,6 +51,36 @@ def traceable_model(system: LTI, horizon: Matrix, criterion: Criterion, name: st
     model = own_states(system, name, SMALL_ORDER, "a traced horizon needs")
     model = criterion.response_model(model, polynomial_part(system)[0])
     return usable_model(model, system.D, traceable_time(system, horizon, criterion))
+
+
+def model_for_loops(system: LTI, horizon: Matrix, criterion: Criterion) -> Dense:
+    """The `traceable_model` of a full model, which if nothing is traced loses the states that do not matter.
+
+    That takes longer than one cost does, so it is for code that finds many. It is kept with `system`.
+    """
+    model = traceable_model(system, horizon, criterion, "fom")
+    if is_traced(system, horizon) or not FEW_STATES < system.order <= SMALL_ORDER:
+        return model  # a larger one has been compressed already
+
+    def truncated() -> Dense:
+        time = traceable_time(system, horizon, criterion).doubled()  # TL-IRKA sees the response up to 2T
+        for tol in BEST_TOLERANCE, CLOSE_TOLERANCE:  # rounding denies the first to some models
+            if (small := shrink(model, time, tol, "fom")[0]).order < model.order:
+                return small
+        return model
+
+    return remembered(system, "model for loops", truncated, key=(horizon, criterion))
+
+
+def stored_response(system: LTI, horizon: float, criterion: Criterion) -> tuple[Propagators, np.float64]:
+    """The propagators of the `model_for_loops` on a finite horizon, and its squared norm. Both are kept."""
+
+    def store() -> tuple[Propagators, np.float64]:
+        model, time = model_for_loops(system, horizon, criterion), traceable_time(system, horizon, criterion)
+        response = DenseResponse.of(model, time, "fom")
+        return response.parts(PADDING, spare=0)[0], np.square(response.norm)
+
+    return remembered(system, "stored response", store, key=(horizon, criterion))
 
 
 def own_states(system: LTI, name: str, limit: int, need: str) -> Dense:

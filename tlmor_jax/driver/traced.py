@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.analysis.conditions.wilson import Optimality, traced_conditions
-from tlmor_jax.compression.traceable import traceable_model, traceable_time
+from tlmor_jax.compression.traceable import model_for_loops, traceable_time
 from tlmor_jax.driver import plain
 from tlmor_jax.driver.model_problem import TracedProblem, traced_problem
 from tlmor_jax.driver.request import Outcome, Request
@@ -88,7 +88,7 @@ def _measured(
 def solve(request: Request, solver: Solver) -> Result:
     """Run an algorithm of pure JAX. The result has no derivative."""
     fom, horizon, criterion = request.model, request.horizon, request.criterion
-    model, time = traceable_model(fom, horizon, criterion, "fom"), traceable_time(fom, horizon, criterion)
+    model, time = model_for_loops(fom, horizon, criterion), traceable_time(fom, horizon, criterion)
     problem = traced_problem(*frozen((model, time)), criterion)
     outcome = solver(problem, frozen(request.start(problem.criterion)))
     rom, constant, fields = _measured(problem, outcome, inherited_error(fom))

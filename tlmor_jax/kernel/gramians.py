@@ -13,7 +13,14 @@ import jax.numpy as jnp
 from tlmor_jax.kernel.arrays import Matrix, frozen, namespace
 from tlmor_jax.kernel.dense import Dense, evenly_scaled, largest
 from tlmor_jax.kernel.exponential import advance
-from tlmor_jax.kernel.propagators import Propagators, common_levels, integrate, paired, propagators
+from tlmor_jax.kernel.propagators import (
+    Propagators,
+    common_levels,
+    integrate,
+    open_ended,
+    paired,
+    propagators,
+)
 from tlmor_jax.kernel.rounding import BREAKDOWN
 from tlmor_jax.kernel.time_base import TimeBase
 
@@ -79,9 +86,32 @@ def cost(fom: Dense, rom: Dense, time: TimeBase) -> jax.Array:
     full, reduced = paired(evenly_scaled(fom), evenly_scaled(rom), time)  # P is in range if the cost is
     (P, P2, P_hat), C, C_hat = gramians(full, reduced, ["P", "P2", "P_hat"]), full.C, reduced.C
     total = trace_formula((C @ P * C).sum(), C, C_hat, P2, P_hat)
-    terms = (abs(C) @ abs(P) * abs(C)).sum() + (abs(C_hat) @ abs(P_hat) * abs(C_hat)).sum()
-    # A clip that keeps the derivatives, as Newton's method needs them at an exact fit.
-    return total + frozen(jnp.where(total < -BREAKDOWN * terms, jnp.inf, jnp.maximum(-total, 0)))
+    return _not_negative(total, _terms(C, P) + _terms(C_hat, P_hat))
+
+
+@jax.jit
+def cost_against(full: Propagators, squared_norm: Matrix, rom: Dense) -> jax.Array:
+    """`cost` for a constant full model, whose propagators are stored and whose tr(C P Cᵀ) is known.
+
+    It multiplies no two matrices of the full model's order.
+    """
+    reduced = propagators(evenly_scaled(rom), full.time)
+    P2, P_hat = gramians(open_ended(full), reduced, ["P2", "P_hat"])
+    total = trace_formula(squared_norm, full.C, reduced.C, P2, P_hat)
+    return _not_negative(total, squared_norm + _terms(reduced.C, P_hat))
+
+
+def _terms(C: Matrix, P: Matrix) -> Matrix:
+    """The size of the terms that tr(C P Cᵀ) sums, which sets its rounding error."""
+    return (abs(C) @ abs(P) * abs(C)).sum()
+
+
+def _not_negative(cost: Matrix, terms: Matrix) -> jax.Array:
+    """`cost`, or 0 if rounding has made it negative, or inf if it is too negative for rounding to explain.
+
+    The derivatives are kept, as Newton's method needs them at an exact fit.
+    """
+    return cost + frozen(jnp.where(cost < -BREAKDOWN * terms, jnp.inf, jnp.maximum(-cost, 0)))
 
 
 @jax.jit
@@ -91,6 +121,6 @@ def norm(system: Dense, time: TimeBase) -> jax.Array:
     full = propagators(Dense(A, B / largest(B), C / largest(C)), time.finite(A))
     (P,) = gramians(full, full._replace(A=A[:0, :0]), ["P"])
     squared = (full.C @ P * full.C).sum()
-    lost = ~(squared >= -BREAKDOWN * (abs(full.C) @ abs(P) * abs(full.C)).sum())
+    lost = ~(squared >= -BREAKDOWN * _terms(full.C, P))
     root = jnp.sqrt(jnp.where(squared > 0, squared, 1.0)) * largest(B) * largest(C)
     return jnp.where(lost, jnp.inf, jnp.where(squared > 0, root, 0.0))

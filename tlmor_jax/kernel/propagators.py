@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tlmor_jax.kernel.arrays import Matrix, T, batch_max, namespace, scan, update_if
+from tlmor_jax.kernel.arrays import Matrix, T, batch_max, branch, namespace, scan, update_if
 from tlmor_jax.kernel.countdown import countdown
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import MAX_LEVELS, TimeBase
@@ -83,6 +83,28 @@ def stored(model: Dense, time: TimeBase, room: int = STORED_LEVELS) -> Propagato
     start = time.deepest_propagator(A, depth)
     stack = scan(level, start, jnp.arange(1, room + 1), reverse=True)[1]
     return Propagators(*model, time, levels, depth, stack)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OpenStack:
+    """Stored propagators, with that of level j at [j − 1]. Those past `depth` are computed when asked for."""
+
+    A: Matrix
+    time: TimeBase
+    depth: Matrix
+    stack: Matrix
+
+    def __getitem__(self, index: jax.Array) -> jax.Array:
+        def computed(_: jax.Array) -> jax.Array:
+            return self.time.deepest_propagator(self.A, index + 1)
+
+        return branch(index >= self.depth, computed, jnp.asarray(self.stack)[index])
+
+
+def open_ended(model: Propagators) -> Propagators:
+    """Stored propagators that can be compared with a traced model of any speed."""
+    return model._replace(depth=MAX_LEVELS, stored=OpenStack(model.A, model.time, model.depth, model.stored))
 
 
 def common_levels(*models: Propagators) -> Matrix:
