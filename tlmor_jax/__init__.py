@@ -26,6 +26,7 @@ __all__ = [
     "Status",
     "as_lti",
     "batch",
+    "check",
     "compress",
     "cost",
     "deviations",

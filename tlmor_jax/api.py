@@ -12,6 +12,7 @@ from tlmor_jax.compression.compress import compress
 from tlmor_jax.driver.result import Interrupted, Result
 from tlmor_jax.io import load, load_samples, save, to_spice
 from tlmor_jax.kernel.status import Status
+from tlmor_jax.methods.check import check
 from tlmor_jax.methods.fit import fit
 from tlmor_jax.methods.irka import irka, tl_irka
 from tlmor_jax.methods.minimize import minimize

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -11,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tlmor_jax as tl
+from tests.checking.oracle import SADDLE, TWO_RATES
 from tests.oracles import random_model, relative_error
 
 unconverged = pytest.mark.filterwarnings("ignore::tlmor_jax.ConvergenceWarning")
@@ -106,6 +108,44 @@ def test_an_optimizer_that_diverges_returns_the_start():
     with pytest.warns(tl.ConvergenceWarning, match="stopped making progress"):
         result = tl.minimize(fom, start, 1, optimizer=optax.sgd(1e4))
     assert result.relative_error == pytest.approx(relative_error(fom, start, 1), rel=1e-10)
+
+
+def test_newtons_method_leaves_a_saddle_for_the_better_side():
+    result = tl.minimize(TWO_RATES, SADDLE, 1)
+    sides = [tl.minimize(TWO_RATES, tl.LTI(pole, 1, 1), 1).relative_error for pole in (-1, -100)]
+    assert result.status == tl.Status.CONVERGED
+    assert result.relative_error == pytest.approx(min(sides), rel=1e-9)
+    assert min(sides) < max(sides) < result.history[0] == pytest.approx(0.644, abs=1e-3)
+    assert (np.diff(result.history) <= 1e-12).all()
+
+
+def test_newtons_method_breaks_a_symmetry_that_holds_it_on_a_saddle():
+    fom = tl.LTI(np.diag([-1.0, -30]), np.eye(2), np.diag([1, 3]))
+    result = tl.minimize(fom, tl.LTI(-30, [[0, 1]], [[0], [1]]), 1)
+    assert result.status == tl.Status.CONVERGED
+    assert tl.check(fom, result.rom, 1).kind == "minimum"
+
+
+def test_optax_does_not_call_a_saddle_a_minimum():
+    with pytest.warns(tl.ConvergenceWarning, match="saddle"):
+        assert tl.minimize(TWO_RATES, SADDLE, 1, optax.adam(0.03)).status == tl.Status.STALLED
+
+
+def test_optax_out_of_steps_names_the_remedy():
+    with pytest.warns(tl.ConvergenceWarning, match="ran out of steps.*precondition=True"):
+        tl.minimize(TWO_RATES, tl.LTI(-1, 1, 1), 1, optax.adam(0.03), 3)
+
+
+@unconverged
+def test_optax_takes_the_steps_of_a_loop_around_the_cost_of_all_states(heat, x64):
+    fom = tl.LTI(heat.A, heat.B, heat.C / tl.h2_norm(heat, 1))  # so that the method's units are ours
+    start, adam = tl.LTI(np.diag([-1.0, -3]), [1, 1], [1, -1]), optax.adam(0.03)
+    rom, memory = start, adam.init(start)
+    for _ in range(10):
+        updates, memory = adam.update(tl.wilson_gradients(fom, rom, 1), memory)
+        rom = optax.apply_updates(rom, updates)
+    found = tl.minimize(fom, start, 1, adam, 11).history[10]
+    assert found == pytest.approx(relative_error(fom, jax.device_get(rom), 1), rel=1e-8)
 
 
 def test_the_zero_model_is_not_called_a_minimum():

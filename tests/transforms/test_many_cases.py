@@ -51,6 +51,7 @@ ON_ONE_MODEL = {
     "h2_error": jax.value_and_grad(tl.h2_error, 1),
     "tl_irka": lambda fom, start, T: tl.tl_irka(fom, 4, T, start),
     "optax": lambda fom, start, T: tl.minimize(fom, start, T, optax.adam(0.01)),
+    "precondition": lambda fom, start, T: tl.minimize(fom, start, T, optax.lbfgs(), precondition=True),
 }
 
 
@@ -63,6 +64,15 @@ def test_work_on_a_shared_full_model_is_done_once(name, dt):
 
     text = for_cuda(jax.vmap(function, (None, 0, None)), shapes(STATES), shapes(4, CASES), 1.0)
     assert not one_by_one(text) and not full_matrices_for_each_case(text)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_descent_calls_no_host_and_takes_no_case_alone():
+    def error(horizon, start, fom):
+        return ON_ONE_MODEL["precondition"](tl.LTI(*fom), tl.LTI(*start), horizon).error
+
+    text = for_cuda(jax.vmap(jax.grad(error), (None, 0, None)), 1.0, shapes(4, CASES), shapes(STATES))
+    assert not one_by_one(text) and not re.search("callback|hybrid", text)
 
 
 @pytest.mark.parametrize("terms", [2, 20])

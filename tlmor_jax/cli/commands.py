@@ -14,7 +14,7 @@ from typing import Any
 import tlmor_jax as tl
 from tlmor_jax.cli.arguments import EXAMPLES
 from tlmor_jax.cli.exits import Exit
-from tlmor_jax.driver.assessment import Assessment, assess, rounded_down
+from tlmor_jax.driver.assessment import Assessment, assess
 from tlmor_jax.io import atomic_write, check_output
 from tlmor_jax.io.spice import check_circuit, safe_name
 from tlmor_jax.models.descriptor import finite_order
@@ -182,34 +182,19 @@ def reduce(arguments: Namespace) -> int:
     return Exit.TOL_NOT_MET if result.status == tl.Status.TOL_NOT_MET else Exit.SUCCESS
 
 
-def _lower_bound(fom: FullModel, measured: Assessment) -> float | None:
-    """The relative error that no model of the same order gets below. Samples have no such bound."""
-    if isinstance(fom, tl.Samples) or not measured.trusted:
-        return None
-    order = max(finite_order(measured.rom), 1)
-    return tl.lower_bound(fom, order, measured.horizon, match=measured.match) if order < fom.order else 0.0
-
-
-def _distance_from(bound: float, measured: Assessment) -> str:
-    if not bound:
-        return "0: nothing is proven, so a model of this order may be exact"
-    gain = measured.relative_error / bound
-    return f"{rounded_down(bound)}: no model of this order is more than {gain:.3g} times better"
-
-
 def check(arguments: Namespace) -> int:
     if arguments.horizon is not None:
         as_horizon(arguments.horizon)
     rom, fom = _load(arguments.rom, dt=arguments.dt), _model(arguments)
     with Progress() as progress:
         progress.stage = "measuring"
-        measured = assess(fom, rom, arguments.horizon, arguments.match)
-        progress.stage, progress.fraction = "lower bound", 0.5
-        bound = _lower_bound(fom, measured)
+        if isinstance(fom, tl.Samples):  # which have an error, but no conditions to meet
+            measured = assess(fom, rom, arguments.horizon, arguments.match)
+        else:
+            measured = tl.check(fom, rom, arguments.horizon, match=arguments.match or "impulse")
     if arguments.json:
-        print(_as_json(fom, measured, lower_bound=bound))
+        names = "kind", "slope", "curvature", "gradient_mismatch"
+        print(_as_json(fom, measured, **{name: getattr(measured, name, None) for name in names}))
     else:
         print(f"{arguments.rom}: {measured}")
-        if bound is not None:
-            print(f"  {'lower bound':16}{_distance_from(bound, measured)}")
     return Exit.SUCCESS if measured.trusted else Exit.COMPRESSION_FAILED

@@ -9,16 +9,18 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from tlmor_jax.analysis.comparison import compare, matching_models
+from tlmor_jax.analysis.comparison import Comparison, compare, matching_models
 from tlmor_jax.analysis.conditions.wilson import Optimality, conditions_if_any
 from tlmor_jax.analysis.misfit import Misfit
 from tlmor_jax.kernel.arrays import Matrix, frozen
+from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.eigen import eig
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.scaling import block_eigenvalues, eigenvalues
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.full_model import as_full_model, criterion_for, horizon_for
+from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.samples import Samples
 from tlmor_jax.runtime.arguments import as_horizon
 from tlmor_jax.runtime.settings import is_traced, numerics
@@ -94,14 +96,18 @@ class Assessment:
         """The rows of `print` that stand beside the error."""
         return {}
 
+    def _bound(self) -> str | None:
+        """What `print` says of the lower bound, if anything."""
+        if self.lower_bound and self.lower_bound > 0:
+            return f"no model of order {self._order()} can get below {rounded_down(self.lower_bound)}"
+        return None
+
     def _proofs(self) -> dict[str, str]:
         """The rows of `print` that only the matrices of a full model can prove."""
         step, discrete = self.match == "step", self.rom.dt is not None
         rows = {}
-        if self.lower_bound and self.lower_bound > 0:
-            rows["lower bound"] = (
-                f"no model of order {self._order()} can get below {rounded_down(self.lower_bound)}"
-            )
+        if bound := self._bound():
+            rows["lower bound"] = bound
         size = ("|diff(u)|" if discrete else "|u'|") if step else "|u|"
         rows["output bound"] = f"max |y - y_rom| <= {self.error:.4e} * {size}_{'l2' if discrete else 'L2'}"
         rows["output bound"] += ", if u(0) = 0" * (step and not discrete)
@@ -162,7 +168,11 @@ def assess(fom: object, rom: object, horizon: float | None, match: str | None = 
         return Assessment(as_lti(rom), end, *errors, None, 0.0, match=criterion.name, noise=misfit.noise())
     full, reduced = matching_models(full, rom, criterion)
     with numerics():
-        both = compare(full, reduced, end, criterion)
-        conditions = conditions_if_any(both.full, both.reduced, both.rom)
-    measured = reduced, end, both.error, both.relative_error(), conditions, both.uncertainty
+        return assessment_of(compare(full, reduced, end, criterion), reduced, end, criterion)
+
+
+def assessment_of(both: Comparison, rom: LTI, horizon: float, criterion: Criterion) -> Assessment:
+    """The assessment of a `rom` whose response has been compared with the full model's."""
+    conditions = conditions_if_any(both.full, both.reduced, both.rom)
+    measured = rom, horizon, both.error, both.relative_error(), conditions, both.uncertainty
     return Assessment(*measured, match=criterion.name, doubt=both.doubt)

@@ -128,6 +128,7 @@ def _result(request: Request, problem: Problem, outcome: Outcome, ports: FewPort
         lower_bound=outcome.lower_bound,
         least_order=outcome.least_order,
         steps=outcome.steps,
+        advice=outcome.advice,
         history=np.array(outcome.history or [fields["relative_error"]]),
         method=request.method,
         match=criterion.name,

@@ -87,6 +87,7 @@ class Outcome(NamedTuple):
         status: Why it stopped: a `Status`, or from traced code a `Status.code`.
         history: Its own estimates of the relative error on the way.
         singular_values, lower_bound, least_order: The fields of a `Result`, where the algorithm has them.
+        advice: If it has not converged, a sentence for the warning that says what would help.
     """
 
     rom: Dense
@@ -97,6 +98,7 @@ class Outcome(NamedTuple):
     lower_bound: float | None = None
     least_order: bool = False
     structured: Structured | None = None
+    advice: str | None = None
 
 
 def checked_margin(stable: bool, margin: float) -> float | None:

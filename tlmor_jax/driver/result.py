@@ -62,6 +62,7 @@ class Result(Assessment):
     params: Any = None
     structure: str | None = None
     free_error: float | None = None
+    advice: str | None = None
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
@@ -110,9 +111,8 @@ class Result(Assessment):
 
 
 _STATIC = "method", "match", "structure"
-_LEAVES = tuple(
-    field.name for field in dataclasses.fields(Result) if field.name not in (*_STATIC, "doubt", "remark")
-)
+_SENTENCES = "doubt", "remark", "advice"  # which JAX does not carry
+_LEAVES = tuple(field.name for field in dataclasses.fields(Result) if field.name not in _STATIC + _SENTENCES)
 
 
 def _has_come_out(result: Result) -> bool:

@@ -85,4 +85,4 @@ def warn_of(result: Result) -> None:
         )
         if result.noise and result.status == Status.TOL_NOT_MET:
             message += f" The noise in the samples is about {result.noise:.1e}. No tol below it can be met."
-        warn(f"{message} {result.doubt or ''}".strip())
+        warn(" ".join(filter(None, [message, result.doubt or result.advice])))

@@ -12,7 +12,8 @@ from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.full_model import as_full_model, criterion_for, horizon_for
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.samples import Samples
-from tlmor_jax.optimize import gradient_descent, on_models, on_samples
+from tlmor_jax.optimize import on_models, on_samples
+from tlmor_jax.optimize.autodiff import entries, preconditioned
 from tlmor_jax.optimize.newton.sensitivity import moved_minimum
 from tlmor_jax.responses.basis import well_scaled
 from tlmor_jax.runtime.arguments import as_count
@@ -31,18 +32,20 @@ def minimize(
     stable: bool = False,
     margin: float = 0.0,
     match: str | None = None,
+    precondition: bool = False,
 ) -> Result:
     """Descend on `cost` from the model `init`. The result is never worse than `init`.
 
     With no optimizer this is a damped Newton method on (Â, B̂), with Ĉ = C P₂ P̂⁻¹ eliminated. It meets the
     optimality conditions to rounding, at the local minimum that `init` leads to.
 
-    An optax optimizer gets the autodiff gradient of the squared relative error in (Â, B̂, Ĉ), with time in
-    units of the horizon, so one learning rate suits any units. It stops when the gradient is flat, or after
-    300 steps without a gain.
+    An optax optimizer gets the autodiff gradient of the squared relative error. With `precondition=True` it
+    steps in coordinates in which that is well conditioned, and is started afresh whenever they are renewed.
+    Then `optax.lbfgs()`, `optax.adam(0.2)` and `optax.sgd(0.5)` suit any model. Without it, the optimizer
+    steps the entries of (Â, B̂, Ĉ), with time in units of the horizon, and seldom converges beyond low orders.
 
-    Both work under `jit` and `vmap`, an optimizer with no call to the host. A minimum has derivatives in
-    `fom` and `horizon`.
+    Newton's method leaves a saddle, and an optimizer that stops on one has not converged. All work under
+    `jit` and `vmap`, an optimizer with no call to the host. A minimum has derivatives in `fom` and `horizon`.
 
     With `Samples` there is no optimizer and no tracing. An `init` that has poles which their grid cannot
     resolve, or that swings between them, may be better than the result.
@@ -57,6 +60,7 @@ def minimize(
         margin: With `stable`, every pole decays at least as fast as exp(−margin · t).
         match: The response to match: "impulse", the default, or "step", for which the method chooses `rom.D`.
             Samples set it themselves.
+        precondition: Give `optimizer` one vector of well-conditioned coordinates, in place of an `LTI`.
 
     Example:
         >>> import tlmor_jax as tl
@@ -71,8 +75,13 @@ def minimize(
     require_same_kind(fom, init, "init")
     if isinstance(fom, LTI) and order > fom.order:
         raise ValueError(f"init has order {order}, above the order of fom, {fom.order}. Are they swapped?")
+    if precondition not in (True, False):
+        raise ValueError(f"precondition must be True or False, but it is {precondition!r}.")
+    if precondition and optimizer is None:
+        raise ValueError("precondition=True needs an optimizer. Pass one, such as optax.lbfgs().")
+    autodiff = preconditioned if precondition else entries
     if optimizer is not None:
-        gradient_descent.check(optimizer)
+        autodiff.require_usable(optimizer)
         if stable:
             raise ValueError("stable=True needs the second-order method. Leave optimizer out.")
         if isinstance(fom, Samples):
@@ -86,7 +95,7 @@ def minimize(
         problem.progress.stage = "descending"
         if optimizer is None:
             return newton.descend(problem, well_scaled(start, problem.time), max_steps)
-        return gradient_descent.descend(problem, start, optimizer, max_steps)
+        return autodiff.descend(problem, start, optimizer, max_steps)
 
-    in_jax = partial(gradient_descent.traced_descent, optimizer=optimizer, max_steps=max_steps)
+    in_jax = partial(autodiff.traced_descent, optimizer=optimizer, max_steps=max_steps)
     return run(fom, request, Algorithm(solver, moved_minimum, None if optimizer is None else in_jax))

@@ -15,6 +15,7 @@ from tlmor_jax.kernel.status import Status
 from tlmor_jax.optimize.hopping import Search
 from tlmor_jax.optimize.newton.descent import Descent, Fit
 from tlmor_jax.optimize.newton.rules import IntegrationRule
+from tlmor_jax.optimize.newton.saddles import past_saddles
 from tlmor_jax.optimize.realisations import cascade_form
 
 CANCELLING = 100.0
@@ -45,7 +46,8 @@ def polished(
     problem.progress.stage, descent.steps, history = "polishing", search.steps, search.history[-1:]
     damping = min(float(search.best.found.damping), 1.0)
     fit = descent.descend(search.best.modes, POLISH, max_steps, history=history, damping=damping)
-    return outcome_of(problem, descent, fit or search.best, search.history[:-1] + history)
+    fit = past_saddles(descent, fit or search.best, search.steps + max_steps, history)
+    return outcome_of(problem, descent, fit, search.history[:-1] + history)
 
 
 def descend(
@@ -62,6 +64,7 @@ def descend(
         if before == math.inf:
             raise ValueError("The poles of init are too fast, or too alike, to descend from. Use reduce.")
         return Outcome(start, Status.POLE_RAN_OFF, descent.steps)
+    fit = past_saddles(descent, fit, max_steps, history)
     outcome = outcome_of(problem, descent, fit, history)
     after = problem.error(outcome.rom)
     if after <= before:

@@ -64,11 +64,14 @@ def _side(response: DenseResponse, reduced: DenseResponse) -> tuple[np.ndarray, 
     return G, Q2 @ B, C @ P2
 
 
+def sides(full: DenseResponse, reduced: DenseResponse) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The left and the right side of the conditions on Â, B̂ and Ĉ, in the basis of `reduced.model`."""
+    return list(zip(_side(reduced, reduced), _side(full, reduced), strict=True))
+
+
 def gradients(full: DenseResponse, model: Dense) -> Dense:
     """The gradients of the cost in Â, B̂ and Ĉ: twice the left sides minus the right ones."""
     propagators, V, V_inverse, _ = checked_basis(model, full.time)
-    reduced = DenseResponse(propagators, "rom")
-    sides = zip(_side(reduced, reduced), _side(full, reduced), strict=True)
-    in_A, in_B, in_C = (2 * (left - right) for left, right in sides)
+    in_A, in_B, in_C = (2 * (left - right) for left, right in sides(full, DenseResponse(propagators, "rom")))
     even = largest(V)  # V is far from 1 if B̂ and Ĉ differ in size, and must not take `in_A` out of range
     return Dense((V_inverse * even).T @ in_A @ (V / even).T, V_inverse.T @ in_B, in_C @ V.T)

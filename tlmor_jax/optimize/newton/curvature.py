@@ -83,7 +83,7 @@ def _along(model: Linear, theta: jax.Array) -> jax.Array:
     return _responses(model.functions, change.swapaxes(1, 2))
 
 
-def _against(model: Linear, rows: jax.Array) -> jax.Array:
+def against(model: Linear, rows: jax.Array) -> jax.Array:
     """X_a rowsᵀ, with the shape blocks × coordinates × 2 × rows."""
     (count, _, m), k = model.blocks.B.shape, len(model.functions)
     moments = jnp.einsum("kbn,skj->bnjs", model.functions[:, :, :4], rows[:, : k * m].reshape(-1, k, m))
@@ -95,9 +95,9 @@ def _outside(model: Linear, rows: jax.Array) -> jax.Array:
     return rows - rows @ model.Q.T @ model.Q
 
 
-def _against_jacobian(model: Linear, w: jax.Array) -> jax.Array:
+def against_jacobian(model: Linear, w: jax.Array) -> jax.Array:
     """⟨w, J_a⟩ for every coordinate, if w is orthogonal to the rows of X."""
-    return (_against(model, w) * model.C.T.reshape(len(model.metric), 1, 2, -1)).sum((2, 3)).ravel()
+    return (against(model, w) * model.C.T.reshape(len(model.metric), 1, 2, -1)).sum((2, 3)).ravel()
 
 
 def _gram(rows: jax.Array, weights: jax.Array) -> jax.Array:
@@ -113,13 +113,20 @@ def _gram(rows: jax.Array, weights: jax.Array) -> jax.Array:
     return term(first, first, weights[::2, ::2]) + term(second, second, weights[1::2, 1::2]) + mixed + mixed.T
 
 
+def moved_states(model: Linear, inside: jax.Array) -> jax.Array:
+    """X_a (I − Π) for the two states of a's block, given X_a Qᵀ: blocks × coordinates × 2 responses."""
+    count, _, m = model.blocks.B.shape
+    slope = model.slope.reshape(count, 2 * m, 2, 4, m)
+    X_a = jnp.einsum("kbn,bainj->baikj", model.functions[:, :, :4], slope).reshape(count, 2 * m, 2, -1)
+    return jnp.pad(X_a, [(0, 0)] * 3 + [(0, 2 * count)]) - inside @ model.Q
+
+
 def _gauss_newton(model: Linear, inside: jax.Array) -> jax.Array:
     """2 ⟨J_a, J_b⟩, given X_a Qᵀ."""
     (count, _, m), weights = model.blocks.B.shape, model.C.T @ model.C
-    functions, slope = model.functions[:, :, :4], model.slope.reshape(count, 2 * m, 2, 4, m)
     if m <= MANY_PORTS:
-        X_a = jnp.einsum("kbn,bainj->baikj", functions, slope).reshape(count, 2 * m, 2, -1)
-        return 2 * _gram(jnp.pad(X_a, [(0, 0)] * 3 + [(0, 2 * count)]) - inside @ model.Q, weights)
+        return 2 * _gram(moved_states(model, inside), weights)
+    functions, slope = model.functions[:, :, :4], model.slope.reshape(count, 2 * m, 2, 4, m)
     overlaps = jnp.einsum("kbn,kco->bnco", functions, functions)
     overlaps = jnp.einsum("bnco,bich->cbinho", overlaps, weights.reshape(count, 2, count, 2))
     slope = slope.transpose(0, 1, 4, 2, 3).reshape(count, -1, 8)
@@ -133,8 +140,11 @@ def _gauss_newton(model: Linear, inside: jax.Array) -> jax.Array:
     return 2 * (whole - _gram(inside, weights) + 16 * EPSILON * jnp.diag(whole.diagonal()))
 
 
-def linear(target: Target, blocks: Blocks) -> Linear:
-    """The first-order model of the cost at `blocks`. It can be differentiated in the target."""
+def linear(target: Target, blocks: Blocks, ridge: float = RIDGE) -> Linear:
+    """The first-order model of the cost at `blocks`. It can be differentiated in the target.
+
+    The cost counts the share `ridge` of each mode as error.
+    """
     blocks, metric = jax.vmap(normalise, (0, None))(blocks, target.time)
     count, _, m = blocks.B.shape
     r, k = 2 * count, 4 * count
@@ -149,7 +159,7 @@ def linear(target: Target, blocks: Blocks) -> Linear:
     X, h = _responses(functions, jax.vmap(expansion.value)(blocks)), jnp.pad(h, ((0, 0), (0, r)))
     size = jnp.sqrt((X * X).sum(1))
     Q, R = linalg.qr(
-        (X + jnp.eye(r, k * m + r, k * m) * jnp.where(blocks.live.ravel(), RIDGE * size, 1.0)[:, None]).T
+        (X + jnp.eye(r, k * m + r, k * m) * jnp.where(blocks.live.ravel(), ridge * size, 1.0)[:, None]).T
     )
     inverse, fit = linalg.solve_upper(R, jnp.eye(r)), h @ Q
     C, e = fit @ inverse.T, h - fit @ Q.T
@@ -159,22 +169,33 @@ def linear(target: Target, blocks: Blocks) -> Linear:
     noise = projected.noise + blur * (2 * jnp.sqrt(cost) + blur)
 
     model = Linear(blocks, metric, C, cost, noise, cost, e, Q.T, inverse, functions, projected.overlap, slope)
-    return model._replace(gradient=-2 * _against_jacobian(model, e))
+    return model._replace(gradient=-2 * against_jacobian(model, e))
 
 
 def quadratic(target: Target, model: Linear) -> Quadratic:
     """The second-order model of the cost."""
-    blocks, metric, C, inside = model.blocks, model.metric, model.C, _against(model, model.Q)
-    (count, _, m), (p, r), k = blocks.B.shape, C.shape, len(model.functions)
+    inside = against(model, model.Q)
     gauss_newton = _gauss_newton(model, inside)
 
-    bound = constraints(blocks, metric, target.max_growth, target.time, target.limits)
+    bound = constraints(model.blocks, model.metric, target.max_growth, target.time, target.limits)
     held = bound.normals * bound.touching[:, :, None]
     held = block_diagonal((held[:, :, :, None] * held[:, :, None, :]).sum(1))
     factor = linalg.cholesky(damped(gauss_newton + held * gauss_newton.max(), gauss_newton, model.cost))
-    e = model.e + C @ _outside(model, _along(model, linalg.solve_cholesky(factor, model.gradient)))
+    e = residual_after(model, -linalg.solve_cholesky(factor, model.gradient))
+    hessian = gauss_newton + residual_terms(model, inside, e, target.time)
+    return Quadratic(model, bound, hessian, gauss_newton, factor)
 
-    pulled = _against(model, e)  # e X_aᵀ
+
+def residual_after(model: Linear, theta: jax.Array) -> jax.Array:
+    """e after the step θ, to first order: e − Σ θ_a J_a."""
+    return model.e - model.C @ _outside(model, _along(model, theta))
+
+
+def residual_terms(model: Linear, inside: jax.Array, e: jax.Array, time: TimeBase) -> jax.Array:
+    """The terms of the Hessian that vanish with the residual e, given X_a Qᵀ."""
+    blocks, metric, C = model.blocks, model.metric, model.C
+    (count, _, m), (p, r), k = blocks.B.shape, C.shape, len(model.functions)
+    pulled = against(model, e)  # e X_aᵀ
     U_rows, V_rows = (M.reshape(count, 2 * m, 2, count, 2) for M in (inside @ model.inverse.T, pulled @ C))
     coupling = jnp.einsum("baich,cdhbi->bacd", U_rows, V_rows).reshape(r * m, -1)
     coupling -= _gram(pulled, model.inverse @ model.inverse.T) / 2
@@ -182,9 +203,8 @@ def quadratic(target: Target, model: Linear) -> Quadratic:
     moments += jnp.pad(model.overlap.reshape(count, 2, p, m), ((0, 0), (4, 0), (0, 0), (0, 0)))
 
     adjoint = jnp.einsum("pbi,bnpj->bnij", C.reshape(p, count, 2), moments)
-    bend = jax.vmap(expansion.hessian)(blocks, velocities(blocks, metric, target.time), adjoint)
-    hessian = gauss_newton + 2 * (coupling + coupling.T - block_diagonal(bend))
-    return Quadratic(model, bound, hessian, gauss_newton, factor)
+    bend = jax.vmap(expansion.hessian)(blocks, velocities(blocks, metric, time), adjoint)
+    return 2 * (coupling + coupling.T - block_diagonal(bend))
 
 
 def change_of_C(model: Linear, theta: jax.Array) -> jax.Array:
@@ -193,9 +213,8 @@ def change_of_C(model: Linear, theta: jax.Array) -> jax.Array:
     return (model.e @ X_v.T @ model.inverse - model.C @ X_v @ model.Q.T) @ model.inverse.T
 
 
-def geodesic_correction(second_order: Quadratic, theta: jax.Array, time: TimeBase) -> jax.Array:
-    """What to add to the step θ so that it follows the valley: half the geodesic acceleration."""
-    model = second_order.linear
+def valley_drift(model: Linear, theta: jax.Array, time: TimeBase) -> jax.Array:
+    """The gradient that a straight step θ gains as the valley curves away from it. It is quadratic in θ."""
     own = theta.reshape(len(model.metric), -1)
     along = jax.vmap(velocity, (0, 0, 0, None))(model.blocks, model.metric, own, time)
     bend = jax.vmap(expansion.acceleration)(model.blocks, along)
@@ -203,5 +222,9 @@ def geodesic_correction(second_order: Quadratic, theta: jax.Array, time: TimeBas
     X_vv = _responses(model.functions, bend) - 2 * X_v @ model.Q.T @ model.inverse.T @ _outside(
         model, X_v
     )  # Ĉ moves too
-    drift = _against_jacobian(model, _outside(model, model.C @ X_vv))
-    return -linalg.solve_cholesky(second_order.factor, drift)
+    return against_jacobian(model, _outside(model, model.C @ X_vv))
+
+
+def geodesic_correction(second_order: Quadratic, theta: jax.Array, time: TimeBase) -> jax.Array:
+    """What to add to the step θ so that it follows the valley: half the geodesic acceleration."""
+    return -linalg.solve_cholesky(second_order.factor, valley_drift(second_order.linear, theta, time))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.newton.blocks import WINDOW_RATE, Blocks
 
@@ -39,7 +40,7 @@ class Modes(NamedTuple):
         return Modes(np.r_[self.poles, other.poles], np.vstack([self.directions, other.directions]))
 
 
-def rate(poles: np.ndarray, time: TimeBase) -> np.ndarray:
+def rate(poles: Matrix, time: TimeBase) -> Matrix:
     """How far a pole must move for its response on [0, 1] to change markedly."""
     return abs(time.poles(time.growth(poles))) + WINDOW_RATE
 

@@ -9,7 +9,6 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.arrays import frozen
@@ -21,10 +20,9 @@ from tlmor_jax.kernel.rounding import SINGULAR_HESSIAN
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.optimize.newton.blocks import Blocks, block_diagonal, growth, move
 from tlmor_jax.optimize.newton.curvature import Quadratic, change_of_C, linear, quadratic
-from tlmor_jax.optimize.newton.modes import of_matrices, to_blocks
+from tlmor_jax.optimize.newton.grouping import as_blocks
 from tlmor_jax.optimize.newton.pole_bound import constraints, excess
 from tlmor_jax.optimize.newton.projection import Target
-from tlmor_jax.runtime.tracing import on_host
 
 ON_BOUND = 1e-6
 """A pole within this angle of its bound is on it: grouping a double pole into a block moves it by 1e-7."""
@@ -34,17 +32,6 @@ STATIONARY = 1e-3
 
 MERGING = 1e4
 """Modes this much larger than their sum stand for a triple pole, where the blocks' coordinates break down."""
-
-
-def _as_blocks(A: jax.Array, B: jax.Array, time: TimeBase) -> Blocks:
-    """The blocks of a traced pair, which the host groups."""
-
-    def group(A: np.ndarray, B: np.ndarray, time: TimeBase) -> Blocks:
-        A, B = (M if np.isfinite(M).all() else np.eye(*M.shape) for M in (A, B))
-        return to_blocks(of_matrices(A, B), (len(A) + 1) // 2, time)
-
-    like = group(-np.eye(len(A)), np.ones(B.shape), TimeBase(1.0))
-    return on_host(group, like, A, B, time)
 
 
 def _reduced_hessian(target: Target, second_order: Quadratic) -> tuple[jax.Array, jax.Array]:
@@ -75,7 +62,7 @@ def moved_minimum(
         moved, exists = moved_minimum(fom.transposed(), rom.transposed(), time, max_growth, criterion)
         return moved.transposed(), exists
     order, target = rom.order, Target((propagators(fom, time),), time, frozen(max_growth), criterion)
-    model = linear(target, _as_blocks(rom.A, rom.B, time))
+    model = linear(target, as_blocks(rom.A, rom.B, time))
     fixed = frozen(model)
     # Against a bound the gradient is not zero, and the Hessian along geodesics is not the true one.
     second_order = quadratic(

@@ -59,6 +59,8 @@ class Steps(NamedTuple):
     steps: jax.Array
     status: jax.Array  # RUNNING, or a `Status.code`: STALLED if it was given up
     history: jax.Array  # the cost before each of the first `steps` steps, and after the last
+    hessian: jax.Array  # with its rounding added to the diagonal
+    held: jax.Array  # blocks × 2 × coordinates: the normals of the bounds that poles rest on, or zeros
 
 
 class _Step(NamedTuple):
@@ -96,7 +98,8 @@ def _propose(second_order: Quadratic, damping: jax.Array, newton: jax.Array, tim
 
 
 @jax.jit  # so that it is traced once, for its shapes and for the loop
-def _evaluate(target: Target, blocks: Blocks) -> Quadratic:
+def evaluate(target: Target, blocks: Blocks) -> Quadratic:
+    """The cost to second order at `blocks`, with any pole that is past its bound moved to it."""
     blocks = jax.vmap(lambda block: clip(block, target.max_growth, target.time, target.limits))(blocks)
     return quadratic(target, linear(target, blocks))
 
@@ -129,7 +132,7 @@ def descend(
 
     def advance(state: _State) -> _State:
         old, first = state.best.linear, state.steps < 0
-        second_order = _evaluate(target, state.step.blocks)
+        second_order = evaluate(target, state.step.blocks)
         trial = second_order.linear
         decrease = old.cost - trial.cost
         hidden = abs(state.plan) < old.noise
@@ -170,10 +173,11 @@ def descend(
         limit = jnp.minimum(max_steps, STEPS_PER_CALL + MAX_DETOUR * (state.detour > 0))
         return (state.status == RUNNING) & (state.steps < limit)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_evaluate, target, blocks))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, target, blocks))
     none, zero, history = jnp.zeros((), int), jnp.zeros(()), jnp.zeros(STEPS_PER_CALL + MAX_DETOUR + 1)
     step = _Step(blocks, zero, jnp.array(True))  # the first pass only evaluates the start
     start = _State(blank, step, zero, none, zero, damping, none - 1, none, none + RUNNING, history)
     end = jax.lax.while_loop(going, advance, start)
-    best = end.best.linear
-    return Steps(best.blocks, best.C, best.cost, best.noise, end.damping, end.steps, end.status, end.history)
+    best, bound, hessian, gauss_newton, _ = end.best
+    found = best.blocks, best.C, best.cost, best.noise, end.damping, end.steps, end.status, end.history
+    return Steps(*found, damped(hessian, gauss_newton, zero), bound.normals * bound.touching[:, :, None])

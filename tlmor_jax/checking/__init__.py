@@ -1,0 +1,1 @@
+"""What `check` finds out about a reduced model: its slope and curvature, their doubts, and the report."""

@@ -1,0 +1,37 @@
+"""JAX's gradient of the cost beside the paper's Wilson gradients, which share no derivative with it."""
+
+import jax
+import numpy as np
+
+from tlmor_jax.analysis.comparison import Comparison
+from tlmor_jax.analysis.conditions.gradients import sides
+from tlmor_jax.driver.problem import in_own_units
+from tlmor_jax.kernel.criterion import IMPULSE
+from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.gramians import cost_against
+from tlmor_jax.kernel.propagators import Propagators
+from tlmor_jax.kernel.rounding import TINY
+from tlmor_jax.responses.dense import SIZE_CLASS
+from tlmor_jax.runtime.programs import compiled
+
+
+def _autodiff_gradient(full: Propagators, rom: Dense) -> Dense:
+    return jax.grad(cost_against, argnums=2)(full, 1.0, rom)
+
+
+_compiled_gradient = compiled(_autodiff_gradient, optimised=False)
+
+
+def gradient_mismatch(both: Comparison) -> float:
+    """The largest difference between the two gradients in Â, B̂ or Ĉ, over the largest entry of their terms.
+
+    At an optimum the terms cancel, so the gradient itself is no measure. Both are for one dense realisation.
+    """
+    units = in_own_units(IMPULSE, both.full)
+    full, reduced = both.full.realisation().scaled(units), both.reduced.scaled(units)
+    autodiff = _compiled_gradient(*full.parts(SIZE_CLASS, spare=0), reduced.model)
+    mismatches = [
+        abs(gradient / 2 - (left - right)).max() / max(abs(left).max(), abs(right).max(), TINY)
+        for gradient, (left, right) in zip(autodiff, sides(full, reduced), strict=True)
+    ]
+    return float(np.nan_to_num(np.max(mismatches), nan=np.inf, posinf=np.inf))

@@ -1,0 +1,114 @@
+"""A traced reduced pair (Â, B̂) as the blocks that span the same responses.
+
+`modes.to_blocks` does this on the host, where the numbers of real and of complex poles may choose shapes.
+Here every shape is fixed, so that it runs under `jit` and `vmap` with no call to the host.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tlmor_jax.kernel.arrays import scan
+from tlmor_jax.kernel.eigen import eig
+from tlmor_jax.kernel.rounding import TINY
+from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.optimize.newton.blocks import Blocks
+from tlmor_jax.optimize.newton.modes import COUPLING_GAP, MIN_GAP, TWIN_GAP, rate
+
+BALANCING_SWEEPS = 40
+"""Enough to undo the units of the states, and the scaling of a companion form."""
+
+_UNRELATED, _TAKEN = (
+    -1.0,
+    -2.0,
+)  # the affinities of two real poles that are far apart, and of any that is used
+
+
+def _balanced(A: jax.Array, B: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The pair with its states scaled so that each row of A is about as large as its column."""
+
+    def sweep(units: jax.Array, _: object) -> tuple[jax.Array, None]:
+        sizes = abs(A) * (units / units[:, None]) + jnp.eye(len(A))
+        return units * (sizes.sum(1) / sizes.sum(0)) ** 0.25, None
+
+    units = scan(sweep, jnp.ones(len(A)), np.arange(BALANCING_SWEEPS))[0]
+    return A * (units / units[:, None]), B / units[:, None]
+
+
+def _modes(A: jax.Array, B: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Every pole, and its input direction, which has norm one and is as nearly real as it can be."""
+    A, B = _balanced(A, B)
+    poles, left = eig(A.T)
+    directions = left.T @ B
+    sizes = abs(directions).max(1, keepdims=True)
+    directions = jnp.where(sizes > TINY, directions / jnp.maximum(sizes, TINY), 1)
+    directions *= jnp.exp(-0.5j * jnp.angle((directions**2).sum(1, keepdims=True)))
+    return poles, directions / jnp.linalg.norm(directions, axis=1, keepdims=True)
+
+
+def _is_complex(poles: jax.Array, time: TimeBase) -> jax.Array:
+    """Whether each pole is further from the real axis than rounding takes a double real one."""
+    return abs(poles.imag) > MIN_GAP * rate(poles, time)
+
+
+def _parted(poles: jax.Array, directions: jax.Array, time: TimeBase) -> jax.Array:
+    """`poles`, with repeated modes moved apart. A real one may come twice, as a coupled block holds that."""
+    rates = rate(poles, time)
+    aligned = abs(directions @ directions.conj().T) > 1 - MIN_GAP
+    twins = aligned & (abs(poles - poles[:, None]) < MIN_GAP * rates)
+    earlier = jnp.tril(twins, -1).sum(1)
+    surplus = jnp.where(_is_complex(poles, time), earlier, jnp.maximum(earlier - 1, 0))
+    return poles - TWIN_GAP * rates * surplus
+
+
+def _affinities(poles: jax.Array, directions: jax.Array, time: TimeBase) -> jax.Array:
+    """How much each two modes need to share a block.
+
+    It is over 1 for conjugate poles, from 0 to 1 for real ones that may be about to merge, and else negative.
+    """
+    rates = jnp.minimum(rate(poles, time), rate(poles, time)[:, None])
+    gaps = abs(poles - poles[:, None]) / rates
+    mirror_gaps = abs(poles.conj() - poles[:, None]) / rates
+    is_complex = _is_complex(poles, time)
+    are_opposite = is_complex & is_complex[:, None] & (mirror_gaps < gaps)
+    are_near = ~is_complex & ~is_complex[:, None] & (gaps <= COUPLING_GAP)
+    likeness = abs(directions @ directions.T) / jnp.sqrt(1 + gaps**2 / 4)
+    return jnp.where(are_opposite, 1 + 1 / (1 + mirror_gaps), jnp.where(are_near, likeness, _UNRELATED))
+
+
+def _pairs(affinities: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each block's two modes, chosen greedily, and whether it is split. An odd mode comes last."""
+    order, index = len(affinities), np.arange(len(affinities))
+
+    def take_best(is_free: jax.Array, _: object) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        left = jnp.where(is_free & is_free[:, None], affinities, _TAKEN - 1)
+        left = jnp.where(jnp.diag(is_free), _TAKEN, left)  # a mode is alone only if no other is free
+        i, j = jnp.divmod(left.argmax(), order)
+        return is_free & (index != i) & (index != j), (jnp.stack([i, j]), left.max() < 0)
+
+    return scan(take_best, jnp.ones(order, bool), np.arange((order + 1) // 2))[1]
+
+
+def _block(poles: jax.Array, directions: jax.Array, split: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A and B for two modes. A coupled block's states are their mean and their divided difference."""
+    (first, second), half_gap = directions, (poles[0] - poles[1]) / 2
+    is_conjugate = abs(half_gap.imag) > MIN_GAP * abs(poles[0])
+    upper = jnp.where(half_gap.imag > 0, first, second)
+    half_gap = jnp.where(is_conjugate, 1j * abs(half_gap.imag), half_gap)
+    first = jnp.where(is_conjugate, upper, first)
+    second = jnp.where(is_conjugate, upper.conj(), second * jnp.where((first @ second).real < 0, -1, 1))
+
+    half_gap = jnp.where(half_gap == 0, MIN_GAP, half_gap)
+    centre = poles.real.mean()
+    A = jnp.array([[centre, (half_gap**2).real], [1, centre]])
+    B = jnp.stack([(first + second) / 2, (first - second) / (2 * half_gap)])
+    return jnp.where(split, jnp.diag(poles.real), A), jnp.where(split, directions, B).real
+
+
+def as_blocks(A: jax.Array, B: jax.Array, time: TimeBase) -> Blocks:
+    """The blocks of a traced pair. If its order is odd, their last state is not live."""
+    poles, directions = _modes(A, B)
+    poles = _parted(poles, directions, time)
+    pairs, split = _pairs(_affinities(poles, directions, time))
+    live = jnp.arange(pairs.size).reshape(-1, 2) < len(A)
+    return Blocks(*jax.vmap(_block)(poles[pairs], directions[pairs], split), split, live)
