@@ -1,6 +1,6 @@
 """The speed of `reduce` and of traced programs beside that of an earlier commit, in the same run.
 
-    TLMOR_DATA=... python benchmarks/against.py COMMIT [practice] [paper] [gradient] [large] [traced]
+    TLMOR_DATA=... python benchmarks/against.py COMMIT [practice] [paper] [steps] [gradient] [large] [traced]
 
 Each measurement is a process of its own, and the two versions take turns. A time is that of the call alone,
 without the imports. A first call has no compiled programs. A later one is the first call of a process that
@@ -43,6 +43,9 @@ PRACTICE_CASES = (
 
 GRADIENT_CASES = (20, 1, 4, "error"), (50, 2, 6, "poles"), (100, 1, 5, "poles")
 """The states and the ports of a rod, the reduced order, and what is differentiated."""
+
+STEP_CASES = {"own_loop": ("jit(value_and_grad(cost))", 10), "adam": ("minimize with Adam", 250)}
+"""What takes steps, and how many in a call."""
 
 TRACED_CASES = {
     "the gradient of cost in rom, 768 states": partial(workloads.dense_cost, 768, 1e6, (1,)),
@@ -102,6 +105,15 @@ def paper(source: str) -> None:
         print_row([name, compared(runs, first), compared(runs, warm), *both(runs, error)])
 
 
+def steps(source: str) -> None:
+    print_header("Gradient steps", "what", "steps", "model", "warm call, s", "error before", "now")
+    for method, (label, count) in STEP_CASES.items():
+        for name, order, horizon in PAPER_CASES:
+            case = {"method": method, "order": order, "horizon": horizon, "calls": 1 + WARM_CALLS}
+            runs = in_turns(source, models.stored(name), 1, steps=count, **case)
+            print_row([label, count, name, compared(runs, warm), *both(runs, error)])
+
+
 def gradient(source: str) -> None:
     columns = "gradient of", "first call, s", "its norm before", "now"
     print_header("jit(grad(...)) through reduce, T = 1", "states", "ports", "r", *columns)
@@ -131,7 +143,7 @@ def traced(source: str) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (practice, paper, gradient, large, traced)}
+    parts = {part.__name__: part for part in (practice, paper, steps, gradient, large, traced)}
     if len(sys.argv) < 2 or set(sys.argv[2:]) - parts.keys():
         sys.exit(f"Give a commit, and then any of {', '.join(parts)}.")
     command = ["git", "archive", sys.argv[1], "tlmor_jax"]

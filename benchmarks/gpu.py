@@ -1,14 +1,15 @@
-"""Check the answers on a GPU, and time three experiments there beside the same machine's CPU.
+"""Check the answers on a GPU, and time four experiments there beside the same machine's CPU.
 
-    python benchmarks/gpu.py [--cpu] [checks] [dense] [reduced_models] [full_models]
+    python benchmarks/gpu.py [--cpu] [checks] [dense] [reduced_models] [full_models] [starts]
 
-It runs from a checkout, with only the required dependencies. With no part named, it runs all four.
+It runs from a checkout, with only the required dependencies. With no part named, it runs all five.
 
 checks          Each answer is computed on both devices. They must agree with each other, and with a closed
                 form or an ordinary call. An error on either device is a failure too.
 dense           cost and its gradient for dense models of 2048 to 8192 states.
 reduced_models  value_and_grad(cost) over 4096 reduced models.
 full_models     tl_irka over 16 384 models of 32 states.
+starts          minimize with preconditioned L-BFGS from 1024 starts.
 
 A time is the least of up to five runs, which end once they have taken two seconds. The program is compiled
 and its arguments are on the device before the first. The CPU has a process on each core, and the slowest

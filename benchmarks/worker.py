@@ -115,6 +115,45 @@ def gradient(case: dict[str, Any]) -> Callable[[Matrices], Matrices]:
     return lambda model: {"size": float(np.linalg.norm(program(*(model[name] for name in "ABC"))))}
 
 
+def own_loop(case: dict[str, Any]) -> Callable[[Matrices], Matrices]:
+    """So many calls of `jit(value_and_grad(cost))` at TL-BT's model. The full model is a constant."""
+    import jax
+
+    import tlmor_jax as tl
+
+    jax.config.update("jax_enable_x64", True)
+    prepared = []
+
+    def run(model: Matrices) -> Matrices:
+        if not prepared:
+            fom, horizon = tl.LTI(**model), case["horizon"]
+            program = jax.jit(jax.value_and_grad(lambda rom: tl.cost(fom, rom, horizon)))
+            prepared.extend([program, tl.tl_bt(fom, case["order"], horizon).rom, tl.h2_norm(fom, horizon)])
+        program, rom, norm = prepared
+        for _ in range(case["steps"]):
+            cost = float(program(rom)[0])
+        return {"error": cost**0.5 / norm}
+
+    return run
+
+
+def adam(case: dict[str, Any]) -> Callable[[Matrices], Matrices]:
+    """`minimize` with so many steps of Adam from TL-BT's model, which the first call finds."""
+    import optax
+
+    import tlmor_jax as tl
+
+    optimizer, horizon, starts = optax.adam(1e-3), case["horizon"], []
+
+    def run(model: Matrices) -> Matrices:
+        if not starts:
+            starts.append(tl.tl_bt(tl.LTI(**model), case["order"], horizon).rom)
+        result = tl.minimize(tl.LTI(**model), starts[0], horizon, optimizer, case["steps"])
+        return {"error": result.history[-2]}  # of the last iterate, which shows the path
+
+    return run
+
+
 def traced(_: dict[str, Any]) -> Callable[[Matrices], Matrices]:
     """A function of `workloads` under `jit`, and the bytes of its temporaries. The first call compiles it."""
     import jax
@@ -136,7 +175,8 @@ def traced(_: dict[str, Any]) -> Callable[[Matrices], Matrices]:
 
 def main() -> None:
     case = json.loads(sys.argv[1])
-    method = {"pymor": peer, "gradient": gradient, "traced": traced}.get(case["method"], ours)
+    special = {"pymor": peer, "gradient": gradient, "own_loop": own_loop, "adam": adam, "traced": traced}
+    method = special.get(case["method"], ours)
     run, seconds = method(case), []
     model = pickle.loads(Path(case["path"]).read_bytes())
     for _ in range(case.get("calls", 1)):

@@ -85,6 +85,15 @@ def adam_from_many_starts(cases: range) -> Workload:
     return _from_many_starts(lambda fom, start: tl.minimize(fom, start, HORIZON, optax.adam(1e-2), 50), cases)
 
 
+def descents_from_many_starts(cases: range) -> Workload:
+    """`irka_from_many_starts` with up to 300 steps of preconditioned L-BFGS in place of TL-IRKA."""
+
+    def descend(fom: tl.LTI, start: tl.LTI) -> tl.Result:
+        return tl.minimize(fom, start, HORIZON, optax.lbfgs(), 300, precondition=True)
+
+    return _from_many_starts(descend, cases)
+
+
 def many_curves(cases: range) -> Workload:
     """The error of `fit` with three exponentials, for many noisy curves of 200 samples."""
     times = np.linspace(0, 2, 200)

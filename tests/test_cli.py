@@ -48,6 +48,8 @@ def test_reduce_saves_what_it_reports_and_check_agrees(tlmor, heat):
     assert "2.3061e-04" in out and report["e_lambda"] < 1e-7
     assert 2.3061e-4 / 5 < report["lower_bound"] < 2.3061e-4
     assert f"more than {2.3061e-4 / report['lower_bound']:.3g} times better" in out
+    assert "minimum: no nearby model" in out and report["kind"] == "minimum"
+    assert report["slope"] < 1e-6 and 0.9 < report["curvature"] < 1 and report["gradient_mismatch"] < 1e-10
 
 
 @pytest.mark.parametrize(

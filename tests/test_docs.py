@@ -35,7 +35,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     if page == "README.md":
         assert tl.load("rom.mat").order == 5
         shown = [line for line in capsys.readouterr().out.splitlines() if not re.search("steps|e_c", line)]
-        assert len(shown) == 5
+        assert len(shown) == 7
         assert all(line in PAGES[ROOT / page] for line in shown)
 
 

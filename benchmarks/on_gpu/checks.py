@@ -176,6 +176,13 @@ def optax_descent(dt: float | None) -> list[Answer]:
     return _method_under_vmap(method, fom, _starts(fom))
 
 
+def preconditioned_descent(dt: float | None) -> list[Answer]:
+    """Preconditioned L-BFGS from several starts, each to its minimum."""
+    fom, lbfgs = model(MANY_STATES, dt), optax.lbfgs()
+    method = partial(tl.minimize, horizon=HORIZON, optimizer=lbfgs, precondition=True)
+    return _method_under_vmap(method, fom, _starts(fom))
+
+
 # Derivatives through the methods
 
 
@@ -327,6 +334,7 @@ def disk_cache(dt: float | None) -> list[Answer]:
 Check = Callable[[float | None], list[Answer]]
 
 IN_BOTH_TIME_BASES = (
+    preconditioned_descent,
     optax_gradient,
     tl_irka_gradient,
     tl_irka,

@@ -26,15 +26,16 @@ SAME_RESULT = 1e-6
 
 
 class Sizes(NamedTuple):
-    """The states of the dense models, and the numbers of reduced and of full models in the batches."""
+    """The states of the dense models, and the numbers of reduced models, full models and starts."""
 
     dense_states: tuple[int, ...]
     reduced_models: int
     full_models: int
+    starts: int
 
 
-FULL = Sizes(dense_states=(2048, 4096, 8192), reduced_models=4096, full_models=16384)
-SMALL = Sizes(dense_states=(128, 256), reduced_models=32, full_models=32)
+FULL = Sizes(dense_states=(2048, 4096, 8192), reduced_models=4096, full_models=16384, starts=1024)
+SMALL = Sizes(dense_states=(128, 256), reduced_models=32, full_models=32, starts=8)
 
 
 class Experiment(Protocol):
@@ -148,8 +149,16 @@ def full_models(gpu_platforms: str, sizes: Sizes) -> Batch:
     return Batch(gpu_platforms, "tl_irka from 32 states to 4", sizes.full_models, for_gpu, for_a_core)
 
 
+def starts(gpu_platforms: str, sizes: Sizes) -> Batch:
+    """Preconditioned descents from many starts."""
+    title = "minimize with preconditioned L-BFGS at order 6, against one model of 200 states"
+    make = workloads.descents_from_many_starts
+    return Batch(gpu_platforms, title, sizes.starts, make, make)
+
+
 EXPERIMENTS: dict[str, Callable[[str, Sizes], Experiment]] = {
     "dense": DenseModels,
     "reduced_models": reduced_models,
     "full_models": full_models,
+    "starts": starts,
 }

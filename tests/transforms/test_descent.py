@@ -1,4 +1,4 @@
-"""Optax descents under `jit`, `vmap` and `grad`: whole, and as strict about a minimum as ordinary calls are."""
+"""Optax descents under `jit`, `vmap` and `grad`: whole, and as strict about a minimum as ordinary calls."""
 
 import jax
 import numpy as np
