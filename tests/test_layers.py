@@ -67,6 +67,6 @@ def test_only_the_way_in_knows_the_kinds_of_response():
 
 
 def test_the_methods_folder_holds_the_public_methods_alone():
-    names = "reduce", "reduce_family", "fit", "minimize", "tl_irka", "irka", "tl_bt"
+    names = "reduce", "reduce_family", "fit", "minimize", "tl_irka", "irka", "tl_bt", "check"
     public = {getattr(tl, name).__module__ for name in names}
     assert {module for module in MODULES if ".methods." in module} == public

@@ -53,3 +53,15 @@ def test_plain_descent_calls_a_minimum_one_and_a_saddle_none():
         stacked(SADDLE, tl.LTI(minimum.A, minimum.B, minimum.C))
     )
     assert list(results.status) == [tl.Status.STALLED, tl.Status.CONVERGED]
+
+
+@pytest.mark.filterwarnings("ignore::tlmor_jax.ConvergenceWarning")
+def test_starts_that_share_a_full_model_do_not_share_the_next_one():
+    foms = [tl.LTI(TWO_RATES.A * speed, TWO_RATES.B, TWO_RATES.C) for speed in (1, 0.3)]
+    starts = [tl.LTI(pole, 1, 1) for pole in (-1, -3, -40)]
+
+    def error(fom, start):
+        return tl.minimize(fom, start, 1.0, LBFGS, 3).error
+
+    found = jax.jit(jax.vmap(jax.vmap(error, (None, 0)), (0, None)))(stacked(*foms), stacked(*starts))
+    np.testing.assert_allclose(found, [[error(fom, start) for start in starts] for fom in foms], rtol=1e-8)

@@ -15,6 +15,7 @@ from tests.analysis.families import FOM, ROM
 from tests.oracles import error_and_norm, random_model
 from tests.transforms.test_methods import member, stacked
 from tlmor_jax.kernel import linalg
+from tlmor_jax.kernel.propagators import STORED_LEVELS
 
 CASES, STATES, SAMPLES = 37, 131, 151
 """No other dimension of a program has one of these sizes."""
@@ -51,7 +52,7 @@ ON_ONE_MODEL = {
     "h2_error": jax.value_and_grad(tl.h2_error, 1),
     "tl_irka": lambda fom, start, T: tl.tl_irka(fom, 4, T, start),
     "optax": lambda fom, start, T: tl.minimize(fom, start, T, optax.adam(0.01)),
-    "precondition": lambda fom, start, T: tl.minimize(fom, start, T, optax.lbfgs(), precondition=True),
+    "precondition": lambda fom, start, T: tl.minimize(fom, start, T, optax.sgd(0.5), precondition=True),
 }
 
 
@@ -64,6 +65,16 @@ def test_work_on_a_shared_full_model_is_done_once(name, dt):
 
     text = for_cuda(jax.vmap(function, (None, 0, None)), shapes(STATES), shapes(4, CASES), 1.0)
     assert not one_by_one(text) and not full_matrices_for_each_case(text)
+
+
+@pytest.mark.slow
+def test_a_line_search_keeps_one_copy_of_a_shared_full_model():
+    def error(fom, start):
+        return tl.minimize(tl.LTI(*fom), tl.LTI(*start), 1.0, optax.lbfgs(), 5).error
+
+    lowered = jax.jit(jax.vmap(error, (None, 0))).lower(shapes(STATES), shapes(2, CASES))
+    memory = lowered.compile({"xla_backend_optimization_level": 2}).memory_analysis()
+    assert memory.temp_size_in_bytes < CASES * STORED_LEVELS * 8 * STATES**2 / 4
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 SHARDED = """
-import jax, numpy as np
+import jax, numpy as np, optax
 from jax.sharding import AxisType, PartitionSpec as P
 
 import tlmor_jax as tl
@@ -35,6 +35,14 @@ np.testing.assert_allclose(jax.jit(each)(rates, -2.0), [measures(rate, -2.0) for
 total = on_devices(lambda rates, pole: jax.lax.psum(tl.cost(fom(rates[0]), rom(pole), 1.0), "cases"), P())
 expected = sum(tl.wilson_gradients(fom(rate), rom(-2.0), 1.0).A.item() for rate in rates)
 np.testing.assert_allclose(jax.jit(jax.grad(total, 1))(rates, -2.0), expected, rtol=1e-10)
+
+def descended(rate, pole):
+    return tl.minimize(fom(rate), rom(pole), 1.0, SGD, precondition=True).error
+
+SGD, poles = optax.sgd(0.5), np.array([-1.0, -5.0])
+each = on_devices(lambda rates, poles: jax.vmap(descended, (None, 0))(rates[0], poles)[None], P("cases"))
+expected = [[tl.minimize(fom(rate), rom(pole), 1.0).error for pole in poles] for rate in rates]
+np.testing.assert_allclose(jax.jit(each)(rates, poles), expected, rtol=1e-6)
 """
 
 

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from functools import partial
 
 import jax
-import numpy as np
 
 from tlmor_jax.kernel.arrays import Matrix, T, branch, scan
 
@@ -22,6 +21,14 @@ BLOCK_STEPS = 9
 
 LAST_STEPS = 10
 """The last steps are in no block. Nearly every loop takes them, and so they are not run twice."""
+
+
+def _down_from(first: int) -> jax.Array:
+    """`first`, …, 2, 1, computed in the program.
+
+    A `cond` under `vmap` would give each case its own copy of a constant. Every step would then be taken.
+    """
+    return first - jax.lax.iota(int, first)
 
 
 def countdown(step: Callable[[jax.Array, T], T], state: T, count: jax.Array, room: int) -> T:
@@ -42,8 +49,8 @@ def countdown(step: Callable[[jax.Array, T], T], state: T, count: jax.Array, roo
         return branch(indices[-1] <= count, partial(run, indices), state), None
 
     if max(leaf.size for leaf in jax.tree.leaves(state)) < LARGE_STATE:
-        return run(np.arange(room, 0, -1), state)
+        return run(_down_from(room), state)
     blocks = math.ceil((room - LAST_STEPS) / BLOCK_STEPS)
-    early = LAST_STEPS + np.arange(blocks * BLOCK_STEPS, 0, -1).reshape(blocks, BLOCK_STEPS)
+    early = LAST_STEPS + _down_from(blocks * BLOCK_STEPS).reshape(blocks, BLOCK_STEPS)
     state = scan(block_if_due, state, early)[0]
-    return run(np.arange(LAST_STEPS, 0, -1), state)
+    return run(_down_from(LAST_STEPS), state)

@@ -14,6 +14,7 @@ from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.samples import Samples
 from tlmor_jax.optimize import on_models, on_samples
 from tlmor_jax.optimize.autodiff import entries, preconditioned
+from tlmor_jax.optimize.autodiff.optimizer import require_optimizer
 from tlmor_jax.optimize.newton.sensitivity import moved_minimum
 from tlmor_jax.responses.basis import well_scaled
 from tlmor_jax.runtime.arguments import as_count
@@ -81,6 +82,7 @@ def minimize(
         raise ValueError("precondition=True needs an optimizer. Pass one, such as optax.lbfgs().")
     autodiff = preconditioned if precondition else entries
     if optimizer is not None:
+        require_optimizer(optimizer)
         autodiff.require_usable(optimizer)
         if stable:
             raise ValueError("stable=True needs the second-order method. Leave optimizer out.")

@@ -18,7 +18,8 @@ from tlmor_jax.kernel.moments import mean_error
 from tlmor_jax.kernel.propagators import propagators
 from tlmor_jax.kernel.status import STATUSES, Status, first_status
 from tlmor_jax.models.lti import LTI
-from tlmor_jax.optimize.autodiff.optimizer import Iterate, Objective, length, require_optimizer, take_steps
+from tlmor_jax.optimize.autodiff.optimizer import Iterate, Objective, length, require_step, take_steps
+from tlmor_jax.optimize.autodiff.sharing import Fetch, with_shared_target
 from tlmor_jax.optimize.autodiff.target import (
     against_whole_response,
     expansion_at,
@@ -67,9 +68,9 @@ def _is_flat(params: LTI, cost: jax.Array, gradient: LTI) -> jax.Array:
     return length(gradient) * length(params) <= FLAT * cost
 
 
-def _steps(optimizer: Any, room: int, target: Target, start: Iterate, max_steps: Matrix) -> Any:
+def _steps(optimizer: Any, room: int, fetch: Fetch, start: Iterate, max_steps: Matrix) -> Any:
     """The iterate after at most `room` steps, their number, and the relative error before each."""
-    objective = Objective(partial(_cost, target), _is_flat)
+    objective = Objective(lambda params: _cost(fetch(), params), _is_flat)
     iterate, steps, costs = take_steps(optimizer, objective, start, max_steps, room)
     return iterate, steps, abs(costs) ** 0.5
 
@@ -93,13 +94,17 @@ _compiled_is_minimum = compiled(_is_minimum, optimised=False)
 
 @functools.lru_cache(maxsize=16)
 def _program(optimizer: Any) -> Compiled[Any]:
-    return compiled(partial(_steps, optimizer, STEPS_PER_CALL))
+    def some_steps(target: Target, start: Iterate, max_steps: Matrix) -> Any:
+        return _steps(optimizer, STEPS_PER_CALL, lambda: target, start, max_steps)
+
+    return compiled(some_steps)
 
 
+@functools.lru_cache(maxsize=16)
 def require_usable(optimizer: Any) -> None:
     """Refuse an optimizer that cannot step a model from its gradient and its cost."""
     needs = "more than the model, its gradient and its cost, as optax.contrib.sophia does"
-    require_optimizer(optimizer, _as_params(Dense(*np.ones((3, 2, 2)))), needs)
+    require_step(optimizer, _as_params(Dense(*np.ones((3, 2, 2)))), needs)
 
 
 def descend(problem: ModelProblem, start: Dense, optimizer: Any, max_steps: int) -> Outcome:
@@ -126,8 +131,12 @@ def descend(problem: ModelProblem, start: Dense, optimizer: Any, max_steps: int)
 @partial(jax.jit, static_argnames=("optimizer", "max_steps"))
 def traced_descent(problem: TracedProblem, start: Dense, optimizer: Any, max_steps: int) -> Outcome:
     """The descent of `descend` in one program, with no call to the host."""
-    target, first = traced_target_of(problem), Iterate.first(optimizer, _as_params(start))
-    iterate, steps, errors = _steps(optimizer, max_steps, target, first, max_steps)
+    target = traced_target_of(problem)
+
+    def all_steps(fetch: Fetch, start: Dense) -> Any:
+        return _steps(optimizer, max_steps, fetch, Iterate.first(optimizer, _as_params(start)), max_steps)
+
+    iterate, steps, errors = with_shared_target(all_steps, target, start)
 
     def judge(_: jax.Array) -> jax.Array:
         return _is_minimum(target, _as_rom(iterate.best), iterate.least)

@@ -88,22 +88,19 @@ def take_steps(
 
     def advance(carry: Any) -> Any:
         iterate, steps, values = carry
-        iterate, value = _step(optimizer, objective, iterate)
+
+        def value_if_going(params: Any) -> jax.Array:
+            """Under `vmap` a case that has stopped is stepped too, and must not hold up a line search."""
+            return jnp.where(going(carry), objective.value(params), 0)
+
+        iterate, value = _step(optimizer, objective._replace(value=value_if_going), iterate)
         return iterate, steps + 1, values.at[steps].set(value)
 
     return while_loop(going, advance, (start, jnp.zeros((), int), jnp.full(room, jnp.nan)))
 
 
-def require_optimizer(optimizer: Any, params: Any, needs: str) -> None:
-    """Refuse what is no optax optimizer, or one that cannot step parameters like these.
-
-    `needs` ends the sentence "optimizer needs …" for one that cannot.
-    """
-
-    def one_step(params: Any) -> jax.Array:
-        objective = Objective(length, is_flat=lambda *_: jnp.array(False))
-        return _step(optimizer, objective, Iterate.first(optimizer, params))[1]
-
+def require_optimizer(optimizer: Any) -> None:
+    """Refuse what is no optax optimizer with one set of parameters."""
     if not all(hasattr(optimizer, name) for name in ("init", "update")):
         raise ValueError(
             f"optimizer must be an optax optimizer, such as optax.lbfgs(), but it is {optimizer!r}."
@@ -112,6 +109,15 @@ def require_optimizer(optimizer: Any, params: Any, needs: str) -> None:
         raise ValueError(
             "optax.lookahead keeps two sets of parameters, and minimize has one. Pass its inner optimizer."
         )
+
+
+def require_step(optimizer: Any, params: Any, needs: str) -> None:
+    """Refuse an optimizer that cannot step parameters like these. The message says what it `needs`."""
+
+    def one_step(params: Any) -> jax.Array:
+        objective = Objective(length, is_flat=lambda *_: jnp.array(False))
+        return _step(optimizer, objective, Iterate.first(optimizer, params))[1]
+
     try:
         with jax_settings():
             jax.eval_shape(one_step, params)

@@ -33,7 +33,8 @@ from tlmor_jax.optimize.autodiff.chart import (
     planned_gain,
     restricted,
 )
-from tlmor_jax.optimize.autodiff.optimizer import Iterate, Objective, length, require_optimizer, take_steps
+from tlmor_jax.optimize.autodiff.optimizer import Iterate, Objective, length, require_step, take_steps
+from tlmor_jax.optimize.autodiff.sharing import Fetch, with_shared_target
 from tlmor_jax.optimize.autodiff.target import (
     against_whole_response,
     expansion_at,
@@ -154,17 +155,17 @@ def _review(target: Target, old: _State, trial: _Trial) -> tuple[_State, Dense]:
     return new._replace(idle=idle, mark=mark), centre_model(new.chart)
 
 
-def _round(optimizer: Any, target: Target, chart: Chart, max_steps: Matrix) -> tuple[_Trial, Matrix, Matrix]:
+def _round(optimizer: Any, fetch: Fetch, chart: Chart, max_steps: Matrix) -> tuple[_Trial, Matrix, Matrix]:
     """The best that one round meets, its steps, and the relative error before each."""
     size = len(chart.whitening)
     objective = Objective(
-        value=lambda phi: cost_at(chart, target, phi) / chart.unit,
+        value=lambda phi: cost_at(chart, fetch(), phi) / chart.unit,
         is_flat=lambda phi, value, gradient: length(gradient) < ROUND_FLAT * size**0.5,
         noise=chart.centre.noise / chart.unit,
     )
     first = Iterate.first(optimizer, jnp.zeros(size))
     iterate, steps, values = take_steps(optimizer, objective, first, max_steps, ROUND_STEPS)
-    trial = _Trial(*pair_at(chart, target, iterate.best), planned_gain(chart, iterate.best))
+    trial = _Trial(*pair_at(chart, fetch(), iterate.best), planned_gain(chart, iterate.best))
     return trial, steps, abs(values * chart.unit) ** 0.5
 
 
@@ -173,13 +174,17 @@ _compiled_review = compiled(_review)
 
 @functools.lru_cache(maxsize=16)
 def _program(optimizer: Any) -> Compiled[Any]:
-    return compiled(partial(_round, optimizer))
+    def one_round(target: Target, chart: Chart, max_steps: Matrix) -> Any:
+        return _round(optimizer, lambda: target, chart, max_steps)
+
+    return compiled(one_round)
 
 
+@functools.lru_cache(maxsize=16)
 def require_usable(optimizer: Any) -> None:
     """Refuse an optimizer that cannot step one vector from its gradient and its cost."""
     needs = "more than the one vector that precondition=True gives it, as one with a mask for an LTI does"
-    require_optimizer(optimizer, np.ones(2), needs)
+    require_step(optimizer, np.ones(2), needs)
 
 
 def descend(problem: ModelProblem, start: Dense, optimizer: Any, max_steps: int) -> Outcome:
@@ -219,36 +224,47 @@ def _status_beside(state: _State, error: Matrix, start_error: Matrix) -> Matrix:
     )
 
 
+class _Run(NamedTuple):
+    """A traced descent between two rounds."""
+
+    state: _State
+    best: Dense
+    trial: _Trial  # which is still to be reviewed
+    steps: Matrix
+    errors: Matrix  # before each step so far, then NaN
+    has_trial: Matrix
+
+
+def _all_rounds(optimizer: Any, max_steps: int, fetch: Fetch, start: Dense) -> _Run:
+    """Review and take rounds in turn, until one takes no step."""
+
+    def advance(run: _Run) -> _Run:
+        state, best = _review(fetch(), run.state, run.trial)
+        budget = jnp.where(state.going & run.has_trial, max_steps - run.steps, 0)
+        trial, steps, errors = _round(optimizer, fetch, state.chart, budget)
+        errors = jax.lax.dynamic_update_slice(run.errors, errors, (run.steps,))
+        return _Run(state, best, trial, run.steps + steps, errors, steps > 0)
+
+    state, errors = _before_start(fetch(), start), jnp.full(max_steps + ROUND_STEPS, jnp.nan)
+    first = _Run(state, start, _Trial(start.A, start.B), np.int64(0), errors, np.True_)
+    return while_loop(lambda run: run.has_trial, advance, first)
+
+
+def _error(target: Target, rom: Dense) -> jax.Array:
+    """The relative error of a traced model with its best D̂, free of cancellation."""
+    full = full_model(target)
+    compared = target.criterion.fitted(rom, partial(mean_error, full))[0]
+    return distance(full, propagators(compared, full.time))[0]
+
+
 @partial(jax.jit, static_argnames=("optimizer", "max_steps"))
 def traced_descent(problem: TracedProblem, start: Dense, optimizer: Any, max_steps: int) -> Outcome:
     """The descent of `descend` in one program, with no call to the host."""
     target, first = with_fewer_inputs(traced_target_of(problem), start)
+    run = with_shared_target(partial(_all_rounds, optimizer, max_steps), target, first)
 
-    def advance(carry: Any) -> Any:
-        state, trial, _, steps, errors, _ = carry
-        state, best = _review(target, state, trial)
-        budget = jnp.where(state.going, max_steps - steps, 0)
-        trial, taken, more = _round(optimizer, target, state.chart, budget)
-        return (
-            state,
-            trial,
-            best,
-            steps + taken,
-            jax.lax.dynamic_update_slice(errors, more, (steps,)),
-            taken > 0,
-        )
-
-    errors = jnp.full(max_steps + ROUND_STEPS, jnp.nan)
-    carry = _before_start(target, first), _Trial(first.A, first.B), first, jnp.zeros((), int), errors, True
-    state, _, best, steps, errors, _ = while_loop(lambda carry: carry[-1], advance, carry)
-
-    def error_of(rom: Dense) -> jax.Array:
-        full = full_model(target)
-        compared = target.criterion.fitted(rom, partial(mean_error, full))[0]
-        return distance(full, propagators(compared, full.time))[0]
-
-    error, start_error = jax.vmap(error_of)(jax.tree.map(lambda *both: jnp.stack(both), best, first))
-    best = select(error <= start_error, best.transposed() if start.is_wide else best, start)
-    return Outcome(
-        best, _status_beside(state, error, start_error), steps, errors[:max_steps].at[0].set(start_error)
-    )
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), run.best, first)
+    error, start_error = jax.vmap(partial(_error, target))(both)
+    best = select(error <= start_error, run.best.transposed() if start.is_wide else run.best, start)
+    history = run.errors[:max_steps].at[0].set(start_error)
+    return Outcome(best, _status_beside(run.state, error, start_error), run.steps, history)
