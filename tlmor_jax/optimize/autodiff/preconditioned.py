@@ -18,9 +18,8 @@ from tlmor_jax.driver.model_problem import ModelProblem, TracedProblem
 from tlmor_jax.driver.request import Outcome
 from tlmor_jax.kernel.arrays import Matrix, namespace, select, while_loop
 from tlmor_jax.kernel.dense import Dense
-from tlmor_jax.kernel.distance import distance
+from tlmor_jax.kernel.distance import error_and_norm
 from tlmor_jax.kernel.moments import mean_error
-from tlmor_jax.kernel.propagators import propagators
 from tlmor_jax.kernel.rounding import ROUNDING_CUTS
 from tlmor_jax.kernel.status import STATUSES, Status, first_status
 from tlmor_jax.optimize.autodiff.chart import (
@@ -254,7 +253,7 @@ def _error(target: Target, rom: Dense) -> jax.Array:
     """The relative error of a traced model with its best D̂, free of cancellation."""
     full = full_model(target)
     compared = target.criterion.fitted(rom, partial(mean_error, full))[0]
-    return distance(full, propagators(compared, full.time))[0]
+    return error_and_norm(full.model, compared, full.time)[0]
 
 
 @partial(jax.jit, static_argnames=("optimizer", "max_steps"))
