@@ -18,10 +18,14 @@ from tlmor_jax.optimize.newton.modes import COUPLING_GAP, MIN_GAP, TWIN_GAP, rat
 BALANCING_SWEEPS = 40
 """Enough to undo the units of the states, and the scaling of a companion form."""
 
-_UNRELATED, _TAKEN = (
-    -1.0,
-    -2.0,
-)  # the affinities of two real poles that are far apart, and of any that is used
+_UNRELATED = -1.0
+"""The affinity of two modes that have no need to share a block."""
+
+_ALONE = -2.0
+"""The affinity of a mode with itself. It is left alone only if no other is free."""
+
+_TAKEN = -3.0
+"""The affinity of a mode that is in a block already."""
 
 
 def _balanced(A: jax.Array, B: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -81,8 +85,8 @@ def _pairs(affinities: jax.Array) -> tuple[jax.Array, jax.Array]:
     order, index = len(affinities), np.arange(len(affinities))
 
     def take_best(is_free: jax.Array, _: object) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        left = jnp.where(is_free & is_free[:, None], affinities, _TAKEN - 1)
-        left = jnp.where(jnp.diag(is_free), _TAKEN, left)  # a mode is alone only if no other is free
+        left = jnp.where(is_free & is_free[:, None], affinities, _TAKEN)
+        left = jnp.where(jnp.diag(is_free), _ALONE, left)
         i, j = jnp.divmod(left.argmax(), order)
         return is_free & (index != i) & (index != j), (jnp.stack([i, j]), left.max() < 0)
 
