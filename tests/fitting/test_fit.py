@@ -44,6 +44,19 @@ def test_a_network_with_an_e_in_raw_units_is_recovered():
     assert pickle.loads(pickle.dumps(result)).params["R"][0] == result.params["R"][0]
 
 
+def test_the_history_holds_the_errors_of_the_iterates_down_to_an_exact_fit(monkeypatch):
+    step, visited = marquardt.step, []
+
+    def recorded(before, here, *arguments):
+        visited.append(here.cost**0.5)
+        return step(before, here, *arguments)
+
+    monkeypatch.setattr(marquardt, "step", recorded)
+    history = tl.fit(lag, [1, 1], TARGET, 1).history[1:-1]
+    assert history[-1] < 1e-6
+    np.testing.assert_array_equal(history, visited[1 : len(history) + 1])
+
+
 def test_an_error_far_below_that_of_the_gramians_is_resolved_at_a_fourfold_pole():
     A = -3 * np.eye(5) + 3 * np.eye(5, k=-1)
     A[4] = [0, 0, 0, 0, -40]

@@ -167,8 +167,18 @@ def _damped_step(before: Iterate, here: Linearised, linear: Damped, units: Matri
 
 
 def descent(squares: SumOfSquares, state: Iterate, tolerance: float, max_steps: int) -> Iterator[Iterate]:
-    """The iterates of a descent on the host, each better than the last. The last one has a status."""
+    """The iterates of a descent on the host, each better than the last. The last one has a status.
+
+    A step knows its new cost only as the old one less the gain, which cancels near an exact fit. So each
+    iterate but the last carries the cost that is measured there for the next step.
+    """
+    first = state.steps
     while state.status == RUNNING:
+        with np.errstate(all="ignore"):
+            here = squares(state.x)
+        if state.steps > first:
+            yield state._replace(cost=here.cost)
         with np.errstate(all="ignore"):  # a trial that overflows is rejected
-            state = step(state, squares(state.x), tolerance, max_steps)
-        yield state
+            state = step(state, here, tolerance, max_steps)
+        del here  # or two Jacobians would be held at once
+    yield state
