@@ -167,3 +167,13 @@ def test_bad_input_is_refused_with_no_figure_left_open(call, message):
     with pytest.raises(ValueError, match=message):
         call()
     assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize("junk", [np.nan, np.inf, 1e20])
+def test_samples_of_weight_zero_are_not_drawn_and_set_no_scale(junk):
+    kept = ~np.isin(np.arange(9), [0, 4, 8])
+    samples = tl.Samples(TIMES, np.where(kept, np.exp(-TIMES), junk), "impulse", weights=kept)
+    response, residual = tl.plot.impulse(samples, {"mine": tl.LTI(-1, 1, 2)})
+    assert_array_equal(drawn(response, "samples"), [TIMES[kept], np.exp(-TIMES[kept])])
+    assert_allclose(drawn(residual), [TIMES[kept], -np.exp(-TIMES[kept])])
+    assert response.get_ylim()[1] < 2

@@ -1,11 +1,12 @@
 """The checks on a record of samples: its times, its values and its weights.
 
+A *gap* is a row with a NaN, an Inf or a masked entry. It is allowed only where the weight is 0.
 Traced arrays have only their shapes checked.
 """
 
 import numpy as np
 
-from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.arrays import Matrix, namespace
 from tlmor_jax.runtime.arguments import as_matrix
 from tlmor_jax.runtime.settings import is_traced
 
@@ -37,12 +38,15 @@ def rule_or_numbers(weights: Matrix) -> tuple[str | None, Matrix | None]:
     return weights, None
 
 
-def checked(times: Matrix, values: Matrix, weights: Matrix | None, dt: float | None) -> tuple[Matrix, ...]:
+def checked(
+    times: Matrix, values: Matrix, weights: Matrix | None, dt: float | None, counts_time_zero: bool = True
+) -> tuple[Matrix, ...]:
     """The times, values and weights, checked, as float64 arrays with a row for each distinct time.
 
-    The values get the shape time × output × input.
+    The values get the shape time × output × input. `weights` is None where a rule gives them.
+    `counts_time_zero` says whether a sample at time 0 can have any weight.
     """
-    times, values = _finite("times", times), _finite("values", values)
+    times, values = _with_gaps("times", times), _with_gaps("values", values)
     times = times[:, 0] if times.shape[1:] == (1,) else times
     if times.ndim != 1:
         raise ValueError(f"times must be flat, but its shape is {times.shape}.")
@@ -56,20 +60,35 @@ def checked(times: Matrix, values: Matrix, weights: Matrix | None, dt: float | N
         values = values.reshape(*values.shape, 1)
     weights = None if weights is None else _checked_weights(weights, len(times))
     if not is_traced(times):
-        times, values, weights = _merged(_checked_times(times, dt), values, weights)
+        is_weightless = np.zeros(len(times), bool) if weights is None or is_traced(weights) else weights == 0
+        _refuse_gaps("times", times, is_weightless)
+        times = _checked_times(times, dt)
+        if not is_traced(values, weights):
+            _refuse_gaps("values", values, is_weightless | ((times == 0) & (not counts_time_zero)))
+        rows = _distinct_rows(times, values, is_weightless)
+        times, values, weights = times[rows], values[rows], None if weights is None else weights[rows]
     if len(times) < 2:
         raise ValueError(f"There are too few samples: a response needs two times, and has {len(times)}.")
     return times, values, weights
 
 
+def has_gap(array: Matrix) -> Matrix:
+    """For each row of `array`, whether it holds a NaN or an Inf. It can be traced."""
+    return ~namespace(array).isfinite(array).all(axis=tuple(range(1, array.ndim)))
+
+
 def per_unit_input(values: Matrix, baseline: Matrix, amplitude: Matrix) -> Matrix:
-    """The response to an input of size 1, (`values` − `baseline`) / `amplitude`, with the shapes checked."""
+    """The response to an input of size 1, (`values` − `baseline`) / `amplitude`, with the shapes checked.
+
+    The baseline "first" is the first row that is no gap.
+    """
     outputs, inputs = values.shape[1:]
     if isinstance(baseline, str):
         if baseline != "first":
             raise ValueError(f'baseline must be "first" or hold numbers, but it is {baseline!r}.')
-        baseline = values[0]
-    baseline = as_matrix("baseline", 0 if baseline is None else baseline)
+        baseline = values[has_gap(values).argmin()]
+    else:
+        baseline = as_matrix("baseline", 0 if baseline is None else baseline)
     if baseline.shape not in ((), (1,), (outputs,), (outputs * inputs,), (outputs, 1), (outputs, inputs)):
         raise ValueError(
             f"baseline must be one number, or one for each output or each of the {outputs} × {inputs} "
@@ -81,9 +100,14 @@ def per_unit_input(values: Matrix, baseline: Matrix, amplitude: Matrix) -> Matri
             f"amplitude must be one number other than 0, or one for each of the {inputs} inputs, "
             f"but it is {amplitude}."
         )
-    with np.errstate(over="ignore"):
-        values = (values - baseline.reshape(1, min(baseline.size, outputs), -1)) / amplitude.reshape(1, 1, -1)
-    return as_matrix("values over amplitude", values)
+    xp = namespace(values, baseline, amplitude)
+    is_finite = xp.isfinite(values)
+    numbers = xp.where(is_finite, values, 0)  # a NaN would spread to the derivative in the amplitude
+    with np.errstate(over="ignore", invalid="ignore"):
+        numbers = (numbers - baseline.reshape(1, min(baseline.size, outputs), -1)) / amplitude.reshape(
+            1, 1, -1
+        )
+    return xp.where(is_finite, numbers, values)
 
 
 def _refuse_first(faulty: np.ndarray, cause: str, *columns: np.ndarray) -> None:
@@ -96,25 +120,34 @@ def _refuse_first(faulty: np.ndarray, cause: str, *columns: np.ndarray) -> None:
         raise BadSample(row, cause.format(*(column[row] for column in columns)))
 
 
-def _finite(name: str, array: Matrix) -> Matrix:
-    """`as_matrix`, but the error for a NaN or Inf names the row that holds it."""
+def _with_gaps(name: str, array: Matrix) -> Matrix:
+    """`as_matrix`, but NaN and Inf are let through, and masked entries become NaN."""
+    if np.ma.is_masked(array):
+        return np.where(array.mask, np.nan, _with_gaps(name, array.data))
     try:
         return as_matrix(name, array)
     except ValueError as error:
-        if "NaN" in str(error):
-            entries = np.asarray(array, float)
-            if entries.ndim > 0:
-                gaps = ~np.isfinite(entries).reshape(len(entries), -1).all(axis=1)
-                _refuse_first(gaps, f"{name} has a gap, NaN or Inf. Leave the row out, or fill it in.")
-        raise
+        if "NaN" not in str(error):
+            raise
+    return np.array(np.real(array), float, order="C")
+
+
+def _refuse_gaps(name: str, array: np.ndarray, is_weightless: np.ndarray) -> None:
+    """Raise `BadSample` for the first gap in `array` that has weight."""
+    _refuse_first(
+        has_gap(array) & ~is_weightless,
+        f"{name} has a gap: NaN, Inf or a masked entry. Give the row a weight of 0 in weights, leave it out, "
+        "or fill it in.",
+    )
 
 
 def _checked_weights(weights: Matrix, count: int) -> Matrix:
     """The weights, checked to be `count` finite numbers of which none is negative."""
-    weights = _finite("weights", weights)
+    weights = _with_gaps("weights", weights)
     if weights.shape != (count,):
         raise ValueError(f"weights must hold one number for each of {count} times, not {weights.shape}.")
     if not is_traced(weights):
+        _refuse_first(has_gap(weights), "its weight is {:g}. A weight of 0 leaves a row out.", weights)
         _refuse_first(weights < 0, "its weight is {:g}, and weights cannot be negative.", weights)
     return weights
 
@@ -122,9 +155,11 @@ def _checked_weights(weights: Matrix, count: int) -> Matrix:
 def _checked_times(times: np.ndarray, dt: float | None) -> np.ndarray:
     """The times, checked to be in order and not negative.
 
-    In discrete time they are rounded to multiples of `dt`, and no multiple may be skipped.
+    In discrete time they are rounded to multiples of `dt`, and no multiple may be skipped. A gap becomes NaN,
+    and the times after it are compared with the last one before it.
     """
-    before = np.r_[times[:1], times[:-1]]
+    times = np.where(has_gap(times), np.nan, times)
+    before = np.fmax.accumulate(np.r_[times[:1], times[:-1]])
     _refuse_first(
         times < 0, "its time is {:g}, before the input at time 0. Leave out the earlier rows.", times
     )
@@ -135,7 +170,7 @@ def _checked_times(times: np.ndarray, dt: float | None) -> np.ndarray:
     is_off_grid = abs(times / dt - counts) > RECORDED_TIME_TOLERANCE
     _refuse_first(is_off_grid, f"its time {{:.12g}} is no multiple of dt = {dt:g}.", times)
     _refuse_first(
-        np.diff(counts, prepend=counts[:1]) > 1,
+        counts - np.round(before / dt) > 1,
         f"there is a gap from {{:.12g}} to its time {{:.12g}}. There must be a sample every dt = {dt:g}.",
         before,
         times,
@@ -143,12 +178,17 @@ def _checked_times(times: np.ndarray, dt: float | None) -> np.ndarray:
     return counts * dt
 
 
-def _merged(times: np.ndarray, values: Matrix, weights: Matrix | None) -> tuple[Matrix, ...]:
-    """The times, values and weights with each time once. Of equal rows, the first is kept with its weight."""
-    repeats = np.diff(times, prepend=-1) == 0
-    if not repeats.any():
-        return times, values, weights
-    if not is_traced(values):
-        changes = np.diff(values, axis=0, prepend=values[:1]).any(axis=(1, 2))
-        _refuse_first(repeats & changes, "its time {:.12g} is repeated, with other values.", times)
-    return times[~repeats], values[~repeats], None if weights is None else weights[~repeats]
+def _distinct_rows(times: np.ndarray, values: Matrix, is_weightless: np.ndarray) -> np.ndarray:
+    """The index of one row for each time: the first that is not left out, or else simply the first.
+
+    Raises:
+        BadSample: If two rows of one time differ, and neither is left out.
+    """
+    is_left_out = is_weightless if is_traced(values) else is_weightless | has_gap(values)
+    rows = np.lexsort((is_left_out, times))[: np.isfinite(times).sum()]  # NaN is sorted to the end
+    is_repeat = np.diff(times[rows], prepend=-1) == 0
+    if is_repeat.any() and not is_traced(values):
+        differs = np.zeros(len(times), bool)
+        differs[rows[1:]] = is_repeat[1:] & (values[rows[1:]] != values[rows[:-1]]).any(axis=(1, 2))
+        _refuse_first(differs & ~is_left_out, "its time {:.12g} is repeated, with other values.", times)
+    return rows[~is_repeat]

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.kernel.arrays import Matrix, namespace
@@ -33,6 +34,9 @@ A logarithmic grid meets that test if it spans more than 2.6 decades.
 LATE_START = 0.75
 """Warn if the first time is past this fraction of the last: the times are probably clock times or dates."""
 
+MAX_WEIGHTLESS_VALUE = 1e100
+"""Traced code reads a larger value of weight 0 as zero: beside its square, the other squares would vanish."""
+
 
 @jax.tree_util.register_pytree_with_keys_class
 class Samples:
@@ -48,8 +52,9 @@ class Samples:
         kind: "impulse" or "step".
         weights: The wₖ. None or "linear" is the trapezoidal rule in t, so dense samples of a model give that
             model's error. "log" is the rule in ln t, with no weight at t = 0, so each decade counts alike.
-            Or give a number for each sample.
-        baseline: What to take off the values: a number, one for each channel, or "first", the first sample.
+            Or give a number for each sample. A sample of weight 0 is left out, and may be NaN, Inf or masked.
+        baseline: What to take off the values: a number, one for each channel, or "first", the first sample
+            that is finite.
         amplitude: The size of the input that was applied, or one for each input. It divides the values.
         dt: The sample time of a discrete-time system. The times are then consecutive multiples of it, and
             the linear rule weighs each by 1. The sample at k = 0 of an impulse response is D, with no weight.
@@ -91,16 +96,17 @@ class Samples:
         kind = as_criterion(kind, "kind").name
         dt = as_sample_time(dt)
         rule, given = records.rule_or_numbers(weights)
-        times, values, given = records.checked(times, values, given, dt)
-        values = records.per_unit_input(values, baseline, amplitude)
-        vars(self).update(times=times, values=values, _given_weights=given, kind=kind, _rule=rule, dt=dt)
+        vars(self).update(kind=kind, _rule=rule, dt=dt)
+        times, recorded, given = records.checked(times, values, given, dt, _counts_time_zero(self))
+        values = records.per_unit_input(recorded, baseline, amplitude)
+        vars(self).update(times=times, values=values, _given_weights=given)
         vars(self).update(
             input_names=as_names("input", input_names, self.inputs),
             output_names=as_names("output", output_names, self.outputs),
         )
         if not is_traced(self):
             _make_read_only(self)
-            _require_weight(self.weights)
+            _require_usable(self)
             _warn_of_traps(self, default_weights=weights is None, default_baseline=baseline is None)
 
     @property
@@ -161,7 +167,7 @@ def weights_until(samples: Samples, horizon: Matrix) -> Matrix:
     times = samples.times
     counted = within(samples, horizon)
     xp = namespace(times, counted)
-    if samples._rule == "log" or (samples.dt and samples.kind == "impulse"):
+    if not _counts_time_zero(samples):
         counted &= times > 0
     if samples._rule is None:
         return samples._given_weights * counted
@@ -177,15 +183,28 @@ def weights_until(samples: Samples, horizon: Matrix) -> Matrix:
 def counted_until(samples: Samples, horizon: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     """The times, weights and values of the samples that have weight within `horizon`, which must be checked.
 
-    Traced code needs fixed shapes. So if the weights are traced, the samples of weight 0 are returned too.
+    Traced code needs fixed shapes. So if the weights are traced, the samples of weight 0 are returned too,
+    with zeros in place of values that would spoil a sum or its derivatives.
     """
     with numerics(samples, horizon):
         weights = weights_until(samples, horizon)
         if is_traced(weights):
             weights = weights + 0 * horizon  # an invalid horizon is NaN, and must make the weights NaN
-            return samples.times, weights, samples.values
+            is_harmless = (abs(samples.values) < MAX_WEIGHTLESS_VALUE).all(axis=(1, 2))
+            kept = is_harmless | (weights != 0)
+            return (
+                samples.times,
+                jnp.where(kept, weights, 0),
+                jnp.where(kept[:, None, None], samples.values, 0),
+            )
         kept = np.asarray(weights) > 0
         return np.asarray(samples.times)[kept], np.asarray(weights)[kept], samples.values[kept]
+
+
+def is_left_out(samples: Samples) -> np.ndarray:
+    """For each sample, whether it is a gap or the user gave it the weight 0."""
+    gaps = records.has_gap(samples.values)
+    return gaps if samples._given_weights is None else gaps | (samples._given_weights == 0)
 
 
 def is_logarithmic(samples: Samples) -> bool:
@@ -194,15 +213,24 @@ def is_logarithmic(samples: Samples) -> bool:
     return samples._rule == "log" or bool(np.median(times[times > 0]) < LOGARITHMIC_MEDIAN * times[-1])
 
 
+def _counts_time_zero(samples: Samples) -> bool:
+    """Whether a sample at time 0 can have weight. It has no logarithm, and in a discrete impulse it is D."""
+    return samples._rule != "log" and not (samples.dt and samples.kind == "impulse")
+
+
 def _make_read_only(samples: Samples) -> None:
     for array in jax.tree.leaves(samples):
         if isinstance(array, np.ndarray):
             array.flags.writeable = False
 
 
-def _require_weight(weights: np.ndarray) -> None:
-    if not weights.any():
+def _require_usable(samples: Samples) -> None:
+    """Refuse samples of which none has weight, or which overflowed when the amplitude divided them."""
+    is_counted = samples.weights > 0
+    if not is_counted.any():
         raise ValueError("No sample has any weight. Give more samples, or other weights.")
+    if records.has_gap(samples.values[is_counted]).any():
+        raise ValueError("values over amplitude overflow. Choose other units for them.")
 
 
 def _warn_of_traps(samples: Samples, default_weights: bool, default_baseline: bool) -> None:
@@ -219,8 +247,9 @@ def _warn_of_traps(samples: Samples, default_weights: bool, default_baseline: bo
             "is taken to be applied at time 0. If it was applied later, subtract that time from them.",
             UserWarning,
         )
-    size = abs(samples.values).max()
-    change = abs(samples.values - samples.values[0]).max()
+    values = samples.values[~is_left_out(samples)]
+    size = abs(values).max()
+    change = abs(values - values[0]).max()
     if default_baseline and samples.kind == "step" and size > LARGE_OFFSET_RATIO * change > 0:
         warn(
             f"The step response reaches {size:.4g} but changes by only {change:.4g}. An offset, such as that "

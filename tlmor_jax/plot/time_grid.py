@@ -19,7 +19,7 @@ from tlmor_jax.linalg.scaling import eigenvalues
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor.parts import polynomial_part
 from tlmor_jax.models.lti import LTI
-from tlmor_jax.models.samples import Samples, within
+from tlmor_jax.models.samples import Samples, is_left_out, within
 from tlmor_jax.plot.compared import Entry
 from tlmor_jax.plot.panels import Curves, sizes
 from tlmor_jax.responses.base import relative_error
@@ -104,7 +104,7 @@ def curves_of_samples(
     """The samples up to the time `until`, and the responses of the reduced models at and between them.
 
     A sample at t = 0 is left out if the axis is `logarithmic`, or if it is the D of a discrete-time impulse
-    response.
+    response. Nor is one drawn that the user's weights leave out: it may hold anything.
     """
     for entry in shown:
         require_same_kind(fom, entry.rom, "roms")
@@ -112,7 +112,7 @@ def curves_of_samples(
     delay = _delay(fom.dt, criterion)
     if until is None:
         until = fom.times[-1]
-    kept = within(fom, until)
+    kept = within(fom, until) & ~is_left_out(fom)
     if logarithmic or delay:
         kept = kept & (fom.times > 0)
     if kept.sum() < 2:
