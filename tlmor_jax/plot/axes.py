@@ -1,12 +1,12 @@
 """What all plots share: the axes, and how the models are told apart."""
 
 import math
-import re
 from typing import Any
 
 import numpy as np
 
 from tlmor_jax.kernel.rounding import EPSILON
+from tlmor_jax.plot.text import INVISIBLE
 from tlmor_jax.runtime.extras import require
 
 Axes = Any
@@ -26,9 +26,6 @@ _MARKERS = "os^Dv<>p"
 
 _DASHES = "-", "--", "-.", ":"
 """The matplotlib line styles that the reduced models get in turn."""
-
-_UNPRINTABLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
-"""Control characters but the line break, lone surrogates, and the two other code points that XML forbids."""
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -66,7 +63,7 @@ def marker_style(index: int) -> dict[str, Any]:
 
 def legend_inside(ax: Axes) -> None:
     """Put the legend where it hides the least."""
-    ax.legend(loc="best", fontsize="small", framealpha=1)
+    _add_legend(ax, ax, loc="best", framealpha=1)
 
 
 def legend_above(ax: Axes, owner: Any = None, columns: int | None = None) -> None:
@@ -74,7 +71,6 @@ def legend_above(ax: Axes, owner: Any = None, columns: int | None = None) -> Non
 
     `columns` is the most entries in a row: by default 2 above axes, and 4 above a figure.
     """
-    handles, labels = ax.get_legend_handles_labels()
     if owner is None:
         owner = ax
         place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
@@ -82,8 +78,16 @@ def legend_above(ax: Axes, owner: Any = None, columns: int | None = None) -> Non
     else:
         place = {"loc": "outside upper center"}
         default_columns = 4
-    columns = min(len(labels), columns or default_columns)
-    owner.legend(handles, labels, ncols=columns, fontsize="small", frameon=False, **place)
+    _add_legend(owner, ax, columns or default_columns, frameon=False, **place)
+
+
+def _add_legend(owner: Any, ax: Axes, columns: int = 1, **style: Any) -> None:
+    """Give `owner`, axes or a figure, a legend of the labels in `ax`, if there are any."""
+    handles, labels = ax.get_legend_handles_labels()
+    if labels:
+        legend = owner.legend(handles, labels, ncols=min(len(labels), columns), fontsize="small", **style)
+        for text in legend.get_texts():
+            text.set_text(text.get_text().removeprefix(INVISIBLE))
 
 
 def whole_decades(least: float, most: float) -> tuple[float, float]:
@@ -103,16 +107,6 @@ def error_label(match: str, horizon: float) -> str:
     """The label of an axis of relative errors in the response `match`, "impulse" or "step"."""
     name = "relative error of the step" if match == "step" else "relative error"
     return f"{name} on {horizon_label(horizon)}"
-
-
-def printable(text: str) -> str:
-    """`text` with a code such as <U+0001> for each character that no font draws, or no SVG file may hold."""
-    return _UNPRINTABLE.sub(lambda found: f"<U+{ord(found[0]):04X}>", text)
-
-
-def literal(text: str) -> str:
-    """`text`, printable and safe from being read as a formula."""
-    return printable(text).replace("$", r"\$")
 
 
 def shade_beyond(ax: Axes, edge: float, end: float, name: str) -> None:

@@ -8,7 +8,7 @@ from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.descriptor import finite_order
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.lti import LTI
-from tlmor_jax.plot.axes import printable
+from tlmor_jax.plot.text import legend_label
 from tlmor_jax.runtime.arguments import as_horizon
 
 
@@ -41,7 +41,7 @@ def entries(roms: Any, name: str = "roms", with_order: bool = True) -> list[Entr
                 label = f"{method}, order {order}" if with_order else method
             else:
                 label = str(given_label)
-            found.append(Entry(printable(label), rom, result))
+            found.append(Entry(legend_label(label), rom, result))
     if not found:
         raise ValueError(f"{name} is empty, so there is nothing to plot.")
     return found

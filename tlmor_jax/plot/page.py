@@ -11,10 +11,11 @@ from tlmor_jax.families.result import FamilyResult
 from tlmor_jax.io.atomic import atomic_write
 from tlmor_jax.models.descriptor import finite_order
 from tlmor_jax.plot import accuracy, frequency, responses, spectrum
-from tlmor_jax.plot.axes import legend_above, literal
+from tlmor_jax.plot.axes import legend_above
 from tlmor_jax.plot.compared import entries
 from tlmor_jax.plot.panels import Panels, arrange
 from tlmor_jax.plot.subject import PlotSubject, as_subject
+from tlmor_jax.plot.text import literal
 from tlmor_jax.runtime.extras import require
 
 PAGE_SIZE = 8.27, 11.69

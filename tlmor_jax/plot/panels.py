@@ -13,9 +13,9 @@ from tlmor_jax.plot.axes import (
     legend_above,
     legend_inside,
     line_style,
-    literal,
     new_figure,
 )
+from tlmor_jax.plot.text import drawable
 
 Channel = tuple[int, int]
 """A pair (output, input), counted from 0."""
@@ -115,7 +115,7 @@ class Panels:
         if fom.inputs * fom.outputs > 1 or fom.input_names or fom.output_names:
             input_name = fom.input_names[column] if fom.input_names else f"input {column}"
             output_name = fom.output_names[row] if fom.output_names else f"output {row}"
-            ax.set_title(literal(f"{input_name} to {output_name}"), fontsize="medium")
+            ax.set_title(f"{drawable(input_name)} to {drawable(output_name)}", fontsize="medium")
 
     def add_legend(self, axes: np.ndarray) -> None:
         """Put the legend above a figure that `open` made, or inside the first of the user's axes."""

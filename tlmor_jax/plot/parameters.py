@@ -18,9 +18,9 @@ from tlmor_jax.plot.axes import (
     legend_above,
     legend_inside,
     new_figure,
-    printable,
     whole_decades,
 )
+from tlmor_jax.plot.text import drawable
 from tlmor_jax.runtime.extras import require
 
 MAX_PANEL_COLUMNS = 4
@@ -75,7 +75,7 @@ def family(
         _draw_panel(panel, result, k)
         is_inner = ax is None and k % columns > 0
         panel.tick_params(axis="y", labelleft=not is_inner)
-        finish(panel, printable(name), "" if is_inner else ylabel)
+        finish(panel, drawable(name), "" if is_inner else ylabel)
     if ax is None:
         legend_above(axes[0], axes[0].figure, columns=min(count + 1, MAX_PANEL_COLUMNS))
     else:
