@@ -117,3 +117,10 @@ def test_a_trap_draws_a_warning_that_its_remedy_ends(trap, message, remedies):
 def test_what_needs_matrices_refuses_samples(call):
     with pytest.raises(ValueError, match="matrices"):
         call(tl.Samples(T, Y, "step"), tl.LTI(-1, 1, 1))
+
+
+@pytest.mark.parametrize("fom", [tl.Samples(T, np.ones(4), "step"), tl.LTI(-1, 0, 0, 1)])
+def test_a_constant_step_response_is_not_said_to_give_a_model_that_is_zero(fom):
+    with pytest.warns(tl.ConvergenceWarning, match="the model returned is only its constant D"):
+        result = tl.reduce(fom, 1, horizon=4, match="step")
+    assert tl.step(result.rom, [0, 4]).ravel().tolist() == [1, 1] and "returned is zero" not in str(result)

@@ -38,7 +38,8 @@ class Status(enum.Enum):
 
 _MESSAGES = {
     Status.ZERO_RESPONSE: (
-        "the response is zero: no input reaches an output within the horizon, and the model returned is zero"
+        "the response is zero apart from any feedthrough: no input reaches an output through a state within "
+        "the horizon, so the model returned is only its constant D"
     ),
     Status.TOL_NOT_MET: "found no order that meets tol; this is the best model that it tried",
     Status.COMPRESSION_FAILED: (
