@@ -7,6 +7,7 @@ Traced arrays have only their shapes checked.
 import numpy as np
 
 from tlmor_jax.kernel.arrays import Matrix, namespace
+from tlmor_jax.models import fill_values
 from tlmor_jax.runtime.arguments import as_matrix
 from tlmor_jax.runtime.settings import is_traced
 
@@ -77,16 +78,23 @@ def has_gap(array: Matrix) -> Matrix:
     return ~namespace(array).isfinite(array).all(axis=tuple(range(1, array.ndim)))
 
 
-def per_unit_input(values: Matrix, baseline: Matrix, amplitude: Matrix) -> Matrix:
-    """The response to an input of size 1, (`values` − `baseline`) / `amplitude`, with the shapes checked.
+def _first_sample(values: Matrix, weights: Matrix | None) -> Matrix:
+    """The first row of `values` that is a sample: it is no gap, and holds no fill value of weight 0."""
+    is_missing = has_gap(values)
+    if weights is not None and not is_traced(values, weights) and not weights[0] and not is_missing.all():
+        rows = np.flatnonzero(~is_missing)
+        for fill in fill_values.find(values[rows]):
+            is_missing[rows] |= fill.rows & (weights[rows] == 0)
+    return values[is_missing.argmin()]
 
-    The baseline "first" is the first row that is no gap.
-    """
+
+def per_unit_input(values: Matrix, weights: Matrix | None, baseline: Matrix, amplitude: Matrix) -> Matrix:
+    """The response to an input of size 1, (`values` − `baseline`) / `amplitude`, with the shapes checked."""
     outputs, inputs = values.shape[1:]
     if isinstance(baseline, str):
         if baseline != "first":
             raise ValueError(f'baseline must be "first" or hold numbers, but it is {baseline!r}.')
-        baseline = values[has_gap(values).argmin()]
+        baseline = _first_sample(values, weights)
     else:
         baseline = as_matrix("baseline", 0 if baseline is None else baseline)
     if baseline.shape not in ((), (1,), (outputs,), (outputs * inputs,), (outputs, 1), (outputs, inputs)):

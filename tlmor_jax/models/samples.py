@@ -10,7 +10,7 @@ import numpy as np
 from tlmor_jax.kernel.arrays import Matrix, namespace
 from tlmor_jax.kernel.criterion import as_criterion
 from tlmor_jax.kernel.rounding import TIME_TOLERANCE
-from tlmor_jax.models import records
+from tlmor_jax.models import fill_values, records
 from tlmor_jax.models.lti import as_names
 from tlmor_jax.runtime import warn
 from tlmor_jax.runtime.arguments import as_sample_time
@@ -54,7 +54,7 @@ class Samples:
             model's error. "log" is the rule in ln t, with no weight at t = 0, so each decade counts alike.
             Or give a number for each sample. A sample of weight 0 is left out, and may be NaN, Inf or masked.
         baseline: What to take off the values: a number, one for each channel, or "first", the first sample
-            that is finite.
+            that is no gap.
         amplitude: The size of the input that was applied, or one for each input. It divides the values.
         dt: The sample time of a discrete-time system. The times are then consecutive multiples of it, and
             the linear rule weighs each by 1. The sample at k = 0 of an impulse response is D, with no weight.
@@ -98,7 +98,7 @@ class Samples:
         rule, given = records.rule_or_numbers(weights)
         vars(self).update(kind=kind, _rule=rule, dt=dt)
         times, recorded, given = records.checked(times, values, given, dt, _counts_time_zero(self))
-        values = records.per_unit_input(recorded, baseline, amplitude)
+        values = records.per_unit_input(recorded, given, baseline, amplitude)
         vars(self).update(times=times, values=values, _given_weights=given)
         vars(self).update(
             input_names=as_names("input", input_names, self.inputs),
@@ -107,6 +107,7 @@ class Samples:
         if not is_traced(self):
             _make_read_only(self)
             _require_usable(self)
+            _warn_of_fill_values(self, recorded)
             _warn_of_traps(self, default_weights=weights is None, default_baseline=baseline is None)
 
     @property
@@ -231,6 +232,30 @@ def _require_usable(samples: Samples) -> None:
         raise ValueError("No sample has any weight. Give more samples, or other weights.")
     if records.has_gap(samples.values[is_counted]).any():
         raise ValueError("values over amplitude overflow. Choose other units for them.")
+
+
+def _warn_of_fill_values(samples: Samples, recorded: np.ndarray) -> None:
+    """Warn of a fill value among the `recorded` values, which are as the user gave them."""
+    kept = ~is_left_out(samples)
+    fills = fill_values.find(recorded[kept])
+    if not fills:
+        return
+    value, (output, input_), rows = fills[0]
+    times = samples.times[kept][rows]
+    place = f"{len(times)} of the samples, from t = {times[0]:g} to {times[-1]:g}"
+    if samples.outputs > 1:
+        place += f", of output {samples.output_names[output] if samples.output_names else output!r}"
+    if samples.inputs > 1:
+        place += f", for input {samples.input_names[input_] if samples.input_names else input_!r}"
+    others = len({fill.channel for fill in fills}) - 1
+    if others:
+        place += f" (and there is such a value in {others} more of the channels)"
+    warn(
+        f"The value {value:.7g} lies far outside the rest, in {place}. It looks like a fill value that pads "
+        "missing data, and would be fitted like any other. Give those rows a weight of 0 in weights, or "
+        "leave them out.",
+        UserWarning,
+    )
 
 
 def _warn_of_traps(samples: Samples, default_weights: bool, default_baseline: bool) -> None:
