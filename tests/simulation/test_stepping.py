@@ -77,3 +77,26 @@ def test_a_span_so_short_that_its_steps_underflow():
     ones = np.ones(600)
     lags = tl.LTI(-scipy.sparse.eye_array(600), ones, ones)
     assert tl.impulse(lags, [0, 1e-323]).ravel() == pytest.approx([600, 600])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_form_that_magnifies_rounding_draws_a_warning():
+    def among_idle_states(order):
+        A, B, C, D = scipy.signal.tf2ss(*scipy.signal.butter(order, 0.05))
+        A = scipy.sparse.block_diag([A, scipy.sparse.csr_array((600, 600))])
+        return tl.LTI(A, np.pad(B, ((0, 600), (0, 0))), np.pad(C, ((0, 0), (0, 600))), D, dt=1)
+
+    k, ones = np.arange(200), np.ones(200)
+    expected = scipy.signal.sosfilt(scipy.signal.butter(4, 0.05, output="sos"), ones)
+    assert_close(tl.step(among_idle_states(4), k).ravel(), expected, 1e-10)
+    for simulation in tl.impulse, tl.step, lambda system, k: tl.simulate(system, k, ones):
+        with pytest.warns(tl.ConvergenceWarning, match="two simulations in different units disagree"):
+            simulation(among_idle_states(12), k)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_output_that_cancels_to_zero_draws_no_warning():
+    bridge = tl.LTI(-scipy.sparse.eye_array(600), np.tile([0.1, 0.3], 300), np.tile([3, -1], 300))
+    t = np.linspace(0, 3, 7)
+    for y in tl.impulse(bridge, t), tl.step(bridge, t), tl.simulate(bridge, t, np.cos(t)):
+        assert abs(y).max() < 1e-12

@@ -27,8 +27,8 @@ def impulse(system: Any, times: Any) -> Matrix:
 
     It is exact up to rounding, relative to the largest value so far, however stiff, unstable or defective
     the model is. A model of more than 512 states is followed step by step if that is cheap. Otherwise it is
-    compressed, to a relative H2 error of 1e-10, or summed over all its modes. In those two cases, and for a
-    small model, the response is compared with direct solves, and a `ConvergenceWarning` reports a mismatch.
+    compressed, to a relative H2 error of 1e-10, or summed over all its modes. Every response is checked, and
+    a `ConvergenceWarning` says if rounding or compression has spoilt it.
 
     It works under `jit`, `grad` and `vmap`, in a dense model and the times. Traced values cannot raise an
     error: where an ordinary call would, the result is not finite.

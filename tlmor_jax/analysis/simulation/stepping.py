@@ -1,7 +1,10 @@
 """The response of a large model step by step, where that takes few enough products with its matrices.
 
 In discrete time a step is the model's own recursion. In continuous time it is a Taylor series over a time τ
-with ‖A‖τ ≤ 1. Both are exact up to rounding, so they need no compression, no modes and no check.
+with ‖A‖τ ≤ 1. Both are exact up to rounding, so they need no compression and no modes.
+
+A model in an ill-conditioned form magnifies that rounding. To measure it, the states have one more column,
+the twin. That is the same simulation in other units, so it differs from the user's only by rounding.
 """
 
 import itertools
@@ -16,9 +19,14 @@ from tlmor_jax.compression.krylov.symmetry import connected_part, same_storage
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.exponential import FIRST_STEP_NORM, TAYLOR_DEGREE, growth_rate
+from tlmor_jax.kernel.long_run import GOLDEN_RATIO
+from tlmor_jax.kernel.rounding import CANCELLATION_TOLERANCE
 from tlmor_jax.kernel.time_base import MIN_LEVELS
 from tlmor_jax.linalg.solvers import factorise_regular
 from tlmor_jax.models.lti import LTI, is_descriptor
+from tlmor_jax.responses.mismatch import TOLERATED_MISMATCH
+from tlmor_jax.responses.references import port_weights
+from tlmor_jax.runtime import warn
 
 COMPRESSION_PRODUCTS = 5e3
 """A compression takes about as long as this number of products with A for each port, plus its overhead."""
@@ -66,36 +74,66 @@ class SteppedResponse(NamedTuple):
 
     def sample(self, times: np.ndarray) -> np.ndarray:
         """The response that the criterion names, at increasing times. Discrete time counts samples."""
+        B = _with_twin(self.B)
         D: Matrix
         if self.criterion.is_integral:  # a unit step at each input, from rest
-            X, drives, D = 0 * self.B, [self.B], self.D
+            X, drives, D = 0 * B, [B], self.D
         else:
-            X, drives, D = self.B, [], 0.0
+            X, drives, D = B, [], 0.0
         tau = self.tau or 1.0  # it is None in discrete time, and underflows to 0 for a tiny span
-        values = np.empty((len(times), *self.D.shape))
+        values = np.empty((len(times), len(self.C), B.shape[1]))
         fractions, steps = np.modf(times / tau)
         starts = np.searchsorted(steps, np.arange(steps[-1] + 2)).tolist()
+        peaks = abs(X)
         for start, end in itertools.pairwise(starts):  # times[start:end] lie within this step
             terms = self._step(X, tau, drives)
             if start < end:
                 outputs = self.C @ np.array([X] if self.tau is None else terms)
                 powers = fractions[start:end, None] ** np.arange(len(outputs))
                 values[start:end] = np.tensordot(powers, outputs, 1)
+                peaks = np.maximum(peaks, abs(X))
             X = sum(terms[1:], terms[0])
-        return (values + D).mT if self.is_transposed else values + D
+        values = self._without_twin(values, np.maximum(peaks, abs(X))) + D
+        return values.mT if self.is_transposed else values
 
     def forced(self, gaps: np.ndarray, u: np.ndarray) -> np.ndarray:
         """The output from rest for a piecewise linear input, at every time but the first."""
-        x = np.zeros((len(self.B), 1))
-        y = u[1:] @ self.D.T
+        x = _with_twin(np.zeros((len(self.B), 1)))
+        y = np.empty((len(u) - 1, len(self.C), x.shape[1]))
+        peaks = abs(x)
         for k, gap in enumerate(np.broadcast_to(gaps, len(y)).tolist()):
             steps = math.ceil(gap / (self.tau or 1.0))
-            start, change = (self.B @ v[:, None] for v in (u[k], (u[k + 1] - u[k]) / steps))
+            start, change = (self.B @ _with_twin(v[:, None]) for v in (u[k], (u[k + 1] - u[k]) / steps))
             for step in range(steps):
                 terms = self._step(x, gap / steps, [start + step * change, change])
                 x = sum(terms[1:], terms[0])
-            y[k] += self.C @ x[:, 0]
-        return y
+            y[k] = self.C @ x
+            peaks = np.maximum(peaks, abs(x))
+        return self._without_twin(y, peaks)[..., 0] + u[1:] @ self.D.T
+
+    def _without_twin(self, outputs: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+        """`outputs` without their last column, the twin. Warns if the twin disagrees with the other columns.
+
+        `peaks` has the largest size of each state. Outputs that are zero but for the rounding of those states
+        draw no warning.
+        """
+        own, twin = outputs[..., :-1], outputs[..., -1]
+        gap = abs(_with_twin(own)[..., -1] - twin).max()
+        size = abs(outputs).max()
+        is_zero = size <= CANCELLATION_TOLERANCE * (abs(self.C) @ peaks).max()
+        if gap > TOLERATED_MISMATCH * size and not is_zero:
+            warn(
+                "system is so sensitive to rounding that two simulations in different units disagree by "
+                f"{gap / size:.1e} of the largest output. Give it in a better-conditioned form, such as by "
+                "zeros and poles rather than by polynomials."
+            )
+        return own
+
+
+def _with_twin(X: np.ndarray) -> np.ndarray:
+    """X with one more column: a fixed combination of its own, by a factor that is no short binary number."""
+    twin = X @ port_weights(X.shape[-1]) * GOLDEN_RATIO
+    return np.concatenate([X, twin[..., None]], axis=-1)
 
 
 def stepped_if_cheap(
