@@ -16,24 +16,21 @@ from tlmor_jax.analysis.comparison import (
     require_in_range,
 )
 from tlmor_jax.analysis.misfit import Misfit, weighted_norm
+from tlmor_jax.analysis.six_gramians import checked_gramians, traced_gramians
 from tlmor_jax.compression.response_of import close_response
-from tlmor_jax.compression.traceable import own_states, stored_response, traceable_model, traceable_time
+from tlmor_jax.compression.traceable import stored_response, traceable_model, traceable_time
 from tlmor_jax.kernel import gramians as kernel
 from tlmor_jax.kernel.arrays import Matrix, frozen, varying_alike
 from tlmor_jax.kernel.criterion import IMPULSE, Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.distance import error_and_norm
 from tlmor_jax.kernel.gramians import Gramians
-from tlmor_jax.kernel.long_run import drift
-from tlmor_jax.kernel.rounding import MAX_DRIFT
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.full_model import as_full_model, criterion_for, horizon_for
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.samples import Samples, counted_until
-from tlmor_jax.responses.horizons import checked_drift
-from tlmor_jax.responses.infinite_horizon import finite
 from tlmor_jax.responses.interface import warn_if_uncertain
-from tlmor_jax.runtime.arguments import MAX_DENSE_ORDER, as_traceable_horizon
+from tlmor_jax.runtime.arguments import as_traceable_horizon
 from tlmor_jax.runtime.settings import is_traced, numerics
 from tlmor_jax.runtime.tracing import with_derivative
 
@@ -122,7 +119,10 @@ def gramians(fom: Any, rom: Any, horizon: Matrix) -> Gramians:
     """The paper's six time-limited Gramians: `.P`, `.P2`, `.P_hat`, `.Q`, `.Q2` and `.Q_hat`.
 
     For instance P₂ = ∫₀ᵀ exp(At) B B̂ᵀ exp(Âᵀt) dt solves A P₂ + P₂ Âᵀ = −B B̂ᵀ + exp(AT) B B̂ᵀ exp(ÂᵀT).
-    A model with E is read as (E⁻¹A, E⁻¹B, C). P and Q are dense and n × n. It can be traced as `cost` can.
+    A model with E is read as (E⁻¹A, E⁻¹B, C). P and Q are dense and n × n.
+
+    It can be traced as `cost` can. If nothing is traced, the responses of the states are compared with direct
+    solves. A `ConvergenceWarning` says if they disagree, or if C P Cᵀ or Bᵀ Q B cancels and loses its digits.
 
     Args:
         fom: The full model.
@@ -138,16 +138,9 @@ def gramians(fom: Any, rom: Any, horizon: Matrix) -> Gramians:
     fom, rom = paired_models(fom, rom)
     horizon = as_traceable_horizon(horizon)
     with numerics(fom, rom, horizon):
-        time = traceable_time(fom, horizon, IMPULSE)
-        models = []
-        for name, system in ("fom", fom), ("rom", rom):
-            model = own_states(system, name, MAX_DENSE_ORDER, "its Gramians need")
-            models.append(model)
-            if is_traced(system, horizon):  # traced code cannot raise an error, so the horizon becomes NaN
-                time = time.until(jnp.where(drift(model.A, time) <= MAX_DRIFT, time.horizon, jnp.nan))
-            else:  # both `finite` and `checked_drift` raise an error if the horizon is too long for the model
-                checked_drift(model.A, finite(time, model.A, name), name)
-        return _run_kernel(kernel.all_gramians, models, time, horizon)
+        if is_traced(fom, rom, horizon):
+            return traced_gramians(fom, rom, horizon)
+        return checked_gramians(fom, rom, horizon)
 
 
 def h2_norm(system: Any, horizon: Matrix | None = None) -> Matrix:
