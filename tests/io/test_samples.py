@@ -280,3 +280,46 @@ def test_a_public_table_that_holds_its_input(data):
         [float(row["Time"]), float(row["T2"])] for row in csv.DictReader(path.read_text().splitlines())
     ]
     assert rows(tl.load_samples(path, "step", columns="T2", baseline=0)) == expected[1:]
+
+
+@pytest.mark.parametrize("row", ["1,,", "1,NaN,2", "1,#N/A,2", ",5,5"])
+def test_a_row_of_weight_zero_may_have_gaps(load, row):
+    contents = f"t,a,b\n0,1,2\n{row}\n2,3,4\n3,5,6"
+    clean = tl.Samples([0, 2, 3], [[1, 2], [3, 4], [5, 6]], "impulse", weights=[1, 2, 3])
+    assert tl.h2_norm(load(contents, weights=[1, 0, 2, 3])) == tl.h2_norm(clean)
+    with pytest.raises(ValueError, match="Line 3, column [01]"):
+        load(contents, weights=[0, 1, 2, 3])
+
+
+def test_a_gap_in_one_of_several_files(tmp_path):
+    files = [tmp_path / "u.csv", tmp_path / "v.csv"]
+    files[0].write_text("t,y\n0,1\n1,2\n2,3")
+    files[1].write_text("t,y\n\n0,4\n1,\n2,5")
+    assert tl.h2_norm(tl.load_samples(files, "impulse", weights=[1, 0, 1])) == pytest.approx(51**0.5)
+    with pytest.raises(ValueError, match=r"v\.csv: Line 4, column 1 \(y\): the cell is empty"):
+        tl.load_samples(files, "impulse")
+
+
+def test_messages_about_a_wide_file_are_short(load, tmp_path):
+    def wide(count):
+        return (
+            ",".join(["t", "x" * 5000, *(f"y{k}" for k in range(count))])
+            + "\n"
+            + table(np.eye(2, count + 2)[::-1])
+        )
+
+    for options in {"columns": "z"}, {"columns": "z" * 5000}, {"time": "z"}:
+        with pytest.raises(ValueError, match=r"and \d+ more") as caught:
+            load(wide(2000), **options)
+        assert len(str(caught.value)) < 1000
+    (tmp_path / "other.csv").write_text(wide(1999))
+    with pytest.raises(ValueError, match="same outputs") as caught:
+        tl.load_samples([tmp_path / "in.csv", tmp_path / "other.csv"], "impulse")
+    assert len(str(caught.value)) < 1500
+
+
+def test_names_above_rows_with_another_separator(load):
+    for header in "Index   time   a   b\n------\n", "Index time a b\n":
+        assert load(header + each_line("{1}\t{0}\t", table(ROWS, "\t"))).output_names == ("a", "b")
+    assert load("time   chip top   case\n" + BODY).output_names == ("chip top", "case")
+    assert load("Time of flight\n" + BODY).output_names is None

@@ -5,13 +5,16 @@
 | `reading`, `writing` | `load` and `save` |
 | `formats` | tells a file's format from its first bytes |
 | `matlab`, `npz`, `matrix_market`, `harwell_boeing`, `text` | turn one format into named `variables` |
+| `abaqus` | says how to convert the one format that looks like Matrix Market and is not |
 | `naming`, `roles`, `sets` | find which variable or file is which matrix |
 | `assembly`, `constraints` | build the model from those matrices |
 | `unused`, `sample_time` | warn of anything which suggests that the file means another model |
 | `family`, `notes` | store a family of models; store signal names and a compressed model's horizon |
 | `atomic` | writes that either finish or leave the old files |
 | `samples` | `load_samples` |
-| `table`, `headers`, `signal_names` | find the samples' columns, their names, and the signals in the names |
+| `layout`, `headers`, `table` | find the samples' rows, the names of their columns, and their numbers |
+| `columns`, `signal_names` | choose the responses and doubt the times; find the signals in the names |
+| `listing` | keeps the names in a message short |
 | `spice` | `to_spice`, which writes a model as a subcircuit. Subcircuits are not read back |
 """
 

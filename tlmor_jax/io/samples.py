@@ -9,10 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmor_jax.io import formats, table
-from tlmor_jax.io.headers import without_unit
+from tlmor_jax.io import formats
+from tlmor_jax.io.columns import Pick, doubt_of_copies, doubt_of_time, is_in_pairs, responses, time_copies
+from tlmor_jax.io.headers import PICK_TIME, is_time
+from tlmor_jax.io.listing import listed
 from tlmor_jax.io.reading import as_path
 from tlmor_jax.io.signal_names import SignalNames, row_names, signal_names
+from tlmor_jax.io.table import Table, read_table
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.criterion import as_criterion
 from tlmor_jax.models import records
@@ -31,19 +34,37 @@ FILE_TIME_TOLERANCE = 1e-6
 
 
 class _Record(NamedTuple):
-    """The part of one file that is used. `values` is time × column. `lines` has each row's line number."""
+    """The part of one file that is used.
+
+    Attributes:
+        rows, columns: Which of the table's rows are used, and which of its columns are the responses.
+        values: Of the shape time × response, with NaN for a cell that holds no number.
+        doubts: The warnings about the choice of columns.
+    """
 
     path: Path
-    lines: np.ndarray
+    table: Table
+    rows: np.ndarray
+    columns: list[int]
     times: np.ndarray
     values: np.ndarray
-    names: list[str]
+    doubts: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the responses."""
+        return [self.table.names[column] for column in self.columns]
+
+    def line(self, row: int) -> int:
+        """The number of the file's line that holds this row."""
+        return self.table.lines[self.rows[row]][0]
 
 
 def load_samples(
     path: File | Sequence[File] | Sequence[Sequence[File]],
     kind: str,
     *,
+    time: str | int | None = None,
     columns: Columns = None,
     inputs: int = 1,
     start: float | None = None,
@@ -54,7 +75,7 @@ def load_samples(
     input_names: Iterable[str] | None = None,
     output_names: Iterable[str] | None = None,
 ) -> Samples:
-    """Read an impulse or step response from a text table whose first column is time.
+    """Read an impulse or step response from a text table with a row for each time.
 
     Commas, semicolons, tabs or blanks separate the columns, and the decimal mark is a point or a comma.
     Titles, comments, a row of units and footers are passed over. A file may have up to 200 MB.
@@ -63,11 +84,15 @@ def load_samples(
         path: A file. Or a list with a file for each input, or a list of lists of files, [input][output].
             Their times must agree.
         kind: "impulse" or "step".
-        columns: The responses to read from each file, by name or by number: one, or a list. Time is
-            column 0, and a name may leave out its unit in brackets. Other columns may hold anything.
+        time: The column of times, by name or by number. Numbers count the file's columns from 0, and a name
+            may leave out its unit in brackets. By default the times come first, or after row numbers that
+            the header shows, and are column 0. A warning then says if they seem to be somewhere else.
+        columns: The responses to read from each file, by name or by number: one, or a list. Other columns may
+            hold anything. The default is all, but for labels and row numbers that stand before the times.
         inputs: The number m of inputs in one file. The first m responses are the first output's, and so on.
         start: Drop the rows before this time, and only then take the baseline. Times are not shifted.
         weights: "linear", the default, "log" to count each decade alike, or a number for each row.
+            A row of weight 0 may have empty cells.
         baseline: What to take off the values: a number, one for each channel, or "first" for the first row.
         amplitude: The size of the input that was applied, or one for each input. It divides the values.
         dt: The sample time of a discrete-time system.
@@ -92,19 +117,20 @@ def load_samples(
     as_criterion(kind, "kind")
     files = _as_files(path)
     inputs = as_count("inputs", inputs)
+    time = None if time is None else _as_pick("time", time)
     picks = _as_picks(columns)
     several = sum(map(len, files)) > 1
     if several and inputs not in (1, len(files)):
         raise ValueError(f"inputs={inputs} contradicts the files, which are for {len(files)}. Leave it out.")
     earliest = -math.inf if start is None else as_number("start", start)
-    found = [[_read(file, picks, earliest) for file in of_input] for of_input in files]
+    found = [[_read(file, time, picks, earliest) for file in of_input] for of_input in files]
     if several:
         found = [[_each_time_once(record) for record in of_input] for of_input in found]
-    first = found[0][0]
-    values, names = _join(found) if several else _split_by_input(first, inputs)
-    with _naming_lines(first):
-        return Samples(
-            first.times,
+    every = [record for of_input in found for record in of_input]
+    values, names = _join(found) if several else _split_by_input(every[0], inputs)
+    with _naming_lines(*every):
+        samples = Samples(
+            every[0].times,
             values,
             kind,
             weights=weights,
@@ -114,106 +140,133 @@ def load_samples(
             input_names=names.inputs if input_names is None else input_names,
             output_names=names.outputs if output_names is None else output_names,
         )
+    _warn_of_doubts(every)
+    return samples
+
+
+def _warn_of_doubts(files: list[_Record]) -> None:
+    """Issue one warning for each doubt, with the files that raise it."""
+    paths: dict[str, list[str]] = {}
+    for record in files:
+        for doubt in record.doubts:
+            paths.setdefault(doubt, []).append(str(record.path))
+    for doubt, doubted in paths.items():
+        warn(f"{listed(doubted)}: {doubt}", UserWarning)
 
 
 def _as_files(path: object) -> list[list[Path]]:
     """The user's `path` as a list of lists, [input][output]."""
 
-    def listed(item: object) -> Sequence[object]:
+    def as_list(item: object) -> Sequence[object]:
         return item if isinstance(item, list | tuple) and item else [item]
 
-    return [[as_path(file) for file in listed(of_input)] for of_input in listed(path)]
+    return [[as_path(file) for file in as_list(of_input)] for of_input in as_list(path)]
 
 
-def _as_picks(columns: Columns) -> list[str | int] | None:
+def _as_pick(name: str, pick: object) -> Pick:
+    """A column's name or number from the user. `name` is what errors call it."""
+    return pick.strip() if isinstance(pick, str) else as_count(name, pick, 0)
+
+
+def _as_picks(columns: Columns) -> list[Pick] | None:
     """The user's `columns` as a list of names and numbers."""
     if columns is None:
         return None
     picks = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
     if not picks:
         raise ValueError("columns is empty. Name a response, or leave it out to read all.")
-    return [pick if isinstance(pick, str) else as_count("A number in columns", pick, 0) for pick in picks]
+    return [_as_pick("A number in columns", pick) for pick in picks]
 
 
-def _read(path: Path, picks: list[str | int] | None, start: float) -> _Record:
+def _read(path: Path, time: Pick | None, picks: list[Pick] | None, start: float) -> _Record:
     """The picked columns of one file, from the time `start` on. Errors name the file."""
     path.stat()  # which raises FileNotFoundError
     try:
         text = formats.read_text(path, MAX_TABLE_BYTES)
         if text is None:
-            raise ValueError("The file is not text. Save the table as CSV, or pass its arrays to Samples.")
-        return _record(path, table.read(text), picks, start)
+            raise ValueError("The file is not text. Save the table as CSV, or build Samples in Python.")
+        record = _record(path, read_table(text, time), picks)
+        return _from_time(record if time is None else record._replace(doubts=[]), start)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     except OSError as error:
         raise ValueError(f"{path}: Cannot read it: {error.strerror}.") from None
 
 
-def _record(path: Path, rows: table.Table, picks: list[str | int] | None, start: float) -> _Record:
-    """The columns of `rows` that are picked, from the time `start` on."""
-    responses = [_column_number(pick, rows.names) for pick in picks or range(1, len(rows.names))]
-    columns = [0, *responses]
-    numbers = rows.numbers(columns)
-    early = numbers[:, 0] < start
+def _record(path: Path, table: Table, picks: list[Pick] | None) -> _Record:
+    """The times and the responses in all rows of `table`."""
+    read = responses(table, picks)
+    numbers = table.numbers([table.time, *read])
+    times, values = numbers[:, 0], numbers[:, 1:]
+    copies = [] if picks else time_copies(read, times, values)
+    others = sorted(set(read) - set(copies))
+    doubts = [doubt_of_time(table, others, times), doubt_of_copies(table, read, copies)]
+    if is_in_pairs(read, copies):
+        read, values = read[::2], values[:, ::2]
+    return _Record(
+        path, table, np.arange(len(times)), read, times, values, [doubt for doubt in doubts if doubt]
+    )
+
+
+def _from_time(record: _Record, start: float) -> _Record:
+    """`record` from the time `start` on. An early time further down stays, to be refused later."""
+    early = record.times < start
     if early.all() or math.isnan(start):
-        raise ValueError(f"start={start:g} leaves no rows: the last time is {numbers[-1, 0]:g}.")
-    first = int(early.argmin())  # an early time further down is kept, to be refused as out of order
-    numbers = numbers[first:]
-    finite = np.isfinite(numbers)
-    if not finite.all():
-        row, position = divmod(int(finite.argmin()), finite.shape[1])
-        raise rows.cell_error(first + row, columns[position])
-    if other := rows.other_time(responses):
-        warn(
-            f"{path}: The first column is read as time, but {rows.title(other)} looks like time too. "
-            "Delete the one that is not meant.",
-            UserWarning,
-        )
-    lines = np.array([number for number, _ in rows.lines[first:]])
-    names = [rows.names[column] for column in responses]
-    return _Record(path, lines, numbers[:, 0], numbers[:, 1:], names)
+        raise ValueError(f"start={start:g} leaves no rows: the last time is {record.times[-1]:g}.")
+    return _with_rows(record, slice(int(early.argmin()), None))
 
 
-def _column_number(pick: str | int, names: list[str]) -> int:
-    """The number of the response that `pick` means, among columns with these names."""
-    responses = range(1, len(names))
-    if isinstance(pick, str):
-        matches = [k for k in responses if names[k] == pick.strip()]
-        if not matches:
-            matches = [k for k in responses if without_unit(names[k]) == pick.strip()]
-    else:
-        matches = [k for k in responses if k == pick]
-    if len(matches) == 1:
-        return matches[0]
-    known = ", ".join(f"{k} {names[k]!r}" if names[k] else str(k) for k in responses)
-    fault = f"Several columns are named {pick!r}, so give a number" if matches else f"No response is {pick!r}"
-    raise ValueError(f"{fault}. Time is column 0, and the responses are {known}.")
+def _with_rows(record: _Record, kept: slice | np.ndarray) -> _Record:
+    """`record` with only these of its rows."""
+    return record._replace(rows=record.rows[kept], times=record.times[kept], values=record.values[kept])
 
 
 @contextlib.contextmanager
-def _naming_lines(record: _Record) -> Iterator[None]:
+def _naming_lines(*files: _Record) -> Iterator[None]:
     """A context that turns a `BadSample` into a ValueError which names the sample's file and line."""
     try:
         yield
     except records.BadSample as error:
-        time = record.times[error.index]
-        hint = ""
-        if time < 0:
-            hint = " start=0 does that."
-        elif error.index and time == record.times[error.index - 1] and record.values.shape[1] > 1:
-            hint = " If a column holds the input, leave it out with columns=."
-        raise ValueError(f"{record.path}: Line {record.lines[error.index]}: {error.cause}{hint}") from None
+        row = error.index
+        if "NaN" in error.cause:
+            for record in files:
+                _refuse_gap(record, row)
+        record = files[0]
+        raise ValueError(
+            f"{record.path}: Line {record.line(row)}: {error.cause}{_hint(record, row)}"
+        ) from None
+
+
+def _refuse_gap(record: _Record, row: int) -> None:
+    """Raise the error for the first cell of this row that holds no finite number, if there is one."""
+    is_finite = np.isfinite([record.times[row], *record.values[row]])
+    if not is_finite.all():
+        column = [record.table.time, *record.columns][is_finite.argmin()]
+        raise ValueError(f"{record.path}: {record.table.cell_error(record.rows[row], column)}") from None
+
+
+def _hint(record: _Record, row: int) -> str:
+    """The arguments that may help where the time in this row is refused, as sentences to append."""
+    time = record.times[row]
+    step = time - record.times[row - 1] if row else math.inf
+    has_choice = len(record.columns) > 1
+    hint = ""
+    if time < 0:
+        hint = " start=0 does that."
+    elif step == 0 and has_choice:
+        hint = " If a column holds the input, leave it out with columns=."
+    if step <= 0 and has_choice and not is_time(record.table.names[record.table.time]):
+        hint += f" {PICK_TIME}"
+    return hint
 
 
 def _each_time_once(record: _Record) -> _Record:
-    """`record` with its times checked, and repeated ones merged."""
+    """`record` with its times checked, and repeated ones merged. Gaps in the values wait for the weights."""
     if len(record.times) < 2:
         return record
     with _naming_lines(record):
-        times, values, _ = records.checked(record.times, record.values, None, None)
-    return record._replace(
-        lines=record.lines[record.times.searchsorted(times)], times=times, values=values[..., 0]
-    )
+        times, _, _ = records.checked(record.times, np.nan_to_num(record.values), None, None)
+    return _with_rows(record, np.searchsorted(record.times, np.asarray(times)))
 
 
 def _split_by_input(record: _Record, inputs: int) -> tuple[np.ndarray, SignalNames]:
@@ -244,8 +297,9 @@ def _join(found: list[list[_Record]]) -> tuple[np.ndarray, SignalNames]:
             _require_same_times(first, record)
         if len(header) != len(headers[0]) or (header != headers[0] and sorted(header) == sorted(headers[0])):
             raise ValueError(
-                f"{of_input[0].path}: The responses to this input are {header}, but those to the first are "
-                f"{headers[0]}. Each input needs the same outputs in the same order. Pick them with columns=."
+                f"{of_input[0].path}: The responses to this input are {listed(map(repr, header))}, but those "
+                f"to the first are {listed(map(repr, headers[0]))}. Each input needs the same outputs in the "
+                "same order. Pick them with columns=."
             )
     values = np.stack([np.hstack([record.values for record in of_input]) for of_input in found], axis=2)
     stems_by_input = [[record.path.stem for record in of_input for _ in record.names] for of_input in found]
@@ -271,5 +325,5 @@ def _require_same_times(first: _Record, other: _Record) -> None:
 def _describe_row(record: _Record, row: int) -> str:
     """For a message: the time that a file has in this row, or the line where the file ends."""
     if row < len(record.times):
-        return f"{record.path} has {record.times[row]:.12g} in line {record.lines[row]}"
-    return f"{record.path} ends in line {record.lines[-1]}"
+        return f"{record.path} has {record.times[row]:.12g} in line {record.line(row)}"
+    return f"{record.path} ends in line {record.line(-1)}"

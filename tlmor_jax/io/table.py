@@ -1,56 +1,36 @@
-"""A text table whose first column is time. Only the columns that are asked for have to hold numbers."""
+"""A text table with a column of times. Only the columns that are asked for have to hold numbers."""
 
 import dataclasses
+import functools
 import math
-import re
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
-from tlmor_jax.io import headers
-from tlmor_jax.io.cells import (
-    INDEX_TITLE,
-    NUMBER,
-    Line,
-    content_lines,
-    decimal_mark,
-    declared_separator,
-    leading_empty_cells,
-    separator_of,
-    split,
-    without_thousands,
-)
-from tlmor_jax.io.text import plain_numbers
-
-SURVEYED_ROWS = 200
-"""The number of rows that vote on the table's separator and width, so that a damaged row is outvoted."""
-
-INDEX_TEST_ROWS = 20
-"""The number of rows examined for a first column that counts up beside a second that rises evenly. Such
-columns may be an index and time."""
-
-_FROM_FIRST_TEXT = re.compile(
-    rf"""(?<=[\s,;])(?=[^\s,;])(?!["']?(?:{NUMBER.pattern})?["']?(?:[\s,;]|$)).*""", re.IGNORECASE
-)
-"""The rest of a row, from the first cell after the time that is neither empty nor a number."""
+from tlmor_jax.io import headers, layout
+from tlmor_jax.io.cells import NUMBER, Line, decimal_mark, leading_empty_cells, split, without_thousands
+from tlmor_jax.io.layout import SURVEYED_ROWS
+from tlmor_jax.io.listing import numbered, shortened
 
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """The rows of a table, still as text. Its columns are counted from time, which is 0.
+    """The rows of a table, still as text. Its columns are counted from 0, after the margin.
 
     Attributes:
         lines: The rows, without titles, comments and footers.
         separator: What separates the cells, with " " for any blanks.
-        margin: How many cells stand before the time: empty ones, or the row's number.
+        margin: How many cells are passed over to find the times: empty ones, or the row's number. It is 0
+            if the user has picked the column of times.
         names: A name for each column, which is empty where the file gives none.
+        time: The column of times.
     """
 
     lines: list[Line]
     separator: str
     margin: int
     names: list[str]
+    time: int
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """The array row × column of these columns, with NaN for a cell that holds no number."""
@@ -64,37 +44,41 @@ class Table:
         decimal_mark(cells, lambda k: self.lines[k // len(columns)][0], self.separator, self._usual_mark)
         return values.reshape(-1, len(columns))
 
+    def first_numbers(self, column: int) -> np.ndarray:
+        """A column's numbers in the first `SURVEYED_ROWS` rows, with NaN for a cell that holds none."""
+        return _floats([row[column] for row in self._first_rows])
+
+    def holds_numbers(self, column: int) -> bool:
+        """Whether most rows have a number in this column, so that it is not one of labels or settings."""
+        return 2 * sum(bool(NUMBER.fullmatch(row[column])) for row in self._spread_rows) > len(
+            self._spread_rows
+        )
+
     def cell_error(self, row: int, column: int) -> ValueError:
         """The error for a cell that holds no finite number."""
         cell = self._cells(self.lines[row])[column]
         cause = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
-        remedy = ", or leave the column out with columns=" if column > 0 and len(self.names) > 2 else ""
-        return ValueError(
-            f"Line {self.lines[row][0]}, {self.title(column)}: {cause}. "
-            f"Fill the gap or delete the line{remedy}."
-        )
+        remedy = "Fill the gap or delete the line."
+        if len(self.names) > 2:
+            remedy += (
+                f" {headers.PICK_TIME}" if column == self.time else " Or leave the column out with columns=."
+            )
+        return ValueError(f"Line {self.lines[row][0]}, {self.title(column)}: {cause}. {remedy}")
 
     def title(self, column: int) -> str:
         """A column as messages name it."""
-        name = self.names[column]
+        name = shortened(self.names[column])
         return f"column {column} ({name})" if name else f"column {column}"
 
-    def other_time(self, responses: list[int]) -> int | None:
-        """A column besides column 0 that looks like time, or None.
+    @functools.cached_property
+    def _first_rows(self) -> list[list[str]]:
+        """The cells of the first rows."""
+        return [self._cells(line) for line in self.lines[:SURVEYED_ROWS]]
 
-        If column 0 is named as time, only the columns in `responses` are examined.
-        """
-        first_is_time = headers.is_time(self.names[0])
-        candidates = responses if first_is_time else range(1, len(self.names))
-        for column in candidates:
-            if headers.is_time(self.names[column]):
-                return column
-        if first_is_time or len(self.names) < 3 or len(self.lines) < INDEX_TEST_ROWS:
-            return None
-        first_two = [_floats(self._cells(line)[:2]) for line in self.lines[:INDEX_TEST_ROWS]]
-        steps = np.diff(first_two, axis=0)
-        is_index_and_time = steps[0, 1] > 0 and np.allclose(steps, [1, steps[0, 1]], atol=0)
-        return 1 if is_index_and_time else None
+    @functools.cached_property
+    def _spread_rows(self) -> list[list[str]]:
+        """The cells of rows from all over the table."""
+        return [self._cells(line) for line in layout.surveyed(self.lines)]
 
     def _cells(self, line: Line) -> list[str]:
         """A row's cells: one for each column, and more if remarks follow.
@@ -117,62 +101,54 @@ class Table:
 
     def _usual_mark(self) -> str | None:
         """The decimal mark that the first rows show in any column, used or not."""
-        cells = [
-            cell
-            for line in self.lines[:SURVEYED_ROWS]
-            for cell in self._cells(line)
-            if NUMBER.fullmatch(cell)
-        ]
+        cells = [cell for row in self._first_rows for cell in row if NUMBER.fullmatch(cell)]
         try:
             return decimal_mark(cells, lambda _: 0, self.separator, lambda: None)
         except ValueError:
             return None
 
 
-def read(text: str) -> Table:
-    """Find the rows and the names of the columns in a decoded file."""
-    declared = declared_separator(text)
-    lines = content_lines(plain_numbers(text))
-    first = next((k for k, line in enumerate(lines) if headers.is_row(line[1])), None)
-    if first is None:
-        raise ValueError("No line starts with a number. The first column must hold times, and not as dates.")
-    end = next(k for k in range(len(lines), first, -1) if headers.is_row(lines[k - 1][1]))
-    lines, below = lines[first:end], lines[end:]
-    surveyed = lines[:: len(lines) // SURVEYED_ROWS + 1]
-    separator = declared or _separator(surveyed)
-    rows = [split(line, separator) for line in surveyed]
-    width = Counter(map(len, rows)).most_common(1)[0][0]
-    # The names come from the original text, since they may be in a comment and plain_numbers may alter them.
-    top = enumerate(text.split("\n", lines[0][0] - 1)[:-1], 1)
-    above = [line for line in top if line[1].strip(' \t,;"')]
-    if declared:
-        above = above[1:]
-    names = headers.column_names(above, separator, width) or _no_names(lines[0], separator, rows, width)
-    headers.check_footer(below, separator, len(names))
-    margin = _margin(names, rows)
+def read_table(text: str, time: str | int | None = None) -> Table:
+    """Find the rows and the names of the columns in a decoded file.
+
+    `time` is the name or the number of the column of times. Without it, the times come first.
+    """
+    above, lines, below, separator, column = layout.find(text, time)
+    rows = [split(line, separator) for line in layout.surveyed(lines)]
+    width = layout.usual_width(rows)
+    names = headers.column_names(above, separator, width, column) or _no_names(lines[0], rows, width)
+    names = [name.strip() for name in names]
+    headers.check_footer(below, separator, len(names), column)
+    margin = _margin(names, rows) if time is None else 0
     if len(names) - margin < 2:
         raise ValueError(
             f"Line {lines[0][0]}, {lines[0][1].strip()[:40]!r}, has one column. A table needs times and a "
             "response, separated by commas, semicolons, tabs or blanks."
         )
-    return Table(lines, separator, margin, [name.strip() for name in names[margin:]])
+    if column.name is not None:
+        _require_one_time(column.name, column.position, names, rows)
+    return Table(lines, separator, margin, names[margin:], column.position)
 
 
-def _separator(lines: list[Line]) -> str:
-    """The separator of most lines. A line counts up to its first cell of text, which may hold anything."""
-    votes: Counter[str] = Counter()
-    for number, text in lines:
-        numeric_part = _FROM_FIRST_TEXT.sub("0", text)
-        votes[separator_of([(number, numeric_part)], lambda: False)] += 1
-    if votes.keys() == {" ", "\t"} and votes[" "] > 1:  # " " splits at tabs too
-        return " "
-    return votes.most_common(1)[0][0]
+def _require_one_time(name: str, position: int, names: list[str], rows: list[list[str]]) -> None:
+    """Refuse a header that does not have `name` at `position`, or that gives it to other times too."""
+    positions = headers.positions_of(name, names)
+    if position not in positions:
+        raise layout.no_such_time(name, names)
+    if any(len({row[k] for k in positions if k < len(row)}) > 1 for row in rows):
+        raise ValueError(
+            f"Several columns are named {shortened(name)!r}, and they differ: {numbered(names, positions)}. "
+            "Pick one by its number with time=."
+        )
 
 
-def _no_names(first: Line, separator: str, rows: list[list[str]], width: int) -> list[str]:
+def _no_names(first: Line, rows: list[list[str]], width: int) -> list[str]:
     """An empty name for each column. A first row that may be pandas' header 0, 1, 2, ... is refused."""
-    is_counting = width > 2 and split(first, separator) == [str(k) for k in range(width)]
-    if is_counting and len(rows) > 1 and not any(cell.isdigit() for cell in rows[1]):
+    counts = [str(k) for k in range(width)]
+    second = rows[1] if len(rows) > 1 else counts
+    is_plain = rows[0] == counts and not any(cell.isdigit() for cell in second)
+    is_above_index = rows[0] == ["", *counts[:-1]] and any(second[:1])
+    if width > 2 and (is_plain or is_above_index):
         raise ValueError(
             f"Line {first[0]} counts 0, 1, 2, ..., so it may be a header or a row. Delete it if it is a "
             "header, or put a line of names above it."
@@ -183,9 +159,7 @@ def _no_names(first: Line, separator: str, rows: list[list[str]], width: int) ->
 def _margin(names: list[str], rows: list[list[str]]) -> int:
     """How many columns stand before the time: empty ones, and an index that the header shows."""
     empty = min(leading_empty_cells(row) for row in [names, *rows] if any(row))
-    first, second = [*names[empty:], "", ""][:2]
-    has_index = INDEX_TITLE.fullmatch(first) and headers.is_time(second)
-    return empty + 1 if has_index else empty
+    return empty + 1 if headers.starts_with_index_and_time(names[empty:]) else empty
 
 
 def _floats(cells: list[str]) -> np.ndarray:
