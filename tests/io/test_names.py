@@ -167,3 +167,29 @@ def test_a_signed_file_named_as_e_is_the_damping(tmp_path):
 def test_a_name_that_starts_with_a_minus_sign_is_taken_as_it_is(tmp_path):
     write_set(tmp_path, "{}.mtx", ABC | {"-A": 2 * A})
     assert bits(tl.load(tmp_path, names={"A": "-A", "B": "B", "C": "C"})) == bits(tl.LTI(2 * A, B, C))
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        ({"E": "wrong"}, "wrong is named as E.* the damping, but it is 7 × 7"),
+        ({"E": "wrong", "D": None}, "wrong is named as E"),
+        ({"E": "R", "D": "S"}, "R is named as E.* but S is named as the damping D too.*D=R,Du=S"),
+    ],
+)
+def test_an_e_that_is_named_for_a_second_order_model_is_never_dropped(tmp_path, names, message):
+    path = write_mat(tmp_path, MECHANICAL | {"wrong": np.eye(7), "R": DAMPING, "S": 2 * DAMPING})
+    with pytest.raises(ValueError, match=message):
+        tl.load(path, names=names)
+    for damping in None, "R":
+        assert bits(tl.load(path, names={"E": "R", "D": damping})) == bits(
+            tl.second_order(M, DAMPING, K, B, C)
+        )
+
+
+def test_messages_about_many_variables_are_short(tmp_path):
+    many = {f"{role}_{k}": 1.0 for k in range(200) for role in "ABC"}
+    for names in None, {"A": "nowhere"}:
+        with pytest.raises(ValueError, match=r"and \d+ more") as caught:
+            tl.load(write_mat(tmp_path, many), names=names)
+        assert len(str(caught.value)) < 1000

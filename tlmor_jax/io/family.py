@@ -76,7 +76,7 @@ def family_in(variables: Variables, names: Names, dt: float | None) -> AffineLTI
 def _array(variables: Variables, name: str) -> np.ndarray:
     """The family's variable `name`, which must be a dense array that is not empty."""
     if name not in variables:
-        remedy = " Pass the sample time as dt, or dt=0 for continuous time." if name == "Ts" else ""
+        remedy = " Pass the sample time as dt (--dt), or dt=0 for continuous time." if name == "Ts" else ""
         raise ValueError(
             f"The file holds a family of models, but its {name} is missing. It is truncated, or was saved "
             f"again without it.{remedy}"
@@ -104,7 +104,7 @@ def _terms(variables: Variables, parameters: int) -> list[np.ndarray]:
     for (name, M), (rows, columns) in zip(arrays.items(), shapes, strict=True):
         if M.shape[:2] != (rows, columns):
             raise ValueError(
-                f"The family's {name} is {describe(M)}, but with order={n}, inputs={m} and outputs={p} it "
+                f"The family's {name} is {describe(M)}, but for {n} states, {m} inputs and {p} outputs it "
                 f"must be {rows} × {columns} × {parameters + 1}."
             )
     return [as_matrix(name, np.moveaxis(M, -1, 0)) for name, M in arrays.items()]

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Callable
 from pathlib import Path
 
-from tlmor_jax.io import harwell_boeing, matlab, matrix_market, npz, text
+from tlmor_jax.io import abaqus, harwell_boeing, matlab, matrix_market, npz, text
 from tlmor_jax.io.variables import UNNAMED, Variables, damaged
 
 _HEAD_BYTES = 4096
@@ -44,6 +44,8 @@ def read_file(
     if header := harwell_boeing.HEADER.match(contents):
         return {UNNAMED: harwell_boeing.read(contents, header)}
     if ".mtx" in path.suffixes[-2:]:  # as a table, its sizes and indices would pass for entries
+        if explanation := abaqus.explanation(contents):
+            raise ValueError(explanation)
         raise damaged("it does not start with %%MatrixMarket")
     return {UNNAMED: text.read(contents, square, usual_mark).matrix}
 
@@ -51,6 +53,17 @@ def read_file(
 def is_text(path: Path) -> bool:
     """Whether the file starts like text."""
     return _head_as_text(path) is not None
+
+
+def may_be_table(path: Path) -> bool:
+    """Whether the file is text in no format that is made for matrices, so that it could hold samples."""
+    try:
+        head = _head_as_text(path)
+    except (ValueError, OSError):
+        return False
+    if not head or ".mtx" in path.suffixes[-2:]:
+        return False
+    return not (matrix_market.BANNER.match(head) or harwell_boeing.HEADER.match(head))
 
 
 def _head_as_text(path: Path) -> str | None:

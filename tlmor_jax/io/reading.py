@@ -62,7 +62,7 @@ def load(
     try:
         model, cautions = _read(source, chosen, stated)
     except ValueError as error:
-        raise ValueError(f"{source}: {error}") from None
+        raise ValueError(f"{source}: {error}{_samples_hint(source, chosen)}") from None
     except FileNotFoundError:
         raise
     except OSError as error:
@@ -70,6 +70,16 @@ def load(
     for caution in cautions:
         warnings.warn(f"{source}: {caution}", stacklevel=2)
     return model
+
+
+def _samples_hint(path: Path, names: Names) -> str:
+    """A sentence to append to an error, if `path` may be a table of samples and is in no whole set."""
+    if names or not formats.may_be_table(path):
+        return ""
+    files = FileSet(path, names)
+    if any(not missing_roles(pattern.members(files)) for pattern in files.patterns):
+        return ""
+    return " If it is a response over time, read it with load_samples (--samples step or --samples impulse)."
 
 
 def as_path(path: object) -> Path:

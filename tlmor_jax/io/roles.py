@@ -3,6 +3,7 @@
 import math
 import re
 
+from tlmor_jax.io.listing import listed
 from tlmor_jax.io.naming import (
     NamePattern,
     Names,
@@ -16,9 +17,6 @@ from tlmor_jax.io.variables import Variables, describe, fetch, is_zero, shape_of
 
 _DISCRETE_SUFFIX = re.compile(r"_?(d|dt|z|dis|disc|discrete)")
 """The usual suffixes of a discrete-time model's matrices, as in Ad or A_disc."""
-
-_MAX_LISTED = 40
-"""The largest number of variables that a message lists."""
 
 _NO_SHAPE = (-1, -1)
 """The shape of a role that has no variable, or whose variable is not a matrix."""
@@ -128,13 +126,10 @@ class Choice:
 
     def _contents(self) -> str:
         """A sentence that lists the variables, for messages."""
-        listed = list(self.variables)[:_MAX_LISTED]
+        entries = list(self.variables)
         if isinstance(self.variables, dict):  # a folder's files are not opened just to be listed
-            listed = [f"{name} ({describe(self.variables[name])})" for name in listed]
-        more = len(self.variables) - len(listed)
-        if more > 0:
-            return f"It holds {', '.join(listed)} and {more} more."
-        return f"It holds {', '.join(listed) or 'nothing'}."
+            entries = [f"{name} ({describe(value)})" for name, value in self.variables.items()]
+        return f"It holds {listed(entries) or 'nothing'}."
 
     def _refuse_several(self, patterns: list[NamePattern]) -> None:
         """Raise the error for several models. Each is named by its A, M or ABCD, or else by any matrix."""
@@ -144,7 +139,7 @@ class Choice:
                 role = next(role for role in ("A", "M", "ABCD", *members) if role in members)
                 leading.append((role, members[role]))
         raise ValueError(
-            f"There are several models: those of {', '.join(name for _, name in leading)}. "
+            f"There are several models: those of {listed(name for _, name in leading)}. "
             f"Choose one, as in {how_to(**dict(leading[:1]))}."
         )
 
@@ -228,7 +223,10 @@ class Choice:
         self._keep_if_it_fits("D", self.shape("D") == square)
         self._keep_if_it_fits("E", self.shape("E") == square and "D" not in self.names)
         is_numeric = square != _NO_SHAPE  # any other K is refused when the model is assembled
-        if is_numeric and self.shape("E") == square and "D" not in self.names:
+        if is_numeric and self.names.get("E"):
+            self._check_named_damping()
+        is_damping = self.names.get("E") or (self.shape("E") == square and "D" not in self.names)
+        if is_numeric and is_damping and not self.names.get("D"):
             if "D" in self.roles and not self._is_zero("D"):
                 if self.shape("D") == square:
                     raise ValueError(
@@ -249,6 +247,21 @@ class Choice:
             )
         if "D" not in self.roles:
             self.cautions.append(f"There is no damping D, so none is used. {undamped}")
+
+    def _check_named_damping(self) -> None:
+        """Refuse an E that the user names, if it cannot be the damping."""
+        D, E, K = self.names.get("D"), self.roles["E"], self.roles["K"]
+        start = f"{E} is named as E, which in a second-order model is the damping, but"
+        if D and D != E:
+            raise ValueError(
+                f"{start} {D} is named as the damping D too. Name only one of them, or pass "
+                f"{how_to(D=E, Du=D)} if {D} is the feedthrough."
+            )
+        if self.shape("E") != self.shape("K"):
+            raise ValueError(
+                f"{start} it is {describe(fetch(self.variables, E))} and {K} is "
+                f"{describe(fetch(self.variables, K))}. Name another variable, or leave it out."
+            )
 
     def _check_outputs(self) -> None:
         """Warn or refuse if a first-order model has both Cv and Cp, a flow's velocity and pressure."""

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from tlmor_jax.io import formats, harwell_boeing, matrix_market, text
+from tlmor_jax.io.listing import listed
 from tlmor_jax.io.naming import NamePattern, Names, best_patterns, named_patterns, patterns_of
 from tlmor_jax.io.variables import NOTES, describe, is_zero, readings, stored_name
 from tlmor_jax.kernel.arrays import Matrix
@@ -182,7 +183,7 @@ def read_matrix(
         variables.pop(NOTES, None)
         name = label(path) if label(path) in variables else NamePattern().find(role, variables)
         if name is None and len(variables) != 1:
-            held = ", ".join(f"{name} ({describe(value)})" for name, value in variables.items())
+            held = listed(f"{name} ({describe(value)})" for name, value in variables.items())
             raise ValueError(f"The file should hold one matrix, {role}, but it holds {held or 'none'}.")
         matrix = variables.pop(name or next(iter(variables)))
         for other in ("D", "E", "Ts"):
