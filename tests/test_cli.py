@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -16,6 +17,7 @@ import tlmor_jax as tl
 from tests.families.by_hand import affine
 from tests.oracles import explicit, relative_error
 from tlmor_jax.cli import main
+from tlmor_jax.cli.wording import with_flags
 from tlmor_jax.responses.uncertainty import Uncertainty
 
 HEAT = "reduce heat --order 5 --horizon 1"
@@ -201,6 +203,56 @@ def test_each_table_is_an_input_and_warnings_name_the_flags(tlmor, monkeypatch):
     assert reduce.call_args.args[0].values[-1].tolist() == [[302, 151.5]]
 
 
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_time_picks_the_column_that_a_warning_offers(tlmor, monkeypatch):
+    monkeypatch.setattr(tl, "reduce", reduce := Mock(side_effect=ValueError))
+    Path("table.csv").write_text(",seconds,y\n0,0,0\n1,0.5,2\n2,2,3\n")
+    assert "Pass --time 1 for that column" in tlmor(TABLE)[2]
+    for flags in "--time 1 --columns 2", "--time seconds":
+        assert "warning" not in tlmor(f"{TABLE} {flags}")[2]
+        assert reduce.call_args.args[0].times.tolist() == [0, 0.5, 2]
+
+
+@pytest.mark.parametrize(
+    ("library", "command"),
+    [
+        ('Use match="step" without dc_gain.', "Use --match step without --dc-gain."),
+        ("compare the steps with match='step'.", "compare the steps with --match step."),
+        ('structure="rc" needs', "--structure rc needs"),
+        ("Pass baseline=-1e-3.", "Pass --baseline=-1e-3."),
+        ("Pass it as dt (--dt), or dt=0 if", "Pass it as --dt, or --dt 0 if"),
+        ('Pass names={"A": "r(2).A"} (--names A=r(2).A) (or not).', "Pass --names A=r(2).A (or not)."),
+        ("no order meets tol; No tol below it", "no order meets --tol; No --tol below it"),
+        (
+            "horizon is 5. Leave horizon out, or use tl_bt.",
+            "--horizon is 5. Leave --horizon out, or use --method tl_bt.",
+        ),
+        ("dt=1.csv: The model's column 'time=1 tol' of tol.csv has dt = 2 on this horizon", None),
+    ],
+)
+def test_messages_name_flags_and_keep_the_users_text(library, command):
+    assert with_flags(library, ["dt=1.csv"]) == (command or library)
+
+
+def test_the_printed_result_names_flags(tlmor):
+    assert "least possible for this --tol" in tlmor("reduce heat --tol 3e-4 --horizon 1 --effort 0.1")[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "status"), [(f"{HEAT} --method tl_bt -o rom.npz", 0), ("reduce --help", 0), ("reduce heat", 2)]
+)
+def test_a_reader_that_has_gone_is_no_error(tlmor, monkeypatch, line, status):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with (
+        os.fdopen(writing, "w") as pipe,
+        monkeypatch.context() as patch,
+    ):  # closing it flushes, as an exit does
+        patch.setattr(sys, "stderr" if status else "stdout", pipe)
+        assert tlmor(line) == (status, "", "")
+    assert Path("rom.npz").exists() == ("rom.npz" in line)
+
+
 def test_help_lists_every_example(tlmor):
     assert ", ".join(tl.examples.__all__) in " ".join(tlmor("reduce --help")[1].split())
 
@@ -254,6 +306,17 @@ def test_demo_compares_every_method(tlmor):
         (f"{TABLE} --inputs 3", "--inputs 3 does not divide"),
         (f"{TABLE} --start 2.5", "--start 2.5 leaves no rows"),
         (f"{TABLE} --columns 1 --horizon 5", "past the last sample"),
+        (f"{TABLE} --time 3", "--time 3 is past the last column"),
+        (f"{TABLE} --time x", "Give --time a name or a number"),
+        (f"{HEAT} --time 1", "--time is for a table"),
+        ("reduce table.csv", "give --samples step or --samples impulse"),
+        ("reduce table.csv --order 1 --horizon 1", "read it with --samples step or --samples impulse."),
+        ("check table.csv fom.mat --horizon 1", "read it with --samples step or --samples impulse."),
+        (f"{HEAT} --margin 1", "error: --margin is a bound on stable poles. Pass --stable with it."),
+        (f"{HEAT} --effort 0", "error: --effort must be"),
+        (f"{HEAT} --tol -1", "error: --tol must be"),
+        ("reduce fom.mat --order 1 --horizon 1 --names C=x", "There is no x"),
+        ("reduce tol=1/dt=2.mat --order 1 --horizon 1", "tol=1/dt=2.mat"),
         (TABLE, "If a column holds the input, leave it out with --columns."),
     ],
 )

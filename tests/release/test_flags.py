@@ -24,10 +24,10 @@ FLAGS = {
     },
     "cdfbade": {"reduce": "--dt --match --dc-gain", "check": "--dt --match"},
     "19e8def": {"reduce": f"{SAMPLE_FLAGS} --structure --ports", "check": SAMPLE_FLAGS},
-    "current": {"reduce": "", "check": ""},
+    "current": {"reduce": "--time", "check": "--time"},
 }
 
-OTHER_FLAGS = {"reduce": "-h -o --st --sta --ma --p", "check": "-h", "demo": "-h --help"}
+OTHER_FLAGS = {"reduce": "-h -o --st --sta --ma --p --t", "check": "-h", "demo": "-h --help"}
 """The short flags, and the abbreviations that had to be declared to stay unambiguous."""
 
 CHOICES = {
@@ -119,6 +119,9 @@ def outcome(top, command, flag, spelling):
                 ("--weights log --match step", {"weights": "log", "match": "step"}),
             ]
         ),
+        # current
+        ("reduce M --time 3 --t 1e-3", {"time": 3, "tol": 1e-3}),
+        ("check M R --time seconds", {"time": "seconds"}),
     ],
 )
 def test_flags_keep_their_meaning(line, meaning):

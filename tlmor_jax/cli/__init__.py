@@ -3,27 +3,23 @@
 import contextlib
 import gc
 import importlib
-import io
 import os
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, NoReturn
 
-from tlmor_jax.cli.arguments import method_options, netlist_ports, parser
+from tlmor_jax.cli.arguments import given_paths, method_options, netlist_ports, parser
+from tlmor_jax.cli.console import report, safe_output
 from tlmor_jax.cli.exits import Exit
-from tlmor_jax.cli.samples import sample_options, with_flags
+from tlmor_jax.cli.samples import sample_options
+from tlmor_jax.cli.wording import with_flags
 
-_NOTHING_SAVED = "tlmor: interrupted before there was a model to save."
+_NOTHING_SAVED = "interrupted before there was a model to save."
 """The message for a Ctrl-C that comes before the method has any result."""
-
-
-def _show_warning(message: Warning | str, *_: object) -> None:
-    """Print a warning in the command's own form. This takes the place of `warnings.showwarning`."""
-    print(f"tlmor: warning: {with_flags(message)}", file=sys.stderr)
 
 
 def _repeat_lost_interrupt(unraisable: Any) -> None:
@@ -44,7 +40,7 @@ def _exit_at_once(status: int) -> NoReturn:
 
 def _quit_importing(*_: object) -> NoReturn:
     """The handler of Ctrl-C while the library is being imported."""
-    print(_NOTHING_SAVED, file=sys.stderr)
+    report(_NOTHING_SAVED)
     _exit_at_once(Exit.INTERRUPTED)
 
 
@@ -72,28 +68,20 @@ def _import_commands_in_own_process() -> ModuleType:
         signal.signal(signal.SIGINT, handler)
 
 
-@contextlib.contextmanager
-def _escaping_output() -> Iterator[None]:
-    """In this context, a character that the console cannot encode is printed as an escape, like \\u6a21."""
-    streams = {s: s.errors for s in (sys.stdout, sys.stderr) if isinstance(s, io.TextIOWrapper)}
-    for stream in streams:
-        stream.reconfigure(errors="backslashreplace")
-    try:
-        yield
-    finally:
-        for stream, errors in streams.items():
-            with contextlib.suppress(OSError):  # this flushes, and a pipe may have been closed
-                stream.reconfigure(errors=errors)
-
-
-@_escaping_output()
+@safe_output()
 def _main(argv: Sequence[str] | None, import_commands: Callable[[], ModuleType]) -> int:
     """Check the arguments, then import the library and run the command. Return the exit status.
 
     An error that the user can mend is printed as one message, with no traceback.
     """
+    paths: list[str] = []
+
+    def show_warning(message: Warning | str, *_: object) -> None:
+        report(f"warning: {with_flags(message, paths)}")
+
     try:
         arguments = parser().parse_args(argv)
+        paths = given_paths(arguments)
         if arguments.command != "demo":
             arguments.sample_options = sample_options(arguments)
         if arguments.command == "reduce":
@@ -101,16 +89,16 @@ def _main(argv: Sequence[str] | None, import_commands: Callable[[], ModuleType])
             arguments.ports = netlist_ports(arguments)
         command = getattr(import_commands(), arguments.command)
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            warnings.showwarning = show_warning  # type: ignore[assignment]
             return int(command(arguments))
     except (ValueError, OSError, ImportError) as error:
-        print(f"tlmor: error: {with_flags(error)}", file=sys.stderr)
+        report(f"error: {with_flags(error, paths)}")
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "out of memory" not in str(error).lower():  # as XLA reports it
             raise
-        print(f"tlmor: error: out of memory. {error}".rstrip(), file=sys.stderr)
+        report(f"error: out of memory. {error}".rstrip())
     except KeyboardInterrupt:
-        print(_NOTHING_SAVED, file=sys.stderr)
+        report(_NOTHING_SAVED)
         return Exit.INTERRUPTED.value
     return Exit.BAD_INPUT.value
 

@@ -20,6 +20,11 @@ OPTIONS = {
 """The methods, and the options that each takes."""
 
 
+def flag(argument: str) -> str:
+    """The flag for an argument of the library: --dc-gain for dc_gain."""
+    return "--" + argument.replace("_", "-")
+
+
 def _names(text: str) -> dict[str, str | None]:
     """Parse `--names`: "A=Af,E=" becomes {"A": "Af", "E": None}."""
     pairs = [item.partition("=") for item in text.split(",")]
@@ -65,6 +70,8 @@ def _add_reduce_arguments(reduce: argparse.ArgumentParser) -> None:
     reduce.add_argument(
         "--tol", type=float, metavar="E", help="find the least order with this relative error"
     )
+    # A released abbreviation of --tol, which --time would make ambiguous.
+    reduce.add_argument("--t", dest="tol", type=float, help=argparse.SUPPRESS)
     reduce.add_argument(
         "--method",
         type=lambda name: name.lower().replace("-", "_"),
@@ -132,13 +139,21 @@ def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
         del options["match"]
     for name in options:
         if name not in OPTIONS[arguments.method]:
-            flag = "--" + name.replace("_", "-")
-            raise ValueError(f"{flag} does not go with --method {arguments.method}. Leave --method out.")
+            raise ValueError(
+                f"{flag(name)} does not go with --method {arguments.method}. Leave --method out."
+            )
     if arguments.dc_gain and arguments.match != "step":
         raise ValueError("--dc-gain keeps the end of the step response. Give --match step with it.")
     if arguments.order is None and arguments.tol is None:
         raise ValueError("Give --order, or --tol for the relative error, or both.")
     return options
+
+
+def given_paths(arguments: argparse.Namespace) -> list[str]:
+    """Every path on the command line, as messages give it."""
+    given = vars(arguments)
+    paths = [*map(given.get, ("model", "rom", "output", "plot")), *given.get("more", [])]
+    return [spelling for path in paths if path for spelling in (path, str(PurePath(path)))]
 
 
 def netlist_ports(arguments: argparse.Namespace) -> str | None:

@@ -4,7 +4,6 @@ import dataclasses
 import inspect
 import json
 import math
-import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -13,10 +12,13 @@ from typing import Any
 
 import tlmor_jax as tl
 from tlmor_jax.cli.arguments import EXAMPLES
+from tlmor_jax.cli.console import report, show
 from tlmor_jax.cli.exits import Exit
+from tlmor_jax.cli.wording import with_flags
 from tlmor_jax.driver.assessment import Assessment, assess
 from tlmor_jax.driver.verdict import verdict
 from tlmor_jax.io import atomic_write, check_output
+from tlmor_jax.io.listing import listed
 from tlmor_jax.io.spice import check_circuit, safe_name
 from tlmor_jax.models.descriptor import finite_order
 from tlmor_jax.models.full_model import FullModel
@@ -123,22 +125,21 @@ def demo(_: Namespace) -> int:
     fom = tl.examples.heat()
     order = 5
     horizon = 1.0
-    print(f"The heat model, {fom.order} states to {order}, on [0, {horizon:g}]. Seconds include compiling.\n")
-    print(f"{'method':17}{'rel. error':>11}{'e_c':>9}{'e_b':>9}{'e_lambda':>10}{'stable':>8}{'seconds':>9}")
+    show(f"The heat model, {fom.order} states to {order}, on [0, {horizon:g}]. Seconds include compiling.\n")
+    show(f"{'method':17}{'rel. error':>11}{'e_c':>9}{'e_b':>9}{'e_lambda':>10}{'stable':>8}{'seconds':>9}")
     runs: list[tuple[str, dict[str, bool]]] = [(name, {}) for name in reversed(METHODS)]
     for name, options in [*runs, ("reduce", {"stable": True})]:
         start = time.perf_counter()
         result = METHODS[name](fom, order, horizon, **options)
         e_c, e_b, e_lambda = result.optimality or (math.inf,) * 3
         label = f"{name} --stable" if options else name
-        print(
+        show(
             f"{label:17}{result.relative_error:11.3e}"
             f"{e_c:9.1e}{e_b:9.1e}{e_lambda:10.1e}"
             f"{'yes' if result.stable else 'no':>8}{time.perf_counter() - start:9.1f}",
-            flush=True,
         )
-    print("\ne_c, e_b and e_lambda are the errors in the optimality conditions.")
-    print("An unstable model is valid on the horizon only.")
+    show("\ne_c, e_b and e_lambda are the errors in the optimality conditions.")
+    show("An unstable model is valid on the horizon only.")
     return Exit.SUCCESS
 
 
@@ -178,11 +179,12 @@ def _print_result(arguments: Namespace, fom: FullModel, result: tl.Result) -> No
             "message": result.status.message,
             "output": arguments.output,
         }
-        print(_as_json(fom, result, **more))
+        show(_as_json(fom, result, **more))
     else:
         size = f"{len(fom.times)} samples" if isinstance(fom, tl.Samples) else f"{fom.order} states"
-        print(f"{', '.join(_input_files(arguments))}: {size}, {fom.inputs} in, {fom.outputs} out\n{result}")
-        print(f"saved {arguments.output}" if arguments.output else "not saved: -o FILE saves the model")
+        show(f"{listed(_input_files(arguments))}: {size}, {fom.inputs} in, {fom.outputs} out")
+        show(with_flags(result))
+        show(f"saved {arguments.output}" if arguments.output else "not saved: -o FILE saves the model")
 
 
 def reduce(arguments: Namespace) -> int:
@@ -195,7 +197,7 @@ def reduce(arguments: Namespace) -> int:
         result = METHODS[arguments.method](fom, arguments.order, arguments.horizon, **arguments.options)
     except tl.Interrupted as interrupt:
         result = interrupt.result
-        print("tlmor: interrupted. This is the best model so far.", file=sys.stderr)
+        report("interrupted. This is the best model so far.")
     interrupted = result.status == tl.Status.INTERRUPTED
     if arguments.output is not None:
         _save(arguments.output, result.rom, arguments.ports)
@@ -223,7 +225,7 @@ def check(arguments: Namespace) -> int:
             measured = tl.check(fom, rom, arguments.horizon, match=arguments.match or "impulse")
     if arguments.json:
         names = "kind", "slope", "curvature", "gradient_mismatch"
-        print(_as_json(fom, measured, **{name: getattr(measured, name, None) for name in names}))
+        show(_as_json(fom, measured, **{name: getattr(measured, name, None) for name in names}))
     else:
-        print(f"{arguments.rom}: {measured}")
+        show(f"{arguments.rom}: {with_flags(measured)}")
     return Exit.SUCCESS if measured.trusted else Exit.COMPRESSION_FAILED

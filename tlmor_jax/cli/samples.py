@@ -1,19 +1,20 @@
 """The flags for a table of samples in place of a model. Like `arguments`, it imports no numerical library."""
 
 import argparse
-import re
 from typing import Any
 
-SAMPLE_FLAGS = "columns", "inputs", "start", "baseline", "amplitude", "weights"
+SAMPLE_FLAGS = "time", "columns", "inputs", "start", "baseline", "amplitude", "weights"
 """The keywords of `load_samples` that are flags of the same name."""
 
-_KEYWORD = re.compile(rf'(?<!\S)({"|".join(SAMPLE_FLAGS)})=("?)([-\w.+]*\w|)\2')
-"""Finds such a keyword in a message, as in weights="log". Group 1 is the keyword, and group 3 its value."""
+
+def _column(text: str) -> str | int:
+    """Parse a column's name or number. Digits alone are a number."""
+    return int(text) if text.strip().isdecimal() else text
 
 
 def _columns(text: str) -> list[str | int]:
     """Parse `--columns`: "T1,3" becomes ["T1", 3]."""
-    return [int(item) if item.strip().isdecimal() else item for item in text.split(",")]
+    return [_column(item) for item in text.split(",")]
 
 
 def _numbers(text: str) -> list[float]:
@@ -30,8 +31,9 @@ def _baseline(text: str) -> str | list[float]:
 def add_flags(command: argparse.ArgumentParser) -> None:
     """Give a command `--samples` and the flags that go with it."""
     add = command.add_argument_group("a measured or simulated response in place of a model").add_argument
-    add("--samples", choices=("step", "impulse"), help="MODEL is a table of this response, with time first")
-    add("--columns", type=_columns, metavar="T1,3", help="the responses, by name or number; time is 0")
+    add("--samples", choices=("step", "impulse"), help="MODEL is a table of this response over time")
+    add("--time", type=_column, metavar="COLUMN", help="the column of times, by name or number from 0")
+    add("--columns", type=_columns, metavar="T1,3", help="the responses, by name or number from 0")
     add("--inputs", type=int, metavar="M", help="each M columns in a row are one output's, for M inputs")
     add("--start", type=float, metavar="T", help="drop the rows before this time")
     add("--baseline", type=_baseline, metavar="Y", help="take this off the values; 'first' is the first row")
@@ -54,7 +56,10 @@ def sample_options(arguments: argparse.Namespace) -> dict[str, Any]:
     elif arguments.more:
         raise ValueError(f"{arguments.more[0]} is a second MODEL. Only --samples takes several files.")
     elif arguments.horizon is None:
-        raise ValueError("--horizon is required. Only a table, with --samples, has one of its own.")
+        raise ValueError(
+            "--horizon is required for a model. For a table of a response over time, give --samples step or "
+            "--samples impulse."
+        )
     return options
 
 
@@ -71,8 +76,3 @@ def _refuse_model_flags(given: dict[str, Any]) -> None:
         raise ValueError("--dc-gain does not go with --samples, which do not give the steady state.")
     if given["names"]:
         raise ValueError("--names does not go with --samples. --columns picks the responses.")
-
-
-def with_flags(message: object) -> str:
-    """A message of the library with flags for its keywords: weights="log" becomes --weights log."""
-    return _KEYWORD.sub(lambda found: f"--{found[1]} {found[3]}".rstrip(), str(message))
