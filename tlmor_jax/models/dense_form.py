@@ -10,7 +10,8 @@ from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import SINGULAR_CONDITION
 from tlmor_jax.linalg.solvers import factorise_regular, refined_solve
 from tlmor_jax.models.descriptor.parts import finite_part, polynomial_part
-from tlmor_jax.models.descriptor.realisation import with_polynomial
+from tlmor_jax.models.descriptor.realisation import with_polynomial, with_storage
+from tlmor_jax.models.descriptor.storage import storage_factor
 from tlmor_jax.models.lti import LTI, is_descriptor, labels
 from tlmor_jax.models.samples import Samples
 from tlmor_jax.runtime.settings import is_traced
@@ -72,11 +73,20 @@ def proper_model(like: LTI | Samples, model: Dense, D: Matrix | None) -> LTI:
 def with_higher_terms(proper: LTI, source: LTI | Samples) -> LTI:
     """The model `proper` plus the terms in s, s², … of the transfer function of `source`, if there are any.
 
-    Samples and traced models have no such terms.
+    A term that only stores energy gets states that show it. Samples and traced models have no such terms.
     """
     if isinstance(source, Samples) or is_traced(proper, source):
         return proper
     higher = polynomial_part(source)[1:]
     if not higher:
         return proper
+    if len(higher) == 1 and (F := storage_factor(higher[0])) is not None:
+        return with_storage(proper, F)
     return with_polynomial(proper.A, proper.B, proper.C, [proper.D, *higher], **labels(proper))
+
+
+def port_hamiltonian_matrices(model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
+    """The skew J and N, the symmetric R and S, G and P: A = J − R, B = G − P, C = (G + P)ᵀ and D = S − N."""
+    A, B, C = model
+    J, R, G, P = (A - A.T) / 2, -(A + A.T) / 2, (C.T + B) / 2, (C.T - B) / 2
+    return {"J": J, "R": R, "G": G, "P": P, "S": (D + D.T) / 2, "N": (D.T - D) / 2}

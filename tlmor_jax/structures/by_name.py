@@ -1,6 +1,7 @@
 """From the user's argument `structure` to a `Structure`, and the requests that no structure can meet."""
 
-from tlmor_jax.models.descriptor import polynomial_part
+from tlmor_jax.models.descriptor import finite_order, polynomial_part
+from tlmor_jax.models.descriptor.storage import why_not_storage
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.problem.request import Request
 from tlmor_jax.structures.interface import Structure
@@ -41,10 +42,22 @@ def structure_for(request: Request, *, dc_gain: bool = False, x0: bool = False) 
         raise ValueError(
             f"{asked} needs an even order, as each mass has two states, but order is {request.order}."
         )
-    if isinstance(fom, LTI) and len(polynomial_part(fom)) > 1:
-        raise ValueError(
-            f"fom is improper: its transfer function has a term in s, which a model with {asked} cannot "
-            "hold. Swap the inputs and outputs of those ports, or leave the structure out."
-        )
     kind.check(fom, request.criterion)
+    if isinstance(fom, LTI) and len(polynomial_part(fom)) > 1:
+        _check_improper(kind, fom)
     return kind
+
+
+def _check_improper(kind: type[Structure], fom: LTI) -> None:
+    """Refuse an improper model if the structure has no term in s, or if the model is nothing else."""
+    if not finite_order(fom):
+        raise ValueError(
+            "fom is improper and has no finite pole, so there are no dynamics to give a structure to. "
+            "Use it as it is."
+        )
+    if kind is not Passive:
+        remedy = "Leave" if why_not_storage(polynomial_part(fom)) else 'Pass structure="passive", or leave'
+        raise ValueError(
+            f'fom is improper: its transfer function grows with s, which structure="{kind.name}" does not '
+            f"allow. {remedy} the structure out, to keep that part."
+        )

@@ -4,6 +4,8 @@
 
 J and N are skew, and [[R, P], [Pᵀ, S]] = F Fᵀ with F = [[L, Z], [0, √S]]. Every passive transfer function has
 such a form with L = 0, from its spectral factor. One column of L is kept, as it shortens the descents.
+
+A term in s takes no part in the search. It is passive by itself, and the driver adds it to the reduced model.
 """
 
 import contextlib
@@ -19,7 +21,11 @@ from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import EPSILON, SYMMETRY_TOLERANCE
+from tlmor_jax.models.dense_form import port_hamiltonian_matrices
+from tlmor_jax.models.descriptor import polynomial_part
+from tlmor_jax.models.descriptor.storage import why_not_storage
 from tlmor_jax.models.full_model import FullModel
+from tlmor_jax.models.lti import LTI
 from tlmor_jax.problem.problem import Problem
 from tlmor_jax.responses.base import Response
 from tlmor_jax.responses.interface import ModelResponse
@@ -56,15 +62,22 @@ class Passive(Structure):
 
     Attributes:
         root: √S for the full model's D.
+        D1: The full model's term in s, in the user's units, or None if it is proper.
     """
 
     root: Matrix
+    D1: Matrix = None
 
     name = predicate = "passive"
 
     @classmethod
     def check(cls, fom: FullModel, criterion: Criterion) -> None:
         require_ports(cls, fom)
+        if cause := why_not_storage(_polynomial(fom)):
+            raise ValueError(
+                f"fom is improper and not passive: {cause}. Check the signs and the order of its outputs, or "
+                "leave the structure out, which keeps that term as it is."
+            )
         D = feedthrough(fom)
         if (
             not criterion.fits_feedthrough
@@ -79,7 +92,8 @@ class Passive(Structure):
     @classmethod
     def of(cls, fom: FullModel, problem: Problem, free: Free) -> Self:
         criterion, decay, D = cls.shared_fields(fom, problem)
-        return cls(criterion, decay, D, _square_root(hermitian_part(D)))
+        _, *higher = map(hermitian_part, _polynomial(fom))
+        return cls(criterion, decay, D, _square_root(hermitian_part(D)), *higher)
 
     def model(self, params: Params) -> tuple[Dense, Matrix]:
         L, Z, G = params["L"], params["Z"], params["G"]
@@ -118,14 +132,17 @@ class Passive(Structure):
         return params
 
     def matrices(self, model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
-        A, B, C = model
-        J, R, G, P = (A - A.T) / 2, -(A + A.T) / 2, (C.T + B) / 2, (C.T - B) / 2
-        return {"J": J, "R": R, "G": G, "P": P, "S": (D + D.T) / 2, "N": (D.T - D) / 2}
+        return port_hamiltonian_matrices(model, D) | ({} if self.D1 is None else {"D1": self.D1})
 
     def objection(self, response: ModelResponse, free: Free) -> str | None:
         if is_out_of_phase(response, self.criterion, free, 1):
             return "for some input it gives out more energy than it takes in"
         return None
+
+
+def _polynomial(fom: FullModel) -> list[np.ndarray]:
+    """The coefficients [D₀, D₁, …] of the polynomial part of `fom`. Samples have only a D₀."""
+    return polynomial_part(fom) if isinstance(fom, LTI) else [feedthrough(fom)]
 
 
 def _as_a_whole(free: Free, shift: float) -> _Start:

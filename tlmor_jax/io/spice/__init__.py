@@ -1,8 +1,9 @@
 """Models as SPICE subcircuits.
 
 `subcircuit` holds the entry point. A one-port RC model becomes a Foster chain (`foster`), and any other model
-becomes a circuit with a node for each state (`state_circuit`). `integrators` isolates the poles at 0, `sweep`
-chooses the frequencies at which a model is examined, and `netlist` turns elements and names into text.
+becomes a circuit with a node for each state (`state_circuit`). `reactances` deals with a term in s,
+`integrators` isolates the poles at 0, `sweep` chooses the frequencies at which a model is examined, and
+`netlist` turns elements and names into text.
 """
 
 from tlmor_jax.io.spice.netlist import safe_name

@@ -11,6 +11,7 @@ import numpy as np
 
 from tlmor_jax.io.spice.integrators import with_integrators
 from tlmor_jax.io.spice.netlist import REFERENCE, Netlist, numbered
+from tlmor_jax.io.spice.reactances import Factors
 from tlmor_jax.io.spice.sweep import rate_range, resolvent, sweep_frequencies
 from tlmor_jax.kernel.dense import Dense, largest
 from tlmor_jax.kernel.rounding import LEAST_SCALE, TINY
@@ -42,9 +43,15 @@ MAX_INNER_VOLTS = 1e6
 
 
 def draw_states(
-    netlist: Netlist, model: Dense, D: np.ndarray, ports: str, inputs: Sequence[str], outputs: Sequence[str]
+    netlist: Netlist,
+    model: Dense,
+    D: np.ndarray,
+    D1: Factors,
+    ports: str,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
 ) -> None:
-    """Add the circuit of x' = A x + B u, y = C x + D u to `netlist`, between these input and output pins.
+    """Add the circuit of x' = A x + B u, y = C x + D u + D₁ u' to `netlist`, between these pins.
 
     `ports` is the kind of ports, as in `to_spice`.
     """
@@ -75,6 +82,7 @@ def draw_states(
     for node, row, scale in zip(y, np.hstack([C, D]), output_scales, strict=True):
         _shunt(netlist, node, MIN_CONDUCTANCE)
         _feed(netlist, node, x + u, MIN_CONDUCTANCE * (row / scale))
+    _differentiate(netlist, D1._replace(outputs=D1.outputs / np.c_[output_scales]), u, y)
 
     netlist.comment("The pins.")
     if ports == "impedance":
@@ -102,6 +110,21 @@ def _peaks(model: Dense, D: np.ndarray, frequencies: np.ndarray) -> tuple[np.nda
         sizes = np.maximum(sizes, (abs(X) + MIN_STATE_FRACTION * terms).max(axis=1))
         gains.append(largest(C @ X + D))
     return sizes, np.array(gains)
+
+
+def _differentiate(netlist: Netlist, D1: Factors, u: Sequence[str], y: Sequence[str]) -> None:
+    """Add D₁ times the derivatives of the voltages at the nodes `u` to those at the nodes `y`.
+
+    Each derivative is the voltage across an inductor that is fed with a current. It is scaled to the most
+    that it adds to any output.
+    """
+    if len(D1.inputs):
+        netlist.comment("The nodes d hold derivatives of the inputs, for the term in s.")
+    for node, column, row in zip(numbered("d", len(D1.inputs)), D1.outputs.T, D1.inputs, strict=True):
+        netlist.add("L", node, REFERENCE, value=largest(column) * largest(row) / MIN_CONDUCTANCE)
+        _feed(netlist, node, u, MIN_CONDUCTANCE * (row / largest(row)))
+        for output, weight in zip(y, column / largest(column), strict=True):
+            _feed(netlist, output, [node], [MIN_CONDUCTANCE * weight])
 
 
 def _gyrator(netlist: Netlist, pin: str, u: str, y: str, ohms: float, gain: float) -> None:

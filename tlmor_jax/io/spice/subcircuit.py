@@ -4,11 +4,13 @@ import numpy as np
 
 from tlmor_jax.io.spice.foster import draw_chain, foster_chain
 from tlmor_jax.io.spice.netlist import MAX_NAME_LENGTH, RESERVED_NAMES, Netlist, numbered, safe_name
+from tlmor_jax.io.spice.reactances import draw_reactances, factors, is_uncoupled
 from tlmor_jax.io.spice.state_circuit import draw_states
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.linalg.paths import connected_states
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor import finite_order, polynomial_part
+from tlmor_jax.models.descriptor.storage import why_not_storage
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.full_model import FullModel
 from tlmor_jax.models.lti import LTI
@@ -28,18 +30,21 @@ _SIGNALS = {
 
 
 def to_spice(system: object, *, name: str = "rom", ports: str = "signal") -> str:
-    """The model as the text of a SPICE subcircuit, made of R, C and the linear controlled sources E and G.
+    """The model as the text of a SPICE subcircuit, made of R, C, L and the linear controlled sources E and G.
 
     The last pin is the reference. Voltages are measured from it, and it need not be ground. A one-port whose
     impedance is D + Σ Rₖ / (1 + s τₖ), with D ≥ 0 and positive Rₖ and τₖ, becomes a Foster chain of R and C
     alone. The signals' names appear in comments.
+
+    A term in s is a series inductance in an impedance, and a shunt capacitance in an admittance. There it
+    must be symmetric and positive semi-definite. Only a model with a term in s gets an L.
 
     A pole at 0 would leave the circuit with no operating point, so it is moved to −10⁻¹² min(1, |λ|), where
     λ is the slowest other pole. A constant input then has a huge operating point, unless the circuit around
     the model holds it. Start such a transient from rest, with `uic`.
 
     Args:
-        system: Any proper model in continuous time that `as_lti` takes, with up to 2000 finite poles.
+        system: Any model in continuous time that `as_lti` takes, with up to 2000 finite poles.
         name: The subcircuit's name: a letter and then letters, digits or underscores, 32 at most, in ASCII.
             It cannot be gnd or temper, which ngspice reserves.
         ports: With "signal", the pins are the inputs and then the outputs. Inputs are voltages that draw no
@@ -48,8 +53,9 @@ def to_spice(system: object, *, name: str = "rom", ports: str = "signal") -> str
             the input, and the current into the pin the output.
 
     Raises:
-        ValueError: The model is in discrete time, improper, too large or traced, it has unequal numbers of
-            inputs and outputs for an impedance or admittance, or `name` or `ports` is not valid.
+        ValueError: The model is in discrete time, too large or traced, or has a term in s². An impedance or
+            admittance has unequal numbers of inputs and outputs, or a term in s that is not passive. Or
+            `name` or `ports` is not valid.
 
     Example:
         >>> import tlmor_jax as tl
@@ -67,7 +73,8 @@ def to_spice(system: object, *, name: str = "rom", ports: str = "signal") -> str
     model = as_lti(system, "system")
     check_circuit(model, ports)
     dynamics = _connected_part(model)
-    D = np.asarray(polynomial_part(model)[0])
+    D, *higher = map(np.asarray, polynomial_part(model))
+    D1 = higher[0] if higher else np.zeros_like(D)
     if ports == "signal":
         inputs, outputs = numbered("in", model.inputs), numbered("out", model.outputs)
         netlist = Netlist(name, inputs + outputs)
@@ -78,12 +85,15 @@ def to_spice(system: object, *, name: str = "rom", ports: str = "signal") -> str
     netlist.describe(inputs, f"{input_kind} input", model.input_names)
     netlist.describe(outputs, f"{output_kind} output", model.output_names)
     with np.errstate(all="ignore"):  # the netlist refuses a value that has overflowed
+        if ports != "signal" and is_uncoupled(D1):
+            inputs = outputs = draw_reactances(netlist, D1.diagonal(), ports, inputs)
+            D1 = np.zeros_like(D)
         is_one_port_impedance = ports == "impedance" and D.size == 1
         chain = foster_chain(dynamics, D.item()) if is_one_port_impedance else None
         if chain:
             draw_chain(netlist, chain, inputs[0])
         else:
-            draw_states(netlist, dynamics, D, ports, inputs, outputs)
+            draw_states(netlist, dynamics, D, factors(D1), ports, inputs, outputs)
     return netlist.text(f"A linear model from tlmor_jax, with {ports} ports.")
 
 
@@ -105,11 +115,22 @@ def check_circuit(system: FullModel, ports: str) -> None:
             f"An {ports} needs as many inputs as outputs, one of each for a port, but the model has "
             f"{system.inputs} and {system.outputs}. Use signal ports instead."
         )
-    degree = len(polynomial_part(system)) - 1 if isinstance(system, LTI) else 0
-    if degree:
+    if isinstance(system, LTI):
+        _check_polynomial(polynomial_part(system), ports)
+
+
+def _check_polynomial(polynomial: list[np.ndarray], ports: str) -> None:
+    """Refuse the terms in s of [D₀, D₁, …] if no circuit with such ports is written for them."""
+    if len(polynomial) > 2:
         raise ValueError(
-            f"The model is improper: its transfer function has a polynomial part of degree {degree}, and "
-            "only a proper one can be exported to SPICE. Save it in a format that keeps E, such as .mat."
+            f"The model is improper, with a polynomial part of degree {len(polynomial) - 1}, and a netlist "
+            "holds no more than a term in s. Save it in a format that keeps E, such as .mat."
+        )
+    if ports != "signal" and (cause := why_not_storage(polynomial)):
+        element = "inductance" if ports == "impedance" else "capacitance"
+        raise ValueError(
+            f"The {ports} is improper, but not by a passive {element}: {cause}. Check the signs and the "
+            "order of its outputs, or use signal ports, which take any term in s."
         )
 
 
