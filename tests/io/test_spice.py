@@ -10,6 +10,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import tlmor_jax as tl
+from tests.io.circuits import circuit, plus_term_in_s
 from tests.oracles import random_model
 from tlmor_jax.io.spice import safe_name
 
@@ -138,11 +139,33 @@ def test_no_chain_stands_for_another_model(model):
     assert branches(model) is None
 
 
+def test_a_series_inductor_stands_before_the_chain():
+    inductor, *chain = elements(tl.to_spice(circuit("series L")[0], ports="impedance"))
+    assert inductor == ("L", ["p1", "q1"], pytest.approx(2))
+    assert sorted((kind, round(value, 9)) for kind, _, value in chain) == [
+        ("C", 1), ("C", 1), ("R", round(1 / 3, 9)), ("R", 1)
+    ]  # fmt: skip
+
+
+def test_a_shunt_capacitor_is_at_its_pin():
+    parts = elements(tl.to_spice(circuit("shunt C")[0], ports="admittance"))
+    assert parts[0] == ("C", ["p1", "ref"], pytest.approx(2))
+
+
+@pytest.mark.parametrize(("name", "rank"), [("star of L", 2), ("shared L", 1), ("C between", 1)])
+def test_a_coupled_term_takes_as_many_inductors_as_its_rank(name, rank):
+    model, ports, _ = circuit(name)
+    assert [kind for kind, *_ in elements(tl.to_spice(model, ports=ports))].count("L") == rank
+
+
 @pytest.mark.parametrize(
     ("model", "ports", "message"),
     [
         (tl.LTI(0.5, 1, 1, dt=0.1), "signal", "discrete time"),
-        (([1, 1, 1], [1, 2]), "admittance", "improper"),
+        (([1, 1, 1, 1, 1], [1, 2, 2]), "signal", "improper.*degree 2"),
+        (plus_term_in_s(-2), "admittance", "passive capacitance.*is negative.*signal ports"),
+        (plus_term_in_s([[1, 2], [2, 1]]), "impedance", "passive inductance.*negative eigenvalue"),
+        (plus_term_in_s([[2, 1], [0, 2]]), "impedance", "not symmetric"),
         (tl.LTI(-1, [1, 2], 1), "impedance", "has 2 and 1"),
         (tl.LTI(-1, 1, [1, 2]), "admittance", "has 1 and 2"),
         (LAG, "Z", "ports must be"),

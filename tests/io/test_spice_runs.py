@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import lti
 
 import tlmor_jax as tl
-from tests.io.ngspice import frequency_response, needs_ngspice, run, step_response
+from tests.io.circuits import CIRCUITS, circuit, plus_term_in_s, transfer
+from tests.io.ngspice import frequency_response, measure, needs_ngspice, run, step_response
 from tests.oracles import random_model
 from tlmor_jax.io.spice import safe_name
 
@@ -26,11 +28,6 @@ MODELS = {
     "free masses": tl.second_order(np.eye(2), SPRING / 4, SPRING, [1, 0], [0, 1]),
 }
 WITH_ZERO_POLES = "integrator", "floating network", "free masses"
-
-
-def transfer(model, points):
-    E = np.eye(model.order) if model.E is None else model.E
-    return np.array([model.C @ np.linalg.solve(s * E - model.A, model.B) + model.D for s in points])
 
 
 def assert_close(values, expected, tol):
@@ -113,3 +110,56 @@ def test_subcircuits_work_together_under_load(tmp_path):
     vectors = run(tmp_path, library, cards)
     h, z, y = (transfer(model, 2j * np.pi * vectors["frequency"].real).ravel() for model in (H, Z, Y))
     np.testing.assert_allclose(vectors["v(c)"], h / (1 + 2 * z * y), rtol=1e-9)
+
+
+@pytest.mark.parametrize("floating", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("ports", ["own", pytest.param("signal", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("case", CIRCUITS)
+def test_ac_analysis_gives_the_term_in_s(tmp_path, case, ports, floating):
+    model, own, _ = circuit(case)
+    ports = own if ports == "own" else ports
+    text = tl.to_spice(model, ports=ports)
+    s, values = frequency_response(tmp_path, text, model.D.shape, ports, (0.013, 1300), floating)
+    assert_close(values, transfer(model, s), 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("model", "ports"),
+    [
+        (plus_term_in_s([[1, 0, -2], [0, 0, 5]]), "signal"),
+        (plus_term_in_s(-2), "signal"),
+        *[(tl.as_lti(lti([2, 0], [1])), ports) for ports in PORTS],
+    ],
+)
+def test_any_term_in_s_between_signals_and_one_that_stands_alone(tmp_path, model, ports):
+    s, values = frequency_response(
+        tmp_path, tl.to_spice(model, ports=ports), model.D.shape, ports, (0.1, 1e3)
+    )
+    assert_close(values, transfer(model, s), 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ports", PORTS)
+@pytest.mark.parametrize("D1", [[[2]], [[4, 3], [3, 5]], [[2, -2], [-2, 2]]])
+def test_a_transient_gives_the_term_in_s(tmp_path, D1, ports):
+    model = plus_term_in_s(D1)
+    text = tl.to_spice(model, ports=ports)
+    t, values = measure(tmp_path, text, model.D.shape, ports, "pwl(0 0 3 3)", ".tran 3e-3 2.9")
+    ramp_response = sum(t / rate + np.expm1(-rate * t) / rate**2 for rate in (1, 3))
+    assert t[-1] > 2.8 and abs(values - ramp_response[:, None, None] - D1)[1:].max() < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CIRCUITS)
+def test_a_transient_under_load_is_that_of_the_circuit_itself(tmp_path, case):
+    """The subcircuit and the elements that it stands for are each driven through resistors."""
+    model, ports, _ = circuit(case)
+    _, _, pins, *elements = CIRCUITS[case]
+    cards = ["V1 drive 0 pwl(0 0 0.1 1)", f"X1 {' '.join(f'a{pin}' for pin in pins)} 0 rom", ".tran 2e-3 5"]
+    for kind, parts in zip("RLC", elements, strict=True):
+        for k, (*ends, value) in enumerate(parts):
+            cards.append(f"{kind}{k} {' '.join(f'b{end}' if end else '0' for end in ends)} {value}")
+    cards += [f"R{side}{pin} {side}{pin} {'drive' if pin == 1 else 0} 0.7" for side in "ab" for pin in pins]
+    vectors = run(tmp_path, tl.to_spice(model, ports=ports), cards)
+    for pin in pins:
+        np.testing.assert_allclose(vectors[f"v(a{pin})"], vectors[f"v(b{pin})"], atol=1e-8)

@@ -8,6 +8,7 @@ from tlmor_jax.structures.interface import Structure
 from tlmor_jax.structures.passive import Passive
 from tlmor_jax.structures.rc import RC
 from tlmor_jax.structures.second_order import SecondOrder
+from tlmor_jax.structures.size import require_size
 
 STRUCTURES: tuple[type[Structure], ...] = Passive, SecondOrder, RC
 
@@ -42,6 +43,7 @@ def structure_for(request: Request, *, dc_gain: bool = False, x0: bool = False) 
         raise ValueError(
             f"{asked} needs an even order, as each mass has two states, but order is {request.order}."
         )
+    require_size(kind, fom, request.order if request.tol is None else kind.states_per_mode, request.tol)
     kind.check(fom, request.criterion)
     if isinstance(fom, LTI) and len(polynomial_part(fom)) > 1:
         _check_improper(kind, fom)

@@ -1,0 +1,51 @@
+"""The limit on the size of a search with a structure.
+
+Each step of the search forms a dense Jacobian. It has 2 · order rows for each pair of an input and an output,
+and a column for each parameter. The time and the memory of a step grow with its entries.
+"""
+
+import bisect
+
+from tlmor_jax.models.full_model import FullModel
+from tlmor_jax.structures.interface import Structure
+
+MAX_JACOBIAN_ENTRIES = 10**8
+"""The largest Jacobian. A step with it takes 3 GB and ten seconds or more, and a search hundreds of steps."""
+
+
+def parameter_count(kind: type[Structure], order: int, inputs: int, outputs: int) -> int:
+    """The most parameters that a model of this `kind` has, apart from those of its D."""
+    masses = order // 2
+    return {
+        "passive": order * (order + 1) // 2 + 2 * order * inputs,
+        "second_order": masses * (masses + 3) // 2 + masses * (inputs + 2 * outputs),
+        "rc": order * (1 + inputs),
+    }[kind.name]
+
+
+def _entries(kind: type[Structure], fom: FullModel, order: int) -> int:
+    """The number of entries of the Jacobian at this order."""
+    return 2 * order * fom.inputs * fom.outputs * parameter_count(kind, order, fom.inputs, fom.outputs)
+
+
+def _highest_order(kind: type[Structure], fom: FullModel) -> int:
+    """The highest order within the limit, or 0 if none is."""
+    orders = range(0, MAX_JACOBIAN_ENTRIES, kind.states_per_mode)
+    within = bisect.bisect(orders, MAX_JACOBIAN_ENTRIES, key=lambda order: _entries(kind, fom, order))
+    return orders[within - 1]
+
+
+def require_size(kind: type[Structure], fom: FullModel, order: int, tol: float | None) -> None:
+    """Refuse a search at this order if it is past the limit. With a `tol`, the order is what that needs."""
+    highest = _highest_order(kind, fom)
+    if order <= highest:
+        return
+    asked = f"order {order}" if tol is None else f"tol = {tol:g}, which needs order {order} or more,"
+    remedy = "Keep fewer inputs and outputs, or leave the structure out."
+    if highest:
+        remedy = f"The highest order for these ports is {highest}. {remedy}"
+    raise ValueError(
+        f'structure="{kind.name}" with {fom.inputs} inputs, {fom.outputs} outputs and {asked} is too large: '
+        f"each step of the search would form a Jacobian of {_entries(kind, fom, order):.2e} entries, and the "
+        f"limit is {MAX_JACOBIAN_ENTRIES:.0e}. {remedy}"
+    )
