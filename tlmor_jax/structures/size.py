@@ -10,7 +10,7 @@ from tlmor_jax.models.full_model import FullModel
 from tlmor_jax.structures.interface import Structure
 
 MAX_JACOBIAN_ENTRIES = 10**8
-"""The largest Jacobian. A step with it takes 3 GB and ten seconds or more, and a search hundreds of steps."""
+"""The largest Jacobian. A step with it takes gigabytes and about ten seconds, and a search has hundreds."""
 
 
 def parameter_count(kind: type[Structure], order: int, inputs: int, outputs: int) -> int:
