@@ -3,6 +3,7 @@
 import numpy as np
 
 import tlmor_jax as tl
+from tests.samples import curves
 
 ROUNDING = 1e-12
 
@@ -28,6 +29,18 @@ def chain(masses=8, velocity=True):
 def rod(nodes=20, ports=(2,)):
     A, B = nodes * (np.eye(nodes, k=1) - 2 * np.eye(nodes) + np.eye(nodes, k=-1)), np.eye(nodes)[:, ports]
     return tl.LTI(A, B, B.T)
+
+
+def battery(times, noise=0.0, series=0.025, **options):
+    """Samples of a step in current into two RC pairs behind a resistor."""
+    values = series - 0.012 * np.expm1(-times / 9) - 0.02 * np.expm1(-times / 140)
+    return tl.Samples(times, curves.noisy(values, noise), "step", baseline=0, **options)
+
+
+def oscillation(times, kind, h0, noise=0.0, seed=0):
+    """Samples of the impulse response exp(−0.2 t) (sin 3t + h0 cos 3t), or of its integral."""
+    values = curves.curve(times, kind, np.array([-0.2 + 3j]), np.array([h0 - 1j]))
+    return tl.Samples(times, curves.noisy(values, noise, seed), kind, baseline=0)
 
 
 def is_semidefinite(M, size=None):
@@ -58,6 +71,7 @@ def assert_structure(name, model, D, params, s=0.3 + 1.1j):
         found = (Cp + s * Cv) @ np.linalg.solve(M * s**2 + damping * s + K, forces)
     else:
         assert (A == A.T).all() and (C == B.T).all() and np.linalg.eigvalsh(A)[-1] < 0
+        assert params.keys() == {"tau", "R"}
         found = np.tensordot(1 / (1 + s * params["tau"]), params["R"], 1)
     expected = transfer(A, B, C, s)
     np.testing.assert_allclose(np.reshape(found, expected.shape), expected, atol=1e-9 * abs(expected).max())

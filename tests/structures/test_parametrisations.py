@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.structures.checks import assert_structure, chain, in_any_basis, rod
+from tests.samples import curves
+from tests.structures.checks import assert_structure, chain, in_any_basis, is_semidefinite, rod
 from tlmor_jax.kernel.criterion import IMPULSE, STEP
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import TimeBase
@@ -29,6 +30,15 @@ def structures(criterion, decay, D):
         SecondOrder(criterion, decay, D, True),
         RC(criterion, decay + 1e-6, D, 1e12),
     )
+
+
+@given(st.integers(0, 1000), st.lists(st.booleans(), min_size=2, max_size=2))
+def test_any_series_resistors_are_semidefinite_and_only_at_their_ports(seed, has_resistor):
+    rng, has_resistor = np.random.default_rng(seed), np.array(has_resistor)
+    structure = RC(STEP, 1e-6, np.zeros((2, 2)), 1e12, np.diag(1.0 * has_resistor))
+    like = next(structure.starts(*free_and_response(rod(4, (0, 2)), STEP), rng))
+    _, D = structure.model({name: rng.normal(size=x.shape) for name, x in like.items()})
+    assert is_semidefinite(D) and (D.any(axis=1) == has_resistor).all()
 
 
 def free_and_response(model, criterion):
@@ -74,12 +84,13 @@ def test_objections(criterion):
         assert [objection is not None for objection in found] == expected
 
 
-def test_the_convex_problem_finds_the_terms_of_two_ports():
+@pytest.mark.parametrize("criterion", [IMPULSE, STEP])
+def test_the_convex_problem_finds_the_terms_of_two_ports_behind_resistors(criterion):
     rates, B, times = np.array([1.0, 100]), np.array([[1.0, 2], [3, -1]]), np.geomspace(1e-3, 1, 40)
-    values = np.einsum("tk,ki,kj->tij", np.exp(-np.outer(times, rates)), B, B)
-    found, rows = best_terms(
-        SampledResponse(times, np.ones(40), values, UNIT), IMPULSE, 10.0 ** np.arange(-1, 4)
-    )
+    D = np.array([[2.0, 1], [1, 1]])
+    values = curves.curve(times, criterion.name, -rates, np.einsum("ki,kj->kij", B, B))
+    response = SampledResponse(times, np.ones(40), values + D * (criterion is STEP), UNIT)
+    found, rows = best_terms(response, criterion, 10.0 ** np.arange(-1, 4), D)
     for rate, b in zip(rates, B, strict=True):
         np.testing.assert_allclose(rows[found == rate].T @ rows[found == rate], np.outer(b, b), atol=0.05)
 

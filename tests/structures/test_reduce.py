@@ -11,7 +11,17 @@ import scipy.optimize
 import tlmor_jax as tl
 from tests.oracles import relative_error, step_error
 from tests.samples import curves
-from tests.structures.checks import assert_has, chain, in_any_basis, is_passive, rod, transfer
+from tests.structures.checks import (
+    assert_has,
+    battery,
+    chain,
+    in_any_basis,
+    is_passive,
+    is_semidefinite,
+    oscillation,
+    rod,
+    transfer,
+)
 from tlmor_jax.cli import main
 from tlmor_jax.optimize import hopping
 from tlmor_jax.optimize.least_squares import marquardt
@@ -26,6 +36,11 @@ def reduce(fom, order, structure, horizon=8, effort=0.3, **options):
     result = tl.reduce(fom, order, horizon=horizon, structure=structure, effort=effort, **options)
     assert_has(result, structure)
     return result
+
+
+def sampled(model, kind):
+    times = np.linspace(0, 8, 200)
+    return tl.Samples(times, curves.response(model, times, kind), kind)
 
 
 @pytest.fixture(scope="module", params=MODELS)
@@ -83,9 +98,108 @@ def test_a_target_that_lacks_the_structure_draws_a_warning():
     assert result.relative_error == pytest.approx(relative_error(chain(), result.rom, 8))
 
 
-def test_an_rc_network_keeps_a_feedthrough_in_an_impulse_response_and_says_so():
-    with pytest.warns(UserWarning, match="resistance in series"):
-        assert reduce(tl.LTI(TWO_TERMS.A, TWO_TERMS.B, TWO_TERMS.C, 2), 2, "rc").rom.D == 2
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("match", ["impulse", "step"])
+def test_an_rc_network_keeps_the_series_resistor_of_a_model(match):
+    result = reduce(tl.LTI(TWO_TERMS.A, TWO_TERMS.B, TWO_TERMS.C, 0.3), 2, "rc", match=match)
+    assert result.rom.D == 0.3 and result.status == tl.Status.EXACT
+    np.testing.assert_allclose([result.params["tau"], result.params["R"]], [[0.2, 1], [0.8, 1]], rtol=1e-8)
+
+
+@pytest.mark.parametrize(("match", "D"), [("impulse", -0.3), ("step", 0)])
+def test_a_negative_feedthrough_is_no_resistor(match, D):
+    with pytest.warns(UserWarning, match="not an RC network: its feedthrough"):
+        result = reduce(tl.LTI(TWO_TERMS.A, TWO_TERMS.B, TWO_TERMS.C, -0.3), 2, "rc", match=match)
+    assert result.rom.D == D
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_battery_has_its_series_resistor_in_the_model_and_the_netlist():
+    result = reduce(battery(np.arange(600.0)), 2, "rc", None)
+    assert result.status == tl.Status.EXACT and result.rom.D.item() == pytest.approx(0.025, rel=1e-8)
+    np.testing.assert_allclose(
+        [result.params["tau"], result.params["R"]], [[9, 140], [0.012, 0.02]], rtol=1e-8
+    )
+    cards = [line.split() for line in tl.to_spice(result.rom, ports="impedance").splitlines()]
+    resistors = sorted(float(card[-1]) for card in cards if card[0].startswith("R"))
+    np.testing.assert_allclose(resistors, [0.012, 0.02, 0.025], rtol=1e-8)
+
+
+def test_a_jump_with_no_sample_at_zero_is_not_fitted_and_the_warning_says_so():
+    with pytest.warns(UserWarning, match="^fom shows no jump at t = 0.*add the one at t = 0"):
+        assert not reduce(battery(np.geomspace(0.1, 600, 80), weights="log"), 2, "rc", None).rom.D.any()
+
+
+@slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("order", [2, 4])
+@pytest.mark.parametrize("weights", ["linear", "log"])
+def test_a_noisy_battery(weights, order):
+    result = reduce(battery(np.arange(600.0), 1e-4, weights=weights), order, "rc", None)
+    assert (
+        result.rom.D.item() == pytest.approx(0.025, abs=5e-4) and result.relative_error < 1.2 * result.noise
+    )
+
+
+@slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("noise", [0, 1e-2])
+@pytest.mark.parametrize("D", [[[0.5, 0.2], [0.2, 0.3]], [[0.4, 0.4], [0.4, 0.4]], [[0.5, 0], [0, 0]]])
+def test_the_series_resistors_of_two_ports(D, noise):
+    B, times = np.array([[1, 0.5], [0.3, -1], [2, 1]]), np.linspace(0, 10, 400)
+    values = curves.curve(times, "step", -np.array([0.3, 1, 6]), np.einsum("ki,kj->kij", B, B)) + D
+    found = reduce(tl.Samples(times, curves.noisy(values, noise), "step"), 3, "rc", None).rom.D
+    np.testing.assert_allclose(found, D, atol=3 * noise + 1e-9)
+    assert is_semidefinite(found) and ((found == 0) == np.equal(D, 0)).all()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("first", [0, 0.5])
+@pytest.mark.parametrize("kind", ["impulse", pytest.param("step", marks=slow)])
+def test_a_weak_velocity_sensor_is_fitted(kind, first):
+    result = reduce(oscillation(np.linspace(first, 10, 200), kind, 0.09), 2, "second_order", None)
+    assert result.status == tl.Status.EXACT
+    assert (result.params["Cv"] @ result.params["B"]).item() == pytest.approx(0.09, rel=1e-7)
+
+
+@slow
+@pytest.mark.filterwarnings("error")
+def test_a_mechanical_model_has_the_jump_of_step_samples():
+    times = np.linspace(0, 10, 200)
+    values = oscillation(times, "step", 0).values + 0.3
+    result = reduce(tl.Samples(times, values, "step"), 2, "second_order", None)
+    assert result.rom.D.item() == pytest.approx(0.3, rel=1e-8) and not result.params["Cv"].any()
+    with pytest.warns(UserWarning, match="^fom shows no jump at t = 0"):
+        reduce(tl.Samples(times[1:], values[1:], "step"), 2, "second_order", None)
+
+
+@pytest.mark.parametrize(
+    ("fom", "order", "structure", "margin"),
+    [
+        (chain(2), 4, "passive", 0.2),
+        pytest.param(sampled(chain(2), "impulse"), 4, "passive", 0.2, marks=slow),
+        pytest.param(sampled(chain(2), "step"), 4, "passive", 0.2, marks=slow),
+        pytest.param(rod(), 8, "rc", 1.5, marks=slow),
+        pytest.param(sampled(rod(), "step"), 6, "rc", 1.5, marks=slow),
+    ],
+)
+def test_a_margin_is_named_as_the_cause(fom, order, structure, margin):
+    with pytest.warns(UserWarning, match=f"^With margin={margin} .* Choose a smaller margin.$"):
+        result = reduce(fom, order, structure, stable=True, margin=margin)
+    assert np.linalg.eigvals(result.rom.A).real.max() < -margin and "fom is not" not in str(result)
+
+
+@slow
+@pytest.mark.parametrize("fom", [chain(2), sampled(chain(2), "impulse")])
+def test_a_margin_does_not_excuse_a_target_that_lacks_the_structure(fom):
+    with pytest.warns(UserWarning, match="^fom is not an RC network: its impulse response"):
+        reduce(fom, 4, "rc", stable=True, margin=0.1)
+
+
+@slow
+def test_impulse_samples_that_would_be_passive_with_a_feedthrough():
+    with pytest.warns(UserWarning, match="not passive.*takes D as zero"):
+        reduce(oscillation(np.linspace(0, 10, 200), "impulse", 0), 2, "passive", None)
 
 
 def test_ctrl_c_gives_a_model_with_the_structure_or_none(monkeypatch):

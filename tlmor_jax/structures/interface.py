@@ -33,6 +33,13 @@ class Free(NamedTuple):
     model: Dense
     D: np.ndarray
 
+    @classmethod
+    def of(cls, fom: FullModel, problem: Problem, model: Dense) -> "Free":
+        """`model` with the D that it has for the problem of `fom`."""
+        units = problem.criterion
+        D = problem.fitted(model)[1] if units.fits_feedthrough else feedthrough(fom) / units.transfer_unit
+        return cls(model, D)
+
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
         """The poles λ on or above the real axis and their residues R, such that h(t) = Re Σ R exp(λt).
 
@@ -46,6 +53,14 @@ class Free(NamedTuple):
         ratios = sizes / DenseResponse.of(self.model, TimeBase(1.0)).norm
         residues = residues / np.where(ratios > MAX_MODE_SIZE_RATIO, ratios, 1)[:, None, None]
         return poles[poles.imag >= 0] + 0j, residues[poles.imag >= 0]
+
+
+class Relaxation(NamedTuple):
+    """A structure without one restriction, and a warning's sentences on that restriction and its remedy."""
+
+    structure: "Structure"
+    cause: str
+    remedy: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,6 +122,10 @@ class Structure(abc.ABC):
     @abc.abstractmethod
     def objection(self, response: ModelResponse, free: Free) -> str | None:
         """A clause for a warning that says why `response` lacks the structure, or None if that is unclear."""
+
+    def relaxations(self, free: Free) -> Iterator[Relaxation]:
+        """The structure with each term that it holds at zero set free, to try as the cause of an error."""
+        yield from ()
 
     def __call__(self, params: Params) -> list[Dense]:
         """The response model of the parameters, which makes a structure a `Parametrisation`."""

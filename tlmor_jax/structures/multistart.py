@@ -1,5 +1,6 @@
 """The search among the models of one structure and order: least-squares descents from several starts."""
 
+import dataclasses
 import itertools
 import math
 from typing import NamedTuple
@@ -14,12 +15,14 @@ from tlmor_jax.optimize.least_squares.marquardt import PROGRESS_WINDOW, Iterate,
 from tlmor_jax.optimize.least_squares.projected import ProjectedSquares, flattened, unflattened
 from tlmor_jax.optimize.orders import Settings
 from tlmor_jax.optimize.weak_modes import with_weak_modes
+from tlmor_jax.problem.monitor import Monitor
 from tlmor_jax.problem.problem import Problem
 from tlmor_jax.problem.request import Outcome, Structured
 from tlmor_jax.responses.base import Response
 from tlmor_jax.responses.sampled.between import MAX_OVERSHOOT, Between
 from tlmor_jax.responses.sampled.response import SampledResponse
 from tlmor_jax.structures.interface import Free, Params, Structure, feedthrough
+from tlmor_jax.structures.remark import remark
 
 STRUCTURED_STARTS = 6
 """The most starts that a search tries, with an effort of 1."""
@@ -50,16 +53,6 @@ it to the best error so far."""
 COARSE_RESPONSE_FRACTION = 0.01
 """The search runs on a cheaper response, whose own error is this fraction of the free optimum's error."""
 
-COSTLY_STRUCTURE_RATIO = 10.0
-"""The user is warned if the structure multiplies the error by more than this factor."""
-
-COSTLY_STRUCTURE_ERROR = 1e-2
-"""There is no warning of a costly structure unless the relative error is above this."""
-
-SAMPLES_OBJECTION_RATIO = 1.5
-"""Warn that samples lack the structure only if it multiplies the error by this factor. Samples are judged by
-their free fit, whose course between the samples is weak evidence."""
-
 
 class _Found(NamedTuple):
     """The parameters that a descent has reached, with the descent's own estimate of their relative error."""
@@ -76,17 +69,15 @@ def _cannot_catch_up(error: float, last_window_error: float, rival: float) -> bo
 
 
 class Multistart:
-    """The search among the models of one `kind` for the problem of `fom`, given its `free` optimum."""
+    """The search among the models of `structure` for the problem of `fom`, given its `free` optimum."""
 
-    def __init__(self, kind: type[Structure], fom: FullModel, problem: Problem, free: Outcome) -> None:
+    def __init__(self, structure: Structure, fom: FullModel, problem: Problem, free: Outcome) -> None:
+        self._structure = structure
         self._fom = fom
         self._problem = problem
-        self._lower_bound = free.lower_bound
+        self._free_outcome = free
         self._free_error = problem.error(free.rom)
-        units = problem.criterion
-        D = problem.fitted(free.rom)[1] if units.fits_feedthrough else feedthrough(fom) / units.transfer_unit
-        self._free = Free(free.rom, D)
-        self._structure = kind.of(fom, problem, self._free)
+        self._free = Free.of(fom, problem, free.rom)
         self._coarse = problem.coarse(COARSE_RESPONSE_FRACTION * self._free_error).response
         self._squares = ProjectedSquares([self._coarse], self._structure)
         self._steps = 0
@@ -106,7 +97,9 @@ class Multistart:
         error = self._structure.error(found.params, response)
         if error <= EXACT_ERROR:
             found = found._replace(status=Status.EXACT)
-        return self._outcome(found, free_error=min(self._free_error, error), **self._warning(error))
+        return self._outcome(
+            found, free_error=min(self._free_error, error), **self._warning(error, order, settings)
+        )
 
     def _best_start(self, order: int, settings: Settings, goal: float) -> Params:
         """The best parameters that short descents from the structure's starts reach."""
@@ -185,19 +178,17 @@ class Multistart:
         after = Between(samples, *self._structure(regularised.params))
         return regularised if before.is_cured_by(after) else found
 
-    def _warning(self, error: float) -> dict[str, str]:
-        """The result's field `remark` if the full model seems to lack the structure, or else no field."""
-        structure = self._structure
-        response = self._problem.at_all_times(self._free.model)  # for samples, the response of the free fit
-        cost = f"The relative error is {error:.2e} with the structure and {self._free_error:.2e} without."
-        is_model = response is self._problem.response
-        if is_model or error > SAMPLES_OBJECTION_RATIO * self._free_error:
-            objection = structure.objection(response, self._free)
-            if objection:
-                return {"remark": f"fom is not {structure.predicate}: {objection}. {cost}"}
-        if error > max(COSTLY_STRUCTURE_RATIO * self._free_error, COSTLY_STRUCTURE_ERROR):
-            return {"remark": f"Either fom is not {structure.predicate}, or the order is too low. {cost}"}
-        return {}
+    def _warning(self, error: float, order: int, settings: Settings) -> dict[str, str]:
+        """The result's field `remark` if this error of the structure's best model needs one, or no field."""
+
+        def least_error(other: Structure) -> float:
+            """About the least error of another structure. Ctrl-C must not return a model of that one."""
+            unwatched = dataclasses.replace(self._problem, monitor=Monitor(self._problem.progress))
+            search = Multistart(other, self._fom, unwatched, self._free_outcome)
+            return other.error(search._best_start(order, settings, EXACT_ERROR), self._problem.response)
+
+        text = remark(self._structure, self._problem, self._free, error, least_error)
+        return {"remark": text} if text else {}
 
     def _outcome(self, found: _Found, **fields: object) -> Outcome:
         """The model that was found, in the problem's units and in the user's, with these result `fields`."""
@@ -211,6 +202,6 @@ class Multistart:
             found.status,
             self._steps,
             tuple(self._history),
-            lower_bound=self._lower_bound,
+            lower_bound=self._free_outcome.lower_bound,
             structured=Structured(structure.D if own_D is None else own_D, model, D, fields),
         )

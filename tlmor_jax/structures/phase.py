@@ -36,6 +36,12 @@ def hermitian_part(M: np.ndarray) -> np.ndarray:
     return (M + M.conj().mT) / 2
 
 
+def semidefinite_root(M: np.ndarray, floor: float = 0.0) -> np.ndarray:
+    """F such that F Fᵀ is the symmetric matrix nearest to M that has no eigenvalue below `floor`."""
+    values, vectors = np.linalg.eigh(hermitian_part(M))
+    return vectors * np.maximum(values, floor) ** 0.5
+
+
 def strongest_direction(residue: np.ndarray) -> np.ndarray:
     """The vector g for which g gᴴ is closest to `residue`.
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy  # which imports its parts on first use
 
 from tlmor_jax.kernel.criterion import Criterion
-from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.dense import Dense, zero_model
 from tlmor_jax.kernel.rounding import TINY
 from tlmor_jax.optimize.least_squares.spans import spans_of
 from tlmor_jax.responses.base import Response
@@ -17,15 +17,19 @@ COLUMN_GENERATION_ROUNDS = 8
 """The rounds of `best_terms` for several ports. Each adds the direction of steepest descent at each rate."""
 
 
-def best_terms(response: Response, criterion: Criterion, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def best_terms(
+    response: Response, criterion: Criterion, rates: np.ndarray, D: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The rates λₖ, from among those given, and the rows bₖ of the sum that is closest to `response`.
 
-    It is found by non-negative least squares, on columns that are generated as they are needed.
+    The sum is in series with the resistances D. It is found by non-negative least squares, on columns that
+    are generated as they are needed.
     """
     modes = criterion.response_model(Dense(np.diag(-rates), np.ones((len(rates), 1)), np.eye(len(rates))))
     span = spans_of(response)(modes)
     functions = span.project(modes)[..., 0]  # a column for each rate
-    target = hermitian_part(span.target)
+    series = criterion.response_model(zero_model(response.inputs, response.outputs, -1.0), D)
+    target = hermitian_part(span.target - span.project(series))
     sizes = np.maximum(np.linalg.norm(functions, axis=0), TINY)
     functions = functions / sizes
     residual = target

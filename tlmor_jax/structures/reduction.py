@@ -11,7 +11,7 @@ from tlmor_jax.optimize.orders import Orders, Settings
 from tlmor_jax.problem.monitor import Monitor
 from tlmor_jax.problem.problem import Problem
 from tlmor_jax.problem.request import Outcome, Request
-from tlmor_jax.structures.interface import Structure
+from tlmor_jax.structures.interface import Free, Structure
 from tlmor_jax.structures.multistart import Multistart
 
 FreeSearch = Callable[[Problem, int | None], Outcome]
@@ -44,7 +44,8 @@ def solve_structured(
             return orders[order - order % stride]
         is_known = order == free.rom.order or (order > free.rom.order and free.status == Status.EXACT)
         start = free if is_known else free_search(stable, order)
-        return Multistart(kind, request.fom, problem, start).best(order, settings, goal)
+        structure = kind.of(request.fom, problem, Free.of(request.fom, problem, start.rom))
+        return Multistart(structure, request.fom, problem, start).best(order, settings, goal)
 
     orders = Orders(of_order, problem.error_of, goal)
     if request.tol is None:

@@ -11,7 +11,6 @@ from typing import Self
 import jax
 import numpy as np
 
-from tlmor_jax.analysis.simulation.responses import impulse
 from tlmor_jax.kernel.arrays import Matrix, namespace
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
@@ -19,15 +18,9 @@ from tlmor_jax.models.full_model import FullModel
 from tlmor_jax.models.samples import Samples
 from tlmor_jax.problem.problem import Problem
 from tlmor_jax.responses.base import Response
-from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.interface import ModelResponse
-from tlmor_jax.structures.interface import Free, Params, Structure, lower_triangle
-
-MODEL_ZERO_FRACTION = 1e-6
-"""A model's impulse response counts as starting at zero if h(0) is below this fraction of its peak."""
-
-SAMPLES_ZERO_FRACTION = 0.1
-"""Samples count as starting at zero if h(0) is below this fraction of their peak. It allows for noise."""
+from tlmor_jax.structures.interface import Free, Params, Relaxation, Structure, lower_triangle
+from tlmor_jax.structures.onset import JUMP_REMEDY, jump, starts_at_zero
 
 START_COUPLING = 0.3
 """The largest scale of the random entries below the diagonal of a start's L, relative to the diagonal.
@@ -40,13 +33,16 @@ MIN_START_DAMPING = 1e-2
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SecondOrder(Structure):
-    """The `Structure` of mechanical models. They keep the full model's feedthrough.
+    """The `Structure` of mechanical models. They keep a full model's feedthrough.
 
     Attributes:
         senses_velocity: Whether there is a Cv. There is none if the impulse response starts at zero.
+        jump: If step samples jump at t = 0, the feedthrough to start from. Only its entries that are not zero
+            are fitted. None keeps the full model's.
     """
 
     senses_velocity: bool = dataclasses.field(metadata={"static": True})
+    jump: Matrix = None
 
     name = "second_order"
     predicate = "a mechanical model"
@@ -59,7 +55,10 @@ class SecondOrder(Structure):
     @classmethod
     def of(cls, fom: FullModel, problem: Problem, free: Free) -> Self:
         criterion, decay, D = cls.shared_fields(fom, problem)
-        return cls(criterion, decay, D, senses_velocity=not _starts_at_zero(fom, problem, free.model))
+        senses_velocity = not starts_at_zero(fom, problem, free.model)
+        first = jump(fom, problem, free.model)
+        is_fitted = isinstance(fom, Samples) and first.is_shown.any()
+        return cls(criterion, decay, D, senses_velocity, first.value * first.is_shown if is_fitted else None)
 
     def model(self, params: Params) -> tuple[Dense, Matrix]:
         """A `decay` δ replaces s by s + δ in M s² + D s + K."""
@@ -73,7 +72,8 @@ class SecondOrder(Structure):
         K = xp.diag(omega**2 + delta**2) + delta * L @ L.T
         A = xp.block([[xp.zeros((n, n)), xp.diag(scale)], [-K / scale, -D]])
         Cv = params.get("Cv", xp.zeros_like(Cp))
-        return Dense(A, xp.vstack([xp.zeros_like(B), B]), xp.hstack([Cp, Cv])), None
+        feedthrough = None if self.jump is None else xp.where(self.jump != 0, params["jump"], 0)
+        return Dense(A, xp.vstack([xp.zeros_like(B), B]), xp.hstack([Cp, Cv])), feedthrough
 
     def starts(self, free: Free, response: Response, rng: np.random.Generator) -> Iterator[Params]:
         """Each pair of poles of `free` becomes a mass, and random dampers couple the masses.
@@ -111,6 +111,8 @@ class SecondOrder(Structure):
             params["Cp"], params["Cv"] = np.split(C.T, 2)
         else:
             params["Cp"] = C.T
+        if self.jump is not None:
+            params["jump"] = self.jump
         return params
 
     def matrices(self, model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
@@ -126,18 +128,10 @@ class SecondOrder(Structure):
             return "it grows exponentially"
         return None
 
-
-def _starts_at_zero(fom: FullModel, problem: Problem, fit: Dense) -> bool:
-    """Whether the impulse response of `fom` has h(0) = 0.
-
-    The free optimum `fit` gives the peak of the response, and also h(0) if `fom` is samples that lack it.
-    """
-    units = problem.criterion
-    times = np.r_[0, np.geomspace(0.1 / (1 + abs(fit.A).max()), 1, 200)]
-    sizes = abs(DenseResponse.of(fit, problem.time).sample(times)).max(axis=(1, 2))
-    if not isinstance(fom, Samples):
-        first = abs(impulse(fom, [0.0])).max() * units.time_unit / units.transfer_unit
-        return bool(first <= MODEL_ZERO_FRACTION * sizes.max())
-    if fom.kind == "impulse" and not fom.times[0]:
-        sizes = abs(fom.values).max(axis=(1, 2))
-    return bool(sizes[0] <= SAMPLES_ZERO_FRACTION * sizes.max())
+    def relaxations(self, free: Free) -> Iterator[Relaxation]:
+        if self.criterion.fits_feedthrough and self.jump is None and not self.D.any():
+            cause = "fom shows no jump at t = 0, so the model has no feedthrough"
+            yield Relaxation(dataclasses.replace(self, jump=free.D), cause, JUMP_REMEDY)
+        if not self.senses_velocity:
+            cause = "fom does not show that its impulse response starts away from zero, so Cv is zero"
+            yield Relaxation(dataclasses.replace(self, senses_velocity=True), cause, "Choose a higher order")
