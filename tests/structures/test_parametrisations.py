@@ -95,6 +95,14 @@ def test_the_convex_problem_finds_the_terms_of_two_ports_behind_resistors(criter
         np.testing.assert_allclose(rows[found == rate].T @ rows[found == rate], np.outer(b, b), atol=0.05)
 
 
+def test_a_start_without_cv_has_the_sign_of_the_response():
+    model = Dense(np.diag([-6.0, -1e-3]), np.ones((2, 1)), np.array([[3.0, -0.1]]))  # it ends below zero
+    response = DenseResponse.of(STEP.response_model(model), UNIT)
+    structure = SecondOrder(STEP, 0.0, np.zeros((1, 1)), False)
+    start = next(structure.starts(Free(model, structure.D), response, np.random.default_rng(0)))
+    assert (start["Cp"] @ start["B"]).item() > 0
+
+
 def test_starts_near_a_double_pole_are_of_a_sane_size():
     model = Dense(np.array([[-1.0, 1], [0, -1]]), np.eye(2, 1, -1), np.eye(1, 2))
     response, rng = DenseResponse.of(model, UNIT), np.random.default_rng(0)

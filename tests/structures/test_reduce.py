@@ -173,6 +173,13 @@ def test_a_mechanical_model_has_the_jump_of_step_samples():
         reduce(tl.Samples(times[1:], values[1:], "step"), 2, "second_order", None)
 
 
+@slow
+def test_one_mass_for_a_step_that_no_single_mass_follows():
+    fom = chain(velocity=False)
+    result = reduce(fom, 2, "second_order", 10, match="step")
+    assert step_error(fom, result.rom, 10) < 1.5 * result.free_error
+
+
 @pytest.mark.parametrize(
     ("fom", "order", "structure", "margin"),
     [

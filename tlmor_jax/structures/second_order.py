@@ -91,7 +91,9 @@ class SecondOrder(Structure):
             a, b = np.r_[complex_modes, real_modes[::2]], np.r_[complex_modes, real_modes[1::2]]
             params = self._masses(poles[a], residues[a], poles[b].conj(), residues[b].conj())
             L = params["L"][:, None] * (np.eye(n) + coupling * np.tri(n, k=-1) * rng.standard_normal((n, n)))
-            yield params | {"L": L[np.tril_indices(n)]}
+            params["L"] = L[np.tril_indices(n)]
+            # Without Cv the response may have the wrong sign. A descent would then end at the zero model.
+            yield min(params, params | {"B": -params["B"]}, key=lambda start: self.error(start, response))
             real_modes = rng.permutation(real_modes)
             coupling = START_COUPLING * rng.uniform(0.3, 1)
 
