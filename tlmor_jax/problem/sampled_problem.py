@@ -9,6 +9,7 @@ import numpy as np
 
 from tlmor_jax.kernel.dense import Dense, largest
 from tlmor_jax.models.samples import Samples
+from tlmor_jax.problem import sampled_size
 from tlmor_jax.problem.monitor import Monitor
 from tlmor_jax.problem.pole_bounds import max_growth
 from tlmor_jax.problem.problem import Problem, in_own_units
@@ -41,7 +42,8 @@ class SampledProblem(Problem):
         """The problem for the samples of a request.
 
         Raises:
-            ValueError: If they are too few for its order, or their grid resolves no pole with its margin.
+            ValueError: If they are too few for its order, have too many channels, or their grid resolves no
+                pole with its margin.
         """
         response = SampledResponse.of(samples, request.horizon)
         criterion = in_own_units(request.criterion, response)
@@ -49,7 +51,7 @@ class SampledProblem(Problem):
         margin = None if request.decay is None else request.decay * unit
         problem = cls(response.scaled(criterion), criterion, margin, Monitor(progress), response.norm)
         order = 1 if request.tol else request.order
-        highest = problem.highest_order
+        highest = problem._highest_determined_order
         if order > highest:
             remedy = f"Choose an order of at most {highest}." if highest > 0 else "Give more samples."
             raise ValueError(
@@ -61,6 +63,10 @@ class SampledProblem(Problem):
                 f"margin is {request.margin:g}, but the samples start too late to show a pole that is faster "
                 f"than {problem.limits.max_decay / unit:.3g}. Choose a smaller margin."
             )
+        if not problem.is_constant:
+            sampled_size.require_affordable(problem.response, order)
+            if request.init is None:
+                sampled_size.require_searchable(problem.response, criterion.fits_feedthrough)
         return problem
 
     @cached_property
@@ -88,6 +94,11 @@ class SampledProblem(Problem):
 
     @property
     def highest_order(self) -> int:
+        """The highest order that the samples determine, and for which a descent is affordable."""
+        return min(self._highest_determined_order, sampled_size.highest_order(self.response))
+
+    @property
+    def _highest_determined_order(self) -> int:
         """The highest order with fewer parameters than there are values. A higher one interpolates."""
         if len(self.response.times) < 3 + self.criterion.integrations:  # one mode interpolates two times
             return 0
