@@ -235,6 +235,17 @@ def test_a_fit_that_is_too_large_for_the_memory_is_refused_before_any_solve(monk
         tl.reduce_family(lambda p: rod(p, 80), BOUNDS, 60, 1)
 
 
+@pytest.mark.parametrize(
+    ("order", "ports", "message"), [(40, 1, "unknowns, past the limit of 6000"), (4, 32, "limit of 1e.10")]
+)
+def test_a_fit_that_would_take_hours_is_refused_with_a_remedy(monkeypatch, order, ports, message):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2**40)
+    with pytest.raises(ValueError, match=f"{message}.*lower order"):
+        tl.reduce_family(
+            lambda p: tl.LTI(-p[0] * np.eye(40), np.eye(40, ports), np.eye(ports, 40)), [(1, 2)], order, 1
+        )
+
+
 @pytest.mark.slow
 def test_the_same_seed_gives_the_same_family():
     first, again, other = (quickly(rod, (0.5, 2), 2, seed=seed) for seed in (3, 3, 4))

@@ -19,7 +19,7 @@ from tlmor_jax.families.members import Family, Member
 from tlmor_jax.families.points import MIN_FAMILY_ERROR, Points
 from tlmor_jax.families.report import result_of
 from tlmor_jax.families.result import FamilyResult
-from tlmor_jax.families.squares import require_room_for
+from tlmor_jax.families.squares import require_affordable
 from tlmor_jax.families.survey import Survey
 from tlmor_jax.kernel.status import STATUSES, Status
 from tlmor_jax.linalg.properties import rms
@@ -85,7 +85,7 @@ class GreedyFit:
     """The search for the best reduced family of this order. The constructor finds the first responses."""
 
     def __init__(self, family: Family, order: int, seed: int, effort: float, progress: Progress) -> None:
-        require_room_for(Layout(order, family.centre.inputs, family.centre.outputs), len(family.box))
+        require_affordable(Layout(order, family.centre.inputs, family.centre.outputs), len(family.box))
         self._effort = effort
         self._progress = progress
         self._rng = np.random.default_rng(seed)

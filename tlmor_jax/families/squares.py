@@ -29,6 +29,12 @@ PARALLEL_PARTS = 2
 NORMAL_MATRICES = 8
 """The approximate number of arrays of the normal matrix's size that a step keeps in memory."""
 
+MAX_FAMILY_UNKNOWNS = 6000
+"""The most entries in all terms of a family. Near 4200, each of a fit's hundreds of steps takes 7 s."""
+
+MAX_POINT_WORK = 1e10
+"""The most multiplications for one point's part of the normal matrix. At 3e9 a step takes 10 s."""
+
 
 class Targets(NamedTuple):
     """The responses to be matched. Each array has a first axis for the point.
@@ -66,10 +72,24 @@ class _Stack(NamedTuple):
         return self.targets.weights @ gains.sum(axis=(1, 2))
 
 
-def require_room_for(layout: Layout, parameters: int) -> None:
-    """Refuse a reduced family whose normal matrix cannot fit into memory."""
-    needed = NORMAL_MATRICES * 8 * ((parameters + 1) * layout.size) ** 2
-    require_room(needed, "reduce_family", "this order, and so many parameters and ports", "Choose fewer.")
+def require_affordable(layout: Layout, parameters: int) -> None:
+    """Refuse a reduced family whose normal matrix cannot fit into memory, or takes too long in each step."""
+    order, inputs, outputs = layout
+    unknowns = (parameters + 1) * layout.size
+    work = 2 * order * inputs * outputs * layout.size**2
+    case = f"order {order} with {parameters} parameters and {outputs} outputs × {inputs} inputs"
+    remedy = "Choose a lower order or fewer parameters, or reduce a few of the inputs or outputs at a time."
+    require_room(NORMAL_MATRICES * 8 * unknowns**2, "reduce_family", case, remedy)
+    if unknowns > MAX_FAMILY_UNKNOWNS:
+        raise ValueError(
+            f"A family of {case} has {unknowns} unknowns, past the limit of {MAX_FAMILY_UNKNOWNS}: each step "
+            f"factorises a dense matrix of that order. {remedy}"
+        )
+    if work > MAX_POINT_WORK:
+        raise ValueError(
+            f"A family of {case} takes {work:.1e} multiplications at each point in each step, past the limit "
+            f"of {MAX_POINT_WORK:.0e}. {remedy}"
+        )
 
 
 class Squares:

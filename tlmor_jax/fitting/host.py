@@ -12,6 +12,7 @@ from tlmor_jax.analysis.misfit import Misfit
 from tlmor_jax.compression.response_of import response_of
 from tlmor_jax.driver.result import Interrupted, Result
 from tlmor_jax.driver.verdict import verdict
+from tlmor_jax.fitting.limits import require_affordable_on_host
 from tlmor_jax.fitting.request import FIT_TOLERANCE, FitRequest, FitTarget
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.status import STATUSES, Status
@@ -49,6 +50,7 @@ def solve(request: FitRequest) -> Result:
     A large model's response is an approximation. If the fit gets too close to be measured against it, the
     response is refined and the descent goes on.
     """
+    require_affordable_on_host(flattened(request.params).size, request.models(request.params))
     with Progress() as progress:
         responses = [_response(target) for target in request.targets]
         iterates = [_start(request, responses)]

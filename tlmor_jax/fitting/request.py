@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tlmor_jax.analysis.comparison import require_same_kind
+from tlmor_jax.fitting.limits import require_few_parameters
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.models.exchange import as_lti
@@ -55,7 +56,9 @@ class FitRequest(NamedTuple):
                 f"build must be a function from params to a model, but it is a {type(build).__name__}."
             )
         params = jax.tree.map_with_path(lambda path, leaf: as_matrix(_name(path), leaf), params)
-        if not sum(leaf.size for leaf in jax.tree.leaves(params)):
+        count = sum(leaf.size for leaf in jax.tree.leaves(params))
+        require_few_parameters(count)
+        if not count:
             raise ValueError("params holds no number. Give the start: an array, or a dict or list of arrays.")
         is_list = isinstance(target, list)
         named = {f"target[{k}]": each for k, each in enumerate(target)} if is_list else {"target": target}

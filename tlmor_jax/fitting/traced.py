@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from tlmor_jax.analysis.misfit import Misfit, weighted_norm
 from tlmor_jax.driver.result import Result, from_leaves
+from tlmor_jax.fitting.limits import require_affordable_traced
 from tlmor_jax.fitting.request import FIT_TOLERANCE, FitRequest
 from tlmor_jax.kernel import linalg
 from tlmor_jax.kernel.arrays import frozen, while_loop
@@ -19,7 +20,7 @@ from tlmor_jax.kernel.factors import length
 from tlmor_jax.kernel.rounding import SINGULAR_HESSIAN
 from tlmor_jax.kernel.status import RUNNING, Status
 from tlmor_jax.models.lti import LTI
-from tlmor_jax.models.samples import Samples
+from tlmor_jax.models.samples import Samples, counted_until
 from tlmor_jax.optimize.least_squares.jacobian import Jacobian
 from tlmor_jax.optimize.least_squares.marquardt import Iterate, Linearised, step
 from tlmor_jax.runtime.tracing import with_derivative
@@ -53,6 +54,8 @@ def solve(request: FitRequest) -> Result:
                 "Pass Samples of its response, or call fit outside the transformation."
             )
     start, unravel = ravel_pytree(request.params)
+    counted = [counted_until(cast(Samples, target.fom), target.horizon) for target in request.targets]
+    require_affordable_traced(start.size, sum(values.size for _, _, values in counted))
     # What the residual uses of the samples and of build's closure becomes an argument, to be differentiated.
     residual, given = jax.closure_convert(lambda x: _residual(request, unravel(x)), start)
 

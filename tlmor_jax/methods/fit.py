@@ -33,7 +33,8 @@ def fit(
     Args:
         build: A function from parameters to a small model, written with `jax.numpy`. It may return an `LTI`,
             with a regular E or a `dt`, or a tuple (A, B, C[, D]). The model's D is used as it is.
-        params: The start: a number, an array, or any nesting of dicts, lists and tuples of them.
+        params: The start: a number, an array, or any nesting of dicts, lists and tuples of them. There may be
+            up to 6000 numbers, or 3000 under a JAX transformation.
         target: A model of any size, or `Samples`. With a list of them, `build` returns a list of models,
             `.rom` is that list, and the cost is the mean of the squared relative errors.
         horizon: T, or `math.inf` for stable models, or a list with one for each target. For samples it is by
