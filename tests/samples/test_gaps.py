@@ -59,6 +59,14 @@ def test_the_rule_in_the_logarithm_allows_a_singularity_at_time_zero():
     assert tl.h2_norm(samples) ** 2 == pytest.approx(np.log(4) * 1.25 / 2)
 
 
+@pytest.mark.parametrize(("first", "D"), [(np.nan, 0), (-9999, 0), (3, 3)])
+def test_a_missing_first_sample_of_a_discrete_impulse_response_is_not_taken_for_d(first, D):
+    times = np.arange(20.0)
+    samples = tl.Samples(times, np.r_[first, 0.5 ** times[:-1]], "impulse", weights=times > 0, dt=1)
+    rom = tl.reduce(samples, 1).rom
+    assert (rom.A.item(), rom.D.item()) == pytest.approx((0.5, D))
+
+
 @pytest.mark.parametrize("other", [np.nan, 9, 3])
 @pytest.mark.parametrize("place", [1, 2])
 def test_at_a_repeated_time_the_sample_with_weight_counts(other, place):

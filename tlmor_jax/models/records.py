@@ -78,14 +78,14 @@ def has_gap(array: Matrix) -> Matrix:
     return ~namespace(array).isfinite(array).all(axis=tuple(range(1, array.ndim)))
 
 
-def _first_sample(values: Matrix, weights: Matrix | None) -> Matrix:
-    """The first row of `values` that is a sample: it is no gap, and holds no fill value of weight 0."""
+def first_sample(values: Matrix, weights: Matrix | None) -> Matrix:
+    """The index of the first row that is a sample: it is no gap, and holds no fill value of weight 0."""
     is_missing = has_gap(values)
     if weights is not None and not is_traced(values, weights) and not weights[0] and not is_missing.all():
         rows = np.flatnonzero(~is_missing)
         for fill in fill_values.find(values[rows]):
             is_missing[rows] |= fill.rows & (weights[rows] == 0)
-    return values[is_missing.argmin()]
+    return is_missing.argmin()
 
 
 def per_unit_input(values: Matrix, weights: Matrix | None, baseline: Matrix, amplitude: Matrix) -> Matrix:
@@ -94,7 +94,7 @@ def per_unit_input(values: Matrix, weights: Matrix | None, baseline: Matrix, amp
     if isinstance(baseline, str):
         if baseline != "first":
             raise ValueError(f'baseline must be "first" or hold numbers, but it is {baseline!r}.')
-        baseline = _first_sample(values, weights)
+        baseline = values[first_sample(values, weights)]
     else:
         baseline = as_matrix("baseline", 0 if baseline is None else baseline)
     if baseline.shape not in ((), (1,), (outputs,), (outputs * inputs,), (outputs, 1), (outputs, inputs)):

@@ -98,6 +98,9 @@ class Samples:
         rule, given = records.rule_or_numbers(weights)
         vars(self).update(kind=kind, _rule=rule, dt=dt)
         times, recorded, given = records.checked(times, values, given, dt, _counts_time_zero(self))
+        has_D = dt and kind == "impulse" and not is_traced(times, recorded) and times[0] == 0
+        if has_D and records.first_sample(recorded, given) > 0:  # D is missing, so the record starts after it
+            times, recorded, given = times[1:], recorded[1:], None if given is None else given[1:]
         values = records.per_unit_input(recorded, given, baseline, amplitude)
         vars(self).update(times=times, values=values, _given_weights=given)
         vars(self).update(
