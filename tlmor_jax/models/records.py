@@ -108,13 +108,12 @@ def per_unit_input(values: Matrix, weights: Matrix | None, baseline: Matrix, amp
             f"amplitude must be one number other than 0, or one for each of the {inputs} inputs, "
             f"but it is {amplitude}."
         )
+    baseline, amplitude = baseline.reshape(1, min(baseline.size, outputs), -1), amplitude.reshape(1, 1, -1)
     xp = namespace(values, baseline, amplitude)
     is_finite = xp.isfinite(values)
     numbers = xp.where(is_finite, values, 0)  # a NaN would spread to the derivative in the amplitude
     with np.errstate(over="ignore", invalid="ignore"):
-        numbers = (numbers - baseline.reshape(1, min(baseline.size, outputs), -1)) / amplitude.reshape(
-            1, 1, -1
-        )
+        numbers = (numbers - baseline) / amplitude
     return xp.where(is_finite, numbers, values)
 
 
