@@ -336,7 +336,7 @@ def test_bad_input_is_found_before_any_work(tlmor, monkeypatch, line, message):
     [
         (tl.LTI(0.5, 1, 1, dt=0.1), "fom.mat", "discrete time"),
         (tl.LTI(-1, [1, 2], 1), "fom.mat --ports admittance", "as many inputs as outputs"),
-        (tl.as_lti(([1, 1, 1], [1, 2])), "fom.mat", "improper"),
+        (tl.as_lti(([1, 1, 1, 1, 1], [1, 2, 2])), "fom.mat", "improper"),
         (None, "table.csv --samples step --ports impedance", "as many inputs as outputs"),
         (None, "table.csv --samples step --dt 1", "discrete time"),
         (None, "rom.cir --samples step", "overwrite"),

@@ -42,6 +42,13 @@ def test_a_series_inductor_is_kept(tmp_path, options):
     np.testing.assert_allclose(transfer(tl.load(tmp_path / "rom.mat"), POINTS).ravel(), expected, atol=1e-5)
 
 
+def test_pymor_gets_the_term_too():
+    pytest.importorskip("pymor")
+    model = tl.to_pymor(tl.reduce(circuit("series L")[0], 2, horizon=5, structure="passive"))
+    assert type(model).__name__ == "PHLTIModel"
+    assert model.transfer_function.eval_tf(5j).item() == pytest.approx(10j + 1 / (5j + 1) + 1 / (5j + 3))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CIRCUITS)
 def test_the_term_of_a_circuit_is_kept(name):

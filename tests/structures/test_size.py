@@ -53,6 +53,22 @@ def test_the_highest_order_that_the_error_names_is_taken(no_work, name, ports, h
             tl.reduce(many_ports(ports), horizon=1, structure=name, **options)
 
 
+def test_a_tol_that_needs_too_high_an_order_is_refused_before_any_search(monkeypatch):
+    monkeypatch.setattr("tlmor_jax.optimize.on_models.least_order", begin)
+    with pytest.raises(ValueError, match="tol = 0.01, which needs order 5 or more"):
+        tl.reduce(many_ports(100), tol=0.01, horizon=1, structure="passive")
+    with pytest.raises(SearchBegins):
+        tl.reduce(many_ports(100, states=4), tol=0.01, horizon=1, structure="passive")
+
+
+@pytest.mark.slow
+def test_so_is_an_order_that_only_the_search_shows_to_be_needed(monkeypatch):
+    monkeypatch.setattr(size, "MAX_JACOBIAN_ENTRIES", 20)  # order 2 for one port
+    monkeypatch.setattr(size, "quick_bound", lambda *_: 0.0)
+    with pytest.raises(ValueError, match="highest order for these ports is 2"):
+        tl.reduce(rod(), tol=1e-4, horizon=1, structure="rc")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", STRUCTURES)
 def test_the_limit_counts_the_parameters_of_the_search(monkeypatch, kind):

@@ -11,7 +11,9 @@ import scipy.linalg
 import scipy.sparse
 
 from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.models.affine import AffineLTI
+from tlmor_jax.models.dense_form import port_hamiltonian_matrices
 from tlmor_jax.models.descriptor import finite_part, polynomial_part
 from tlmor_jax.models.lti import LTI, checked, is_descriptor
 from tlmor_jax.models.samples import Samples
@@ -249,8 +251,8 @@ def to_pymor(system: Any) -> Any:
         return M if M.any() else None
 
     if structure == "passive":
-        matrices = [system.params[name] for name in ("J", "R", "G", "P", "S", "N")]
-        return iosys.PHLTIModel.from_matrices(*copied(*matrices))
+        form = port_hamiltonian_matrices(Dense(model.A, model.B, model.C), model.D)
+        return iosys.PHLTIModel.from_matrices(*copied(*(form[name] for name in "JRGPSN"), model.E))
     if structure == "second_order":
         *others, Cv = (system.params[name] for name in ("M", "D", "K", "B", "Cp", "Cv"))
         return iosys.SecondOrderModel.from_matrices(*copied(*others, unless_zero(Cv), unless_zero(model.D)))

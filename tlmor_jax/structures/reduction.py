@@ -13,6 +13,7 @@ from tlmor_jax.problem.problem import Problem
 from tlmor_jax.problem.request import Outcome, Request
 from tlmor_jax.structures.interface import Free, Structure
 from tlmor_jax.structures.multistart import Multistart
+from tlmor_jax.structures.size import require_size, require_tol_within_size
 
 FreeSearch = Callable[[Problem, int | None], Outcome]
 """The search without a structure. It gives the best model of an order, or, if the order is None, the model of
@@ -31,6 +32,7 @@ def solve_structured(
         free = free_search(stable, request.order)
         limit = request.order
     else:
+        require_tol_within_size(kind, request, problem)
         goal = problem.goal_for(request.tol)
         free = free_search(stable, None)
         limit = max(min(request.order, problem.highest_order), stride)
@@ -42,6 +44,7 @@ def solve_structured(
         """The best structured model of at most this order."""
         if order % stride:
             return orders[order - order % stride]
+        require_size(kind, request.fom, order, request.tol)
         is_known = order == free.rom.order or (order > free.rom.order and free.status == Status.EXACT)
         start = free if is_known else free_search(stable, order)
         structure = kind.of(request.fom, problem, Free.of(request.fom, problem, start.rom))

@@ -6,7 +6,11 @@ and a column for each parameter. The time and the memory of a step grow with its
 
 import bisect
 
+from tlmor_jax.analysis.bounds.intervals import quick_bound
 from tlmor_jax.models.full_model import FullModel
+from tlmor_jax.problem.model_problem import ModelProblem
+from tlmor_jax.problem.problem import Problem
+from tlmor_jax.problem.request import Request
 from tlmor_jax.structures.interface import Structure
 
 MAX_JACOBIAN_ENTRIES = 10**8
@@ -49,3 +53,12 @@ def require_size(kind: type[Structure], fom: FullModel, order: int, tol: float |
         f"each step of the search would form a Jacobian of {_entries(kind, fom, order):.2e} entries, and the "
         f"limit is {MAX_JACOBIAN_ENTRIES:.0e}. {remedy}"
     )
+
+
+def require_tol_within_size(kind: type[Structure], request: Request, problem: Problem) -> None:
+    """Refuse the request's `tol` if a lower bound shows that no order within the limit can meet it."""
+    highest = _highest_order(kind, request.fom)
+    if request.tol is None or request.order <= highest or not isinstance(problem, ModelProblem):
+        return
+    if quick_bound(problem.realisation, highest, request.criterion) > request.tol:
+        require_size(kind, request.fom, highest + kind.states_per_mode, request.tol)
