@@ -1,5 +1,6 @@
 """The linear time-invariant model that every function takes and returns."""
 
+import reprlib
 from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
 
@@ -189,7 +190,9 @@ def as_names(kind: str, names: Iterable[str] | None, count: int) -> tuple[str, .
         return None
     given = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
     if len(given) != count or not all(isinstance(name, str) for name in given):
-        raise ValueError(f"{kind}_names must be {count} strings, one for each {kind}, but it is {names!r}.")
+        raise ValueError(
+            f"{kind}_names must be {count} strings, one for each {kind}, but it is {reprlib.repr(names)}."
+        )
     return tuple(map(str, given))
 
 
