@@ -1,5 +1,7 @@
 """`reduce` and `minimize` on samples. Orders stay at 6 or below, so that few programs are compiled."""
 
+import re
+
 import jax
 import numpy as np
 import optax
@@ -148,6 +150,39 @@ def test_a_fit_that_would_swing_between_the_samples_is_held(monkeypatch):
     assert swing() < 0.1
     monkeypatch.setattr(on_samples, "MAX_OVERSHOOT", np.inf)
     assert swing() > 0.5
+
+
+def late_decay(seed):
+    """exp(−t) from t = 5 on, with a little noise. Regularising flattens its steep course before that."""
+    times = np.linspace(5, 10, 200)
+    return tl.Samples(times, np.exp(-times) + 1e-6 * np.random.default_rng(seed).normal(size=200), "impulse")
+
+
+def test_a_lower_order_takes_the_place_of_a_regularised_fit_that_is_worse():
+    first, second = (tl.reduce(late_decay(0), order) for order in (1, 2))
+    assert second.relative_error == first.relative_error and poles_of(second) == pytest.approx([-1], rel=1e-3)
+    assert "order 2 did no better" in str(second) and "once it was regularised" in str(second)
+    assert "regularised" not in str(first) and "asked for" not in str(first)
+
+
+@pytest.mark.parametrize("structure", [None, pytest.param("second_order", marks=pytest.mark.slow)])
+def test_a_regularised_fit_says_so(structure):
+    start = tl.LTI(np.diag([-1, -1.5]), [1, 1], [1, 1])
+    samples = late_decay(0)
+    result = tl.reduce(samples, 2, structure=structure) if structure else tl.minimize(samples, start)
+    before = float(re.search(r"regularised +because a fit with the error (\S+) overshoots", str(result))[1])
+    assert before < result.relative_error
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tlmor_jax.ConvergenceWarning")
+@pytest.mark.parametrize(("seed", "structure"), [(0, None), (1, None), (2, None), (0, "rc")])
+def test_the_error_never_rises_with_the_order(seed, structure):
+    times = np.linspace(2, 10, 60)
+    values = 1 - np.exp(-times / 2) + 1e-3 * np.random.default_rng(seed).normal(size=60)
+    for samples in late_decay(seed), tl.Samples(times, values, "step", baseline=0):
+        errors = [tl.reduce(samples, order, structure=structure).relative_error for order in range(1, 5)]
+        assert np.diff(errors).max() <= 1e-6 * errors[0]
 
 
 def test_a_wave_across_a_dropout_is_not_held():

@@ -184,6 +184,7 @@ def _result(request: Request, problem: Problem, outcome: Outcome, ports: FewPort
         least_order=outcome.least_order,
         steps=outcome.steps,
         advice=outcome.advice,
+        notes=outcome.notes,
         history=np.array(outcome.history or [fields["relative_error"]]),
         method=request.method,
         match=problem.criterion.name,

@@ -65,6 +65,7 @@ class Result(Assessment):
     structure: str | None = None
     free_error: float | None = None
     advice: str | None = None
+    notes: tuple[tuple[str, str], ...] = ()
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
@@ -111,6 +112,7 @@ class Result(Assessment):
         rows["status"] = self.status.message
         if self.steps > 0:
             rows["status"] += f" ({self.steps} steps)"
+        rows.update(self.notes)
         if self.least_order:
             rows["order"] = f"order {self._order()} is the least possible for this tol"
         if isinstance(self.rom, list):
@@ -125,7 +127,7 @@ class Result(Assessment):
 
 # As a pytree, a result keeps its names as static data, drops its sentences, and has the rest as leaves.
 _STATIC = "method", "match", "structure"
-_SENTENCES = "doubt", "remark", "advice"
+_SENTENCES = "doubt", "remark", "advice", "notes"
 _LEAVES = tuple(field.name for field in dataclasses.fields(Result) if field.name not in _STATIC + _SENTENCES)
 
 

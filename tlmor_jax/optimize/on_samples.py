@@ -13,6 +13,7 @@ from tlmor_jax.kernel.rounding import EXACT_ERROR, POLISH_TOLERANCE
 from tlmor_jax.kernel.status import Status
 from tlmor_jax.optimize import local
 from tlmor_jax.optimize.hopping import BasinHopping
+from tlmor_jax.optimize.lower_orders import as_regularised, best_up_to
 from tlmor_jax.optimize.newton.descent import Descent, with_fewer_inputs
 from tlmor_jax.optimize.newton.modes import Modes
 from tlmor_jax.optimize.newton.steps import STEPS_PER_CALL
@@ -49,16 +50,16 @@ def descend(problem: SampledProblem, start: Dense, max_steps: int) -> Outcome:
     outcome = _regularised(problem, local.descend(problem, start, max_steps, PanelRule))
     start_is_better = problem.allows(start) and problem.error(start) < problem.error(outcome.rom)
     if start_is_better and _between(problem, start).overshoot <= MAX_OVERSHOOT:
-        return outcome._replace(rom=start)
+        return outcome._replace(rom=start, unregularised_error=None, notes=())
     return outcome
 
 
 def best_of_order(problem: SampledProblem, order: int, settings: Settings) -> Outcome:
-    """The best model of this order, or the smallest one that is exact."""
+    """The best model of at most this order, or the smallest one that is exact."""
     orders = Orders(_OrderSearch(problem, settings, EXACT_ERROR), problem.error_of, EXACT_ERROR)
     if orders.meets(order):
         return orders[orders.least(order, orders.meets)]
-    return orders[order]
+    return best_up_to(problem, orders, order)
 
 
 def least_order(problem: SampledProblem, tol: float, limit: int, settings: Settings) -> Outcome:
@@ -164,4 +165,5 @@ def _regularised(problem: SampledProblem, outcome: Outcome) -> Outcome:
     rom = descent.rom(fit)
     if not before.is_cured_by(_between(problem, rom)):
         return outcome
-    return Outcome(rom, fit.status, outcome.steps + descent.steps, (*outcome.history, problem.error(rom)))
+    cured = Outcome(rom, fit.status, outcome.steps + descent.steps, (*outcome.history, problem.error(rom)))
+    return as_regularised(cured, problem.error(outcome.rom))

@@ -96,6 +96,8 @@ class Outcome(NamedTuple):
         singular_values, lower_bound, least_order: The fields of a `Result`, where the algorithm has them.
         structured: What the structure prescribes, if the model has one.
         advice: If it has not converged, a sentence for the warning that says what would help.
+        unregularised_error: If the model is a regularised fit to samples, the relative error before that.
+        notes: Further rows for the printed result, each a heading and its text.
     """
 
     rom: Dense
@@ -107,6 +109,8 @@ class Outcome(NamedTuple):
     least_order: bool = False
     structured: Structured | None = None
     advice: str | None = None
+    unregularised_error: float | None = None
+    notes: tuple[tuple[str, str], ...] = ()
 
 
 def checked_margin(stable: bool, margin: float) -> float | None:

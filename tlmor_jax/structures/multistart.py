@@ -13,6 +13,7 @@ from tlmor_jax.kernel.status import STATUSES, Status
 from tlmor_jax.models.full_model import FullModel
 from tlmor_jax.optimize.least_squares.marquardt import PROGRESS_WINDOW, Iterate, descent
 from tlmor_jax.optimize.least_squares.projected import ProjectedSquares, flattened, unflattened
+from tlmor_jax.optimize.lower_orders import as_regularised
 from tlmor_jax.optimize.orders import Settings
 from tlmor_jax.optimize.weak_modes import with_weak_modes
 from tlmor_jax.problem.monitor import Monitor
@@ -93,13 +94,19 @@ class Multistart:
             found = self._polished(response, found.params)
         found = found._replace(params=self._simplest(found.params))
         if isinstance(response, SampledResponse) and found.error > EXACT_ERROR:
-            found = self._regularised(response, found)
-        error = self._structure.error(found.params, response)
+            regularised = self._regularised(response, found)
+            if regularised:
+                outcome = self._final_outcome(regularised, order, settings)
+                return as_regularised(outcome, self._structure.error(found.params, response))
+        return self._final_outcome(found, order, settings)
+
+    def _final_outcome(self, found: _Found, order: int, settings: Settings) -> Outcome:
+        """The outcome of a search of this order that ends with `found`, with its warning if it needs one."""
+        error = self._structure.error(found.params, self._problem.response)
         if error <= EXACT_ERROR:
             found = found._replace(status=Status.EXACT)
-        return self._outcome(
-            found, free_error=min(self._free_error, error), **self._warning(error, order, settings)
-        )
+        warning = self._warning(error, order, settings)
+        return self._outcome(found, free_error=min(self._free_error, error), **warning)
 
     def _best_start(self, order: int, settings: Settings, goal: float) -> Params:
         """The best parameters that short descents from the structure's starts reach."""
@@ -169,14 +176,14 @@ class Multistart:
             params = simpler
         return params
 
-    def _regularised(self, samples: SampledResponse, found: _Found) -> _Found:
-        """`found`, or a regularised model if `found` overshoots between the samples and that cures it."""
+    def _regularised(self, samples: SampledResponse, found: _Found) -> _Found | None:
+        """A regularised model if `found` overshoots between the samples and that cures it, or else None."""
         before = Between(samples, *self._structure(found.params))
         if before.overshoot <= MAX_OVERSHOOT:
-            return found
+            return None
         regularised = self._polished(before.with_pseudo_samples(), found.params)
         after = Between(samples, *self._structure(regularised.params))
-        return regularised if before.is_cured_by(after) else found
+        return regularised if before.is_cured_by(after) else None
 
     def _warning(self, error: float, order: int, settings: Settings) -> dict[str, str]:
         """The result's field `remark` if this error of the structure's best model needs one, or no field."""

@@ -6,11 +6,13 @@ from collections.abc import Callable
 
 from tlmor_jax.kernel.rounding import EXACT_ERROR
 from tlmor_jax.kernel.status import Status
+from tlmor_jax.optimize.lower_orders import best_up_to
 from tlmor_jax.optimize.on_models import MAX_FRUITLESS_ORDERS
 from tlmor_jax.optimize.orders import Orders, Settings
 from tlmor_jax.problem.monitor import Monitor
 from tlmor_jax.problem.problem import Problem
 from tlmor_jax.problem.request import Outcome, Request
+from tlmor_jax.problem.sampled_problem import SampledProblem
 from tlmor_jax.structures.interface import Free, Structure
 from tlmor_jax.structures.multistart import Multistart
 from tlmor_jax.structures.size import require_size, require_tol_within_size
@@ -37,7 +39,7 @@ def solve_structured(
         free = free_search(stable, None)
         limit = max(min(request.order, problem.highest_order), stride)
     limit -= limit % stride
-    # Begin at the free optimum's order, rounded up. An exact free model may have fewer states than asked for.
+    # Begin at the free optimum's order, rounded up. That model may have fewer states than were asked for.
     first = min(stride * math.ceil(free.rom.order / stride), limit)
 
     def of_order(order: int) -> Outcome:
@@ -45,15 +47,22 @@ def solve_structured(
         if order % stride:
             return orders[order - order % stride]
         require_size(kind, request.fom, order, request.tol)
-        is_known = order == free.rom.order or (order > free.rom.order and free.status == Status.EXACT)
+        covers_higher_orders = request.tol is None or free.status == Status.EXACT
+        is_known = order == free.rom.order or (order > free.rom.order and covers_higher_orders)
         start = free if is_known else free_search(stable, order)
         structure = kind.of(request.fom, problem, Free.of(request.fom, problem, start.rom))
         return Multistart(structure, request.fom, problem, start).best(order, settings, goal)
 
     orders = Orders(of_order, problem.error_of, goal)
     if request.tol is None:
-        order = first if orders.meets(first) else min(first, limit, key=orders.error)
-        return orders[order]
+        if orders.meets(first):
+            return orders[first]
+        order = min(first, limit, key=orders.error)
+        return (
+            best_up_to(problem, orders, order, stride)
+            if isinstance(problem, SampledProblem)
+            else orders[order]
+        )
     patience = 1 if free.status == Status.TOL_NOT_MET else MAX_FRUITLESS_ORDERS
     best = orders.climb(first, limit, patience)
     if not orders.meets(best):
