@@ -29,6 +29,7 @@ from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.full_model import as_full_model, criterion_for, horizon_for
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.samples import Samples, counted_until
+from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.interface import warn_if_uncertain
 from tlmor_jax.runtime.arguments import as_traceable_horizon
 from tlmor_jax.runtime.settings import is_traced, numerics
@@ -79,8 +80,8 @@ def cost(fom: Any, rom: Any, horizon: Matrix | None = None, *, match: str | None
 
     It works under `jit`, `grad`, `jvp`, `hessian` and `vmap`, in `rom`, a dense `fom` and `horizon`. Traced
     values cannot raise an error: where an ordinary call would, the cost is inf and its derivatives are
-    meaningless. The terms cancel, so below a relative error of 1e-7 the result is rounding noise;
-    `h2_error` is not.
+    meaningless. The terms cancel, so below a relative error of 1e-7 a traced result is rounding noise;
+    `h2_error` is not. An ordinary call notices that, and then uses the Gramians' square roots instead.
 
     Args:
         fom: The full model. If only `rom` is traced, `fom` is compressed and tr(C P Cᵀ) is found once.
@@ -101,9 +102,21 @@ def cost(fom: Any, rom: Any, horizon: Matrix | None = None, *, match: str | None
         return Misfit.of(fom, rom, horizon).cost
     fom, rom = matching_models(fom, rom, criterion)
     horizon = as_traceable_horizon(horizon)
-    if is_traced(rom) and not is_traced(fom, horizon) and horizon < math.inf:
+    if not is_traced(fom, rom, horizon):
+        return _plain_cost(fom, rom, horizon, criterion)
+    if not is_traced(fom, horizon) and horizon < math.inf:
         return _cost_against_constant(fom, rom, horizon, criterion)
     return _evaluate(kernel.cost, {"fom": fom, "rom": rom}, horizon, criterion)
+
+
+def _plain_cost(fom: LTI, rom: LTI, horizon: float, criterion: Criterion) -> np.float64:
+    """`cost` where nothing is traced: by the trace formula or, if its terms cancel, by square roots."""
+    with numerics():
+        time = traceable_time(fom, horizon, criterion)
+        full = traceable_model(fom, horizon, criterion, "fom")
+        reduced = traceable_model(rom, horizon, criterion, "rom")
+        value, is_accurate = _run_kernel(kernel.cost_and_accuracy, [full, reduced], time, horizon)
+        return value if is_accurate else np.square(DenseResponse.of(full, time, "fom").error(reduced))
 
 
 def _cost_against_constant(fom: LTI, rom: LTI, horizon: float, criterion: Criterion) -> jax.Array:

@@ -17,7 +17,8 @@ from tlmor_jax.models.descriptor.parts import polynomial_part
 from tlmor_jax.models.lti import LTI, is_sparse, remembered
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.hidden import usable_model
-from tlmor_jax.responses.interface import warn_if_uncertain
+from tlmor_jax.responses.interface import warn_of_uncertainty
+from tlmor_jax.responses.uncertainty import Uncertainty
 from tlmor_jax.runtime.settings import is_traced
 
 MAX_UNTRUNCATED_ORDER = 32
@@ -41,13 +42,14 @@ def traceable_model(system: LTI, horizon: Matrix, criterion: Criterion, name: st
     users call `cost` in loops. Otherwise the model keeps its own states.
     """
 
-    def realise() -> Dense:
+    def realise() -> tuple[Dense, Uncertainty]:
         response = close_response(system, horizon, criterion, name).realisation(tol=CLOSE_TOLERANCE)
-        warn_if_uncertain(response)
-        return response.model
+        return response.model, response.uncertainty
 
     if not is_traced(system, horizon):
-        return remembered(system, "traceable model", realise, key=(horizon, criterion))
+        model, uncertainty = remembered(system, "traceable model", realise, key=(horizon, criterion))
+        warn_of_uncertainty(name, uncertainty)
+        return model
     model = own_states(system, name, SMALL_ORDER, "a traced horizon needs")
     model = criterion.response_model(model, polynomial_part(system)[0])
     return usable_model(model, system.D, traceable_time(system, horizon, criterion))

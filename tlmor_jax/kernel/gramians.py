@@ -22,7 +22,11 @@ from tlmor_jax.kernel.propagators import (
     paired,
     propagators,
 )
+from tlmor_jax.kernel.rounding import EPSILON
 from tlmor_jax.kernel.time_base import TimeBase
+
+COST_TOLERANCE = 1e-7
+"""A cost counts as accurate if the rounding of its terms is at most this fraction of it."""
 
 NEGATIVE_COST_TOLERANCE = 1e-8
 """Rounding can make a cost negative by this fraction of its terms. Beyond it, the doubling has broken down.
@@ -96,15 +100,21 @@ def all_gramians(fom: Dense, rom: Dense, time: TimeBase) -> Gramians:
     return Gramians(*(jnp.where(jnp.isnan(X), jnp.inf, X) for X in found))
 
 
-@jax.jit
 def cost(fom: Dense, rom: Dense, time: TimeBase) -> jax.Array:
     """The squared time-limited H2 error. It is never negative, and inf where it cannot be computed."""
+    return cost_and_accuracy(fom, rom, time)[0]
+
+
+@jax.jit
+def cost_and_accuracy(fom: Dense, rom: Dense, time: TimeBase) -> tuple[jax.Array, jax.Array]:
+    """The `cost`, and whether cancellation among its terms leaves it accurate to `COST_TOLERANCE`."""
     # With B and C of one size, the Gramians are within the range of float64 if the cost is.
     full, reduced = paired(evenly_scaled(fom), evenly_scaled(rom), time)
     P, P2, P_hat = gramians(full, reduced, ["P", "P2", "P_hat"])
     C, C_hat = full.C, reduced.C
     total = trace_formula((C @ P * C).sum(), C, C_hat, P2, P_hat)
-    return _not_negative(total, _size_of_terms(C, P) + _size_of_terms(C_hat, P_hat))
+    terms = _size_of_terms(C, P) + _size_of_terms(C_hat, P_hat)
+    return _not_negative(total, terms), EPSILON * terms <= COST_TOLERANCE * total
 
 
 @jax.jit

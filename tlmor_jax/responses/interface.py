@@ -14,6 +14,7 @@ from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.responses.base import Response
 from tlmor_jax.responses.dense import Coarse, DenseResponse
 from tlmor_jax.responses.orthonormal import DoublingBasis
+from tlmor_jax.responses.uncertainty import Uncertainty
 from tlmor_jax.runtime import warn
 
 REALISATION_ORDER = 1000
@@ -110,6 +111,11 @@ def refined_for(response: ModelResponse, error: float) -> ModelResponse:
 
 def warn_if_uncertain(response: ModelResponse) -> None:
     """Warn if `response` is too uncertain for its values or its norm to be returned to the user."""
-    size, cause, tolerated = response.uncertainty
+    warn_of_uncertainty(response.name, response.uncertainty)
+
+
+def warn_of_uncertainty(name: str, uncertainty: Uncertainty) -> None:
+    """`warn_if_uncertain`, where only the model's `name` and the `uncertainty` of its response were kept."""
+    size, cause, tolerated = uncertainty
     if size > tolerated:
-        warn(f"{response.name} {cause}. Its response is uncertain by about {size:.1e} of its size.")
+        warn(f"{name} {cause}. Its response is uncertain by about {size:.1e} of its size.")
