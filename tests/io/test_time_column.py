@@ -163,6 +163,18 @@ def test_copies_of_the_times(load):
     assert rows(load(lines("{t} {t}"))) == [[t, t] for t, _, _ in TRUE]  # an integrator's ramp
 
 
+def test_the_later_of_two_copies_may_be_picked(load):
+    assert rows(load(lines("{t} {a} {t} {b}"), time=2)) == TRUE
+
+
+def test_a_ramp_with_a_name_of_its_own_stays_a_response(load):
+    contents = "time,a,angle,b\n" + lines("{t},{a},{t},{b}")
+    expected = [[t, a, t, b] for t, a, b in TRUE]
+    with pytest.warns(UserWarning, match="read as a response"):
+        assert rows(load(contents)) == expected
+    assert rows(load(contents, time=0)) == expected
+
+
 def test_files_with_the_same_doubt_share_a_short_warning(tmp_path):
     files = [tmp_path / f"{k}.csv" for k in range(50)]
     for file in files:

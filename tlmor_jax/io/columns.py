@@ -70,9 +70,16 @@ def time_copies(read: list[int], times: np.ndarray, values: np.ndarray) -> list[
     return np.compress(is_same.all(axis=0), read).tolist() if len(read) > 1 else []
 
 
-def is_in_pairs(read: list[int], copies: list[int]) -> bool:
-    """Whether each response has the times before it again, as in t, a, t, b from ngspice's wrdata."""
-    return len(read) > 1 and len(read) % 2 == 1 and set(read[1::2]) <= set(copies)
+def repeated_times(table: Table, read: list[int], copies: list[int]) -> list[int]:
+    """The `copies` to leave out, if each response has the times before it, as in ngspice's t, a, t, b.
+
+    A copy with a name of its own stays, since the step response of an integrator equals the times too.
+    """
+    columns = sorted([table.time, *read])
+    repeats = [k for k in columns[::2] if k != table.time]
+    names = {table.names[k] for k in repeats} - {"", table.names[table.time]}
+    is_in_pairs = len(columns) == 2 * (len(repeats) + 1) and set(repeats) <= set(copies)
+    return repeats if is_in_pairs and all(map(headers.suggests_time, names)) else []
 
 
 def doubt_of_time(table: Table, read: list[int], times: np.ndarray) -> str | None:
@@ -99,13 +106,12 @@ def doubt_of_time(table: Table, read: list[int], times: np.ndarray) -> str | Non
     )
 
 
-def doubt_of_copies(table: Table, read: list[int], copies: list[int]) -> str | None:
-    """A warning if any of the columns `read` are `copies` of the times."""
+def doubt_of_copies(table: Table, copies: list[int], left_out: list[int]) -> str | None:
+    """A warning if there are `copies` of the times, which says what became of them."""
     if not copies:
         return None
-    outcome = "read as a response"
-    if is_in_pairs(read, copies):
-        outcome = "left out, as in a file from ngspice's wrdata"
+    outcome = "left out, as in a file from ngspice's wrdata" if left_out else "read as a response"
+    copies = left_out or copies
     further = f" So are the further copies: {listed(map(str, copies[1:]))}." if len(copies) > 1 else ""
     return (
         f"The first column is read as time, and {table.title(copies[0])} looks like time too: it has the "

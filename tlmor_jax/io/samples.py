@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tlmor_jax.io import formats
-from tlmor_jax.io.columns import Pick, doubt_of_copies, doubt_of_time, is_in_pairs, responses, time_copies
+from tlmor_jax.io.columns import Pick, doubt_of_copies, doubt_of_time, repeated_times, responses, time_copies
 from tlmor_jax.io.headers import PICK_TIME, is_time
 from tlmor_jax.io.listing import listed
 from tlmor_jax.io.reading import as_path
@@ -200,12 +200,11 @@ def _record(path: Path, table: Table, picks: list[Pick] | None) -> _Record:
     times, values = numbers[:, 0], numbers[:, 1:]
     copies = [] if picks else time_copies(read, times, values)
     others = sorted(set(read) - set(copies))
-    doubts = [doubt_of_time(table, others, times), doubt_of_copies(table, read, copies)]
-    if is_in_pairs(read, copies):
-        read, values = read[::2], values[:, ::2]
-    return _Record(
-        path, table, np.arange(len(times)), read, times, values, [doubt for doubt in doubts if doubt]
-    )
+    left_out = repeated_times(table, read, copies)
+    doubts = filter(None, [doubt_of_time(table, others, times), doubt_of_copies(table, copies, left_out)])
+    is_kept = ~np.isin(read, left_out)
+    kept = np.compress(is_kept, read).tolist()
+    return _Record(path, table, np.arange(len(times)), kept, times, values[:, is_kept], list(doubts))
 
 
 def _from_time(record: _Record, start: float) -> _Record:
