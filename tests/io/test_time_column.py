@@ -32,6 +32,7 @@ NUMBERED = {
     "write.csv": '"","tp","a","b"\n' + lines('"{k}",{t},{a},{b}', 1),
     "write.table": '"tp" "a" "b"\n' + lines('"{k}" {t} {a} {b}', 1),
     "a logger": "Frame\ttp\ta\tb\n" + lines("{k}\t{t}\t{a}\t{b}", 10, 2),
+    "a solver": "Time Step,seconds,a,b\n" + lines("{k},{t},{a},{b}", 1),
     "savetxt": lines("{k:.3e} {t} {a} {b}"),
 }
 
@@ -81,6 +82,7 @@ ELSEWHERE = {
         2,
         "Dauer",
     ),
+    "a sorted index": (",tp,a,b\n" + lines("{k},{t},{a},{b}", 9, -2), 1, "tp"),
     "between": ("a,x,b\n" + lines("{a},{t},{b}"), 1, "x"),
     "last": (",a,b,x\n" + lines("{k},{a},{b},{t}"), 3, "x"),
     "last, below a title": ("Plot of x\n# a b x\n" + lines("{a} {b} {t}"), 2, "x"),

@@ -1,5 +1,6 @@
 """Which columns of a table are the responses, and the doubts about those and about its times."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,6 +21,9 @@ INDEX_TEST_ROWS = 20
 
 _COUNTERS = "frame", "n", "#", "point", "record", "sample", "scan", "sequence"
 """What instruments call a column that numbers the rows, besides the names in `INDEX_TITLE`."""
+
+_STEP_COUNT = re.compile(r"(?:step|index)$", re.IGNORECASE)
+"""The end of a name such as "Time Step", which speaks of time but stands above a count."""
 
 
 def responses(table: Table, picks: list[Pick] | None) -> list[int]:
@@ -87,7 +91,8 @@ def doubt_of_time(table: Table, read: list[int], times: np.ndarray) -> str | Non
     is_named = headers.is_time(table.names[0])
     candidates = read if is_named else range(1, len(table.names))
     rival = next((k for k in candidates if headers.is_time(table.names[k])), None)
-    if not headers.suggests_time(table.names[0]) and _are_row_numbers(times, table, 0):
+    is_timed = headers.suggests_time(table.names[0]) and not _STEP_COUNT.search(table.names[0])
+    if not is_timed and _are_row_numbers(times, table, 0):
         rival = rival or next(_unnamed_rivals(table), None)
         fault = f"The first column is read as time, but it only counts the rows, from {times[0]:g}"
         if rival is None:
@@ -139,12 +144,14 @@ def _counts_rows(table: Table, column: int) -> bool:
 def _are_row_numbers(numbers: np.ndarray, table: Table, column: int) -> bool:
     """Whether the `numbers` of this column are whole, and rise by 1.
 
-    Where the header says "Index", or nothing as pandas does, they may skip, as after rows were filtered out.
+    Where the header says "Index", or nothing as pandas does, they may come in any order, as after rows were
+    sorted or filtered. Under a name such as "Frame" they may skip.
     """
     numbers = numbers[np.isfinite(numbers)]
     if len(numbers) < MIN_COUNTED_ROWS or numbers[0] < 0 or (numbers != np.round(numbers)).any():
         return False
     name = table.names[column]
-    is_index_name = any(table.names) and (INDEX_TITLE.fullmatch(name) or name.lower() in _COUNTERS)
+    if any(table.names) and INDEX_TITLE.fullmatch(name):
+        return True
     steps = np.diff(numbers)
-    return bool((steps >= 1).all() if is_index_name else (steps == 1).all())
+    return bool((steps >= 1).all() if name.lower() in _COUNTERS else (steps == 1).all())
