@@ -51,8 +51,10 @@ def test_row_numbers_draw_a_warning_whose_remedy_works(load, contents):
 
 
 def test_an_oscilloscope_that_gives_a_start_and_an_increment(load):
+    contents = "X,CH1,Start,Increment,\nSequence,Volt,0,5e-7\n" + lines("{k},{a},")
     with pytest.warns(UserWarning, match="only counts the rows.*start and an increment, add a column"):
-        load("X,CH1,Start,Increment,\nSequence,Volt,0,5e-7\n" + lines("{k},{a},"))
+        load(contents)
+    assert rows(load(contents, time="X", columns="CH1")) == [[k, row[1]] for k, row in enumerate(TRUE)]
 
 
 @pytest.mark.parametrize("name", ["t", "Year", "seconds", "Minutes", "x [ms]", "reltime", "elapsed_s", "h"])
@@ -83,6 +85,12 @@ ELSEWHERE = {
         "Dauer",
     ),
     "a sorted index": (",tp,a,b\n" + lines("{k},{t},{a},{b}", 9, -2), 1, "tp"),
+    "a dotted date": (
+        "Datum;t;a;b\n" + lines("31/12/2024;{t};{a};{b}").replace(".", ",").replace("/", "."),
+        1,
+        "t",
+    ),
+    "a comma in a label": (lines('"Spot, 1"\t{t}\t{a}\t{b}'), 1, None),
     "between": ("a,x,b\n" + lines("{a},{t},{b}"), 1, "x"),
     "last": (",a,b,x\n" + lines("{k},{a},{b},{t}"), 3, "x"),
     "last, below a title": ("Plot of x\n# a b x\n" + lines("{a} {b} {t}"), 2, "x"),

@@ -104,7 +104,7 @@ def column_names(above: list[Line], separator: str, width: int, time: TimeColumn
     listed = _one_name_a_line(above[-width:], separator, width)
     header_number, names = listed or _header(above, separator, width, time)
     for number, cells in titles:
-        if number > header_number and (names or len(cells) == width) and _has_values(cells, time):
+        if number > header_number and (names or len(cells) == width) and _has_values(cells[:width], time):
             remedy = f"Correct or delete it. If it is a header, name that column time. {PICK_TIME}"
             raise _damaged_row(number, cells, time, remedy)
     return names

@@ -30,8 +30,8 @@ _AT_TEXT = rf"""(?=[^\s,;])(?!["']?(?:{NUMBER.pattern})?["']?(?:[\s,;]|$))"""
 _FROM_FIRST_TEXT = re.compile(rf"(?<=[\s,;]){_AT_TEXT}.*", re.IGNORECASE)
 """The rest of a row, from the first cell of text after the time."""
 
-_TEXT = re.compile(rf"(?<![^\s,;]){_AT_TEXT}[^\s,;]+", re.IGNORECASE)
-"""A word of a label, a date or any other text in a row."""
+_TEXT = re.compile(rf'(?<![^\s,;]){_AT_TEXT}(?:"[^"]*"|[^\s,;]+)', re.IGNORECASE)
+"""A quoted label, a word of a label, a date or any other text in a row."""
 
 _DIGITS = re.compile(r"\d[\d.]*(?:e[-+]?\d+)?", re.IGNORECASE)
 """A number without its sign, or one side of a decimal comma."""

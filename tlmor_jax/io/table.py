@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,9 @@ from tlmor_jax.io import headers, layout
 from tlmor_jax.io.cells import NUMBER, Line, decimal_mark, leading_empty_cells, split, without_thousands
 from tlmor_jax.io.layout import SURVEYED_ROWS
 from tlmor_jax.io.listing import numbered, shortened
+
+_DOTTED_DATE = re.compile(r"\d+\.\d\d?\.\d+")
+"""A date such as 31.12.2024, which `NUMBER` matches as it does 1.234.567."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,9 +54,9 @@ class Table:
 
     def holds_numbers(self, column: int) -> bool:
         """Whether most rows have a number in this column, so that it is not one of labels or settings."""
-        return 2 * sum(bool(NUMBER.fullmatch(row[column])) for row in self._spread_rows) > len(
-            self._spread_rows
-        )
+        cells = [row[column] for row in self._spread_rows]
+        numbers = [cell for cell in cells if NUMBER.fullmatch(cell) and not _DOTTED_DATE.fullmatch(cell)]
+        return 2 * len(numbers) > len(cells)
 
     def cell_error(self, row: int, column: int) -> ValueError:
         """The error for a cell that holds no finite number."""
