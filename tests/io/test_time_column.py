@@ -112,6 +112,11 @@ def test_a_file_that_needs_time_says_so(load, style):
         load(ELSEWHERE[style][0])
 
 
+def test_an_error_in_a_date_after_row_numbers_names_the_times(load):
+    with pytest.raises(ValueError, match=r"\(reltime\) looks like time. Pass time=2"):
+        load("frame,abstime,reltime,a\n" + lines("{k},12:00:0{k},{t},{a}"))
+
+
 @pytest.mark.parametrize("style", STYLES)
 def test_picking_the_usual_column_changes_nothing(load, style):
     time = 1 if style in ("index", "R", "margins") else 0
@@ -144,6 +149,7 @@ def test_without_time_an_index_that_the_header_shows_is_not_counted(load):
         ("0,1\n2,3", {"time": "t"}, "No column is named 't'. No header"),
         ("0,1\n2,3", {"time": 2}, "time=2 is past the last column, which is 1"),
         ("0,1\n2,3", {"time": -1}, "time must be at least 0"),
+        ("0,5\n1,6\n2,7\n3,8", {"time": "1"}, "number without quotes"),
         ("0,1\n2,3", {"time": 0.5}, "time must be an integer"),
         ("a,0,1\nb,2,3", {"time": 0}, "Column 0, counted from 0, holds no times"),
         ("a,0,1\nb,2,3", {"time": 1, "columns": 1}, "No response is 1. Time is column 1"),

@@ -90,7 +90,7 @@ def doubt_of_time(table: Table, read: list[int], times: np.ndarray) -> str | Non
     """A warning if column 0, which holds `times`, may not be meant as time. `read` has the responses."""
     is_named = headers.is_time(table.names[0])
     candidates = read if is_named else range(1, len(table.names))
-    rival = next((k for k in candidates if headers.is_time(table.names[k])), None)
+    rival = next((k for k in candidates if headers.is_time(table.names[k]) and table.holds_numbers(k)), None)
     is_timed = headers.suggests_time(table.names[0]) and not _STEP_COUNT.search(table.names[0])
     if not is_timed and _are_row_numbers(times, table, 0):
         rival = rival or next(_unnamed_rivals(table), None)
@@ -129,7 +129,8 @@ def _unnamed_rivals(table: Table) -> Iterator[int]:
     """The columns that could be the times beside row numbers: by a hint in the name, or by rising evenly."""
     if len(table.names) < 3:
         return
-    yield from (k for k in range(1, len(table.names)) if headers.suggests_time(table.names[k]))
+    hinted = (k for k in range(1, len(table.names)) if headers.suggests_time(table.names[k]))
+    yield from filter(table.holds_numbers, hinted)
     steps = np.diff(table.first_numbers(1)[:INDEX_TEST_ROWS])
     is_even = len(table.lines) >= INDEX_TEST_ROWS and steps[0] > 0 and np.allclose(steps, steps[0], atol=0)
     if is_even and not _counts_rows(table, 1):

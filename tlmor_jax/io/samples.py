@@ -118,6 +118,8 @@ def load_samples(
     files = _as_files(path)
     inputs = as_count("inputs", inputs)
     time = None if time is None else _as_pick("time", time)
+    if isinstance(time, str) and time.isdecimal():  # as a name, it would make a header of a row
+        raise ValueError(f"time is the text {time!r}. Give a column's number without quotes.")
     picks = _as_picks(columns)
     several = sum(map(len, files)) > 1
     if several and inputs not in (1, len(files)):
@@ -241,7 +243,8 @@ def _refuse_gap(record: _Record, row: int) -> None:
     is_finite = np.isfinite([record.times[row], *record.values[row]])
     if not is_finite.all():
         column = [record.table.time, *record.columns][is_finite.argmin()]
-        raise ValueError(f"{record.path}: {record.table.cell_error(record.rows[row], column)}") from None
+        error = record.table.cell_error(record.rows[row], column)
+        raise ValueError(" ".join([f"{record.path}: {error}", *record.doubts])) from None
 
 
 def _hint(record: _Record, row: int) -> str:
