@@ -30,10 +30,8 @@ def explanation(text: str) -> str | None:
             "Export the assembled matrices with *MATRIX GENERATE and *MATRIX OUTPUT."
         )
     sizes = re.match(r"\s*\d+\s+\d+\s+(\d{1,18})\s*\n", text)
-    if sizes and int(sizes[1]) == text.strip().count(
-        "\n"
-    ):  # a Matrix Market file that has lost its first line
-        return None
+    if sizes and int(sizes[1]) == text.strip().count("\n"):
+        return None  # a Matrix Market file that has lost its first line
     for form, indices in _FORMS.items():
         entry = re.compile(rf"\s*(?:-?\d+[\s,]+){{{len(form.split()) - 1}}}{_VALUE}[\s,]*", re.IGNORECASE)
         if lines and all(map(entry.fullmatch, lines)):
