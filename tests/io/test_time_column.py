@@ -179,6 +179,10 @@ def test_copies_of_the_times(load):
     assert rows(load(lines("{t} {t}"))) == [[t, t] for t, _, _ in TRUE]  # an integrator's ramp
 
 
+def test_copies_may_be_numbered(load):
+    assert rows(load("t1,a,t2,b\n" + lines("{t},{a},{t},{b}"), time="t1")) == TRUE
+
+
 def test_the_later_of_two_copies_may_be_picked(load):
     assert rows(load(lines("{t} {a} {t} {b}"), time=2)) == TRUE
 

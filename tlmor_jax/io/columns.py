@@ -81,9 +81,10 @@ def repeated_times(table: Table, read: list[int], copies: list[int]) -> list[int
     """
     columns = sorted([table.time, *read])
     repeats = [k for k in columns[::2] if k != table.time]
-    names = {table.names[k] for k in repeats} - {"", table.names[table.time]}
+    stems = {k: table.names[k].rstrip("0123456789._") for k in columns[::2]}  # t for t1 and t2
+    own_names = set(stems.values()) - {"", stems.get(table.time, "")}
     is_in_pairs = len(columns) == 2 * (len(repeats) + 1) and set(repeats) <= set(copies)
-    return repeats if is_in_pairs and all(map(headers.suggests_time, names)) else []
+    return repeats if is_in_pairs and all(map(headers.suggests_time, own_names)) else []
 
 
 def doubt_of_time(table: Table, read: list[int], times: np.ndarray) -> str | None:
