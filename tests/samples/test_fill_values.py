@@ -24,7 +24,7 @@ PLACES = {
 
 
 @pytest.mark.parametrize(
-    "fill", [1e20, np.float32(9.96921e36), -9999, -999, np.float32(-999.9), -1e10, 77777]
+    "fill", [1e20, np.float32(9.96921e36), -9999, -999, np.float32(-999.9), -1e10, 77777, -8888]
 )
 @pytest.mark.parametrize("place", PLACES)
 def test_padding_is_quoted_as_it_was_given_and_the_weight_zero_cures_it(fill, place):
@@ -47,7 +47,7 @@ def test_a_channel_is_judged_by_its_own_size_and_is_named(rows):
         tl.Samples(T, values, "step", output_names=["chip", "case"])
 
 
-@pytest.mark.parametrize("fill", [1e20, -9999, 1e12, 9.9e37 * np.sign(NOISE), np.finfo(float).max])
+@pytest.mark.parametrize("fill", [1e20, -9999, 65535, 1e12, 9.9e37 * np.sign(NOISE), np.finfo(float).max])
 def test_padding_is_found_beside_a_rough_response(fill):
     with pytest.warns(UserWarning, match="fill value"):
         tl.Samples(T, np.where(T > 8, fill, NOISE), "impulse")

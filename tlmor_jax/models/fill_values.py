@@ -15,6 +15,9 @@ MIN_JUDGED_SAMPLES = 4
 FAR_RATIO = 30.0
 """A value is far outside a channel if it is this multiple of every other size there."""
 
+OFFSET_RATIO = 3.0
+"""On an offset, such as kelvin, `FAR_RATIO` applies to the range of the rest, and this factor to its size."""
+
 HUGE_VALUE = 1e6
 """A repeated value of this size is a fill value however rough the rest is, if it also has `HUGE_RATIO`."""
 
@@ -33,8 +36,8 @@ White noise has the ratio 2, so the noise before a step that saturates at once i
 CODE_JUMP_RATIO = 3.0
 """A code such as −999 is a fill value if it lies this multiple of the largest step outside the rest."""
 
-_CODE = re.compile(r"(-99|-?9{3,})(\.9+)?|-999\.25|-3276[78]")
-"""Customary fill values of modest size: rows of nines, and the least integers of 16 bits."""
+_CODE = re.compile(r"(-99|-?9{3,})(\.9+)?|-999\.25|-3276[78]|65535")
+"""Customary fill values of modest size: rows of nines, and the extreme integers of 16 bits."""
 
 
 class Fill(NamedTuple):
@@ -67,7 +70,10 @@ def _suspects(table: np.ndarray) -> list[tuple[float, int]]:
     """Each extreme of a column that is a marker or far outside the rest, with the number of that column."""
     sizes = abs(table)
     peaks = sizes.max(axis=0)
-    is_far = sizes.max(axis=0, where=sizes < peaks, initial=0) < peaks / FAR_RATIO
+    is_rest = sizes < peaks
+    top = sizes.max(axis=0, where=is_rest, initial=0)
+    bottom = sizes.min(axis=0, where=is_rest, initial=np.inf)
+    is_far = (top < peaks / FAR_RATIO) | ((top < peaks / OFFSET_RATIO) & (top - bottom < peaks / FAR_RATIO))
     suspects = []
     for column, extremes in enumerate(zip(table.min(axis=0), table.max(axis=0), strict=True)):
         for value in sorted(set(extremes)):
