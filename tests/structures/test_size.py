@@ -76,4 +76,4 @@ def test_the_limit_counts_the_parameters_of_the_search(monkeypatch, kind):
     fom = chain() if kind.name == "second_order" else rod(ports=(2, 7))
     with pytest.raises(SearchBegins) as begun:
         tl.reduce(fom, 4, horizon=1, structure=kind.name)
-    assert len(begun.value.args[1].x) == size.parameter_count(kind, 4, fom.inputs, fom.outputs)
+    assert len(begun.value.args[1].x) == kind.parameter_count(4, fom.inputs, fom.outputs)

@@ -92,6 +92,11 @@ class Structure(abc.ABC):
     def check(cls, fom: FullModel, criterion: Criterion) -> None:
         """Raise a ValueError if no model with the structure can approximate `fom`."""
 
+    @staticmethod
+    @abc.abstractmethod
+    def parameter_count(order: int, inputs: int, outputs: int) -> int:
+        """The most parameters that a model of this size has, apart from those of its D."""
+
     @classmethod
     @abc.abstractmethod
     def of(cls, fom: FullModel, problem: Problem, free: Free) -> Self:

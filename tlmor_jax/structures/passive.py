@@ -89,6 +89,10 @@ class Passive(Structure):
                 "model."
             )
 
+    @staticmethod
+    def parameter_count(order: int, inputs: int, outputs: int) -> int:
+        return order * (order + 1) // 2 + 2 * order * inputs  # J and L; Z and G
+
     @classmethod
     def of(cls, fom: FullModel, problem: Problem, free: Free) -> Self:
         criterion, decay, D = cls.shared_fields(fom, problem)

@@ -67,6 +67,10 @@ class RC(Structure):
     def check(cls, fom: FullModel, criterion: Criterion) -> None:
         require_ports(cls, fom)
 
+    @staticmethod
+    def parameter_count(order: int, inputs: int, outputs: int) -> int:
+        return order * (1 + inputs)  # log τ and g
+
     @classmethod
     def of(cls, fom: FullModel, problem: Problem, free: Free) -> Self:
         criterion, decay, D = cls.shared_fields(fom, problem)

@@ -52,6 +52,11 @@ class SecondOrder(Structure):
     def check(cls, fom: FullModel, criterion: Criterion) -> None:
         """Any ports and any feedthrough will do."""
 
+    @staticmethod
+    def parameter_count(order: int, inputs: int, outputs: int) -> int:
+        masses = order // 2
+        return masses * (masses + 3) // 2 + masses * (inputs + 2 * outputs)  # Ω and L; B, Cp and Cv
+
     @classmethod
     def of(cls, fom: FullModel, problem: Problem, free: Free) -> Self:
         criterion, decay, D = cls.shared_fields(fom, problem)

@@ -17,19 +17,9 @@ MAX_JACOBIAN_ENTRIES = 10**8
 """The largest Jacobian. A step with it takes gigabytes and about ten seconds, and a search has hundreds."""
 
 
-def parameter_count(kind: type[Structure], order: int, inputs: int, outputs: int) -> int:
-    """The most parameters that a model of this `kind` has, apart from those of its D."""
-    masses = order // 2
-    return {
-        "passive": order * (order + 1) // 2 + 2 * order * inputs,
-        "second_order": masses * (masses + 3) // 2 + masses * (inputs + 2 * outputs),
-        "rc": order * (1 + inputs),
-    }[kind.name]
-
-
 def _entries(kind: type[Structure], fom: FullModel, order: int) -> int:
     """The number of entries of the Jacobian at this order."""
-    return 2 * order * fom.inputs * fom.outputs * parameter_count(kind, order, fom.inputs, fom.outputs)
+    return 2 * order * fom.inputs * fom.outputs * kind.parameter_count(order, fom.inputs, fom.outputs)
 
 
 def _highest_order(kind: type[Structure], fom: FullModel) -> int:
