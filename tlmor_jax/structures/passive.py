@@ -31,7 +31,13 @@ from tlmor_jax.responses.base import Response
 from tlmor_jax.responses.interface import ModelResponse
 from tlmor_jax.responses.modal.terms import Terms, real_model
 from tlmor_jax.structures.interface import Free, Params, Structure, feedthrough, lower_triangle
-from tlmor_jax.structures.phase import hermitian_part, is_out_of_phase, require_ports, strongest_direction
+from tlmor_jax.structures.phase import (
+    hermitian_part,
+    is_out_of_phase,
+    require_ports,
+    semidefinite_root,
+    strongest_direction,
+)
 
 PASSIVATING_SHIFTS = np.array([1e-5, 1e-3, 0.03, 0.1, 0.3, 1, 3])
 """A start is made passive by moving the poles left by one of these shifts, in 1/T, and by adding to D."""
@@ -97,7 +103,7 @@ class Passive(Structure):
     def of(cls, fom: FullModel, problem: Problem, free: Free) -> Self:
         criterion, decay, D = cls.shared_fields(fom, problem)
         _, *higher = map(hermitian_part, _polynomial(fom))
-        return cls(criterion, decay, D, _square_root(hermitian_part(D)), *higher)
+        return cls(criterion, decay, D, semidefinite_root(D), *higher)
 
     def model(self, params: Params) -> tuple[Dense, Matrix]:
         L, Z, G = params["L"], params["Z"], params["G"]
@@ -132,7 +138,8 @@ class Passive(Structure):
         L = L_fraction * rng.standard_normal((len(Z), 1)) * abs(Z).max(axis=1, keepdims=True)
         params = {"J": _entries_of_skew_part(A), "L": L, "Z": Z, "G": G}
         if self.criterion.fits_feedthrough:
-            params |= {"root": _square_root(hermitian_part(D), RICCATI_SLACK), "N": _entries_of_skew_part(-D)}
+            root = semidefinite_root(D, RICCATI_SLACK * abs(D).max())
+            params |= {"root": root, "N": _entries_of_skew_part(-D)}
         return params
 
     def matrices(self, model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
@@ -167,11 +174,11 @@ def _as_a_whole(free: Free, shift: float) -> _Start:
     # Change to the states T x with TᵀT = X, whose energy is half their squared norm.
     X = scipy.linalg.solve_continuous_are(A, B, 0 * A, -(D + D.T), s=-C.T)
     sizes = abs(X.diagonal()) ** 0.5
-    T = _square_root(X / sizes / sizes[:, None], EPSILON) * sizes
+    T = semidefinite_root(X / sizes / sizes[:, None], EPSILON * len(X)) * sizes
     inverse = np.linalg.inv(T)
     A, B, C = T @ A @ inverse, T @ B, C @ inverse
     G = (C.T + B) / 2
-    Z = np.linalg.solve(_square_root(hermitian_part(D)), (C - B.T) / 2).T
+    Z = np.linalg.solve(semidefinite_root(D), (C - B.T) / 2).T
     return _Start(A, G, Z, D)
 
 
@@ -184,12 +191,6 @@ def _mode_by_mode(free: Free, rng: np.random.Generator) -> _Start:
     A, G, _ = real_model(Terms(poles, g.conj(), g.T, no_states))
     Z = rng.standard_normal(G.shape)
     return _Start(A, G, Z * (abs(A.diagonal()) ** 0.5 / np.linalg.norm(Z, axis=1))[:, None], free.D)
-
-
-def _square_root(M: np.ndarray, floor: float = 0.0) -> np.ndarray:
-    """The symmetric root of a symmetric M, with its eigenvalues raised to `floor` times the largest."""
-    values, vectors = np.linalg.eigh(M)
-    return vectors * np.maximum(values, floor * abs(values).max()) ** 0.5 @ vectors.T
 
 
 def _skew(entries: Matrix, size: int) -> Matrix:

@@ -37,9 +37,9 @@ def hermitian_part(M: np.ndarray) -> np.ndarray:
 
 
 def semidefinite_root(M: np.ndarray, floor: float = 0.0) -> np.ndarray:
-    """F such that F Fᵀ is the symmetric matrix nearest to M that has no eigenvalue below `floor`."""
+    """The symmetric root of the symmetric matrix nearest to M that has no eigenvalue below `floor`."""
     values, vectors = np.linalg.eigh(hermitian_part(M))
-    return vectors * np.maximum(values, floor) ** 0.5
+    return vectors * np.maximum(values, floor) ** 0.5 @ vectors.T
 
 
 def strongest_direction(residue: np.ndarray) -> np.ndarray:
