@@ -34,6 +34,15 @@ def test_300_ports_are_refused_before_any_work(no_work, name, options):
         tl.reduce(many_ports(300), horizon=1, structure=name, **options)
 
 
+@pytest.mark.parametrize("name", ["passive", "second_order", "rc"])
+def test_the_limit_for_a_step_response_counts_its_integrators_and_its_d(no_work, name):
+    with pytest.raises(ValueError, match="60 inputs, 60 outputs and order 2 is too large"):
+        tl.reduce(many_ports(60), 2, horizon=1, structure=name, match="step")
+    for ports, match in (60, "impulse"), (30, "step"):
+        with pytest.raises(SearchBegins):
+            tl.reduce(many_ports(ports), 4, horizon=1, structure=name, match=match)
+
+
 def test_so_are_samples_and_a_tol(no_work):
     samples = tl.Samples(np.arange(3.0), np.ones((3, 300, 300)), "impulse")
     for fom in samples, many_ports(300):

@@ -43,7 +43,7 @@ def structure_for(request: Request, *, dc_gain: bool = False, x0: bool = False) 
         raise ValueError(
             f"{asked} needs an even order, as each mass has two states, but order is {request.order}."
         )
-    require_size(kind, fom, request.order if request.tol is None else kind.states_per_mode, request.tol)
+    require_size(kind, request, request.order if request.tol is None else kind.states_per_mode)
     kind.check(fom, request.criterion)
     if isinstance(fom, LTI) and len(polynomial_part(fom)) > 1:
         _check_improper(kind, fom)

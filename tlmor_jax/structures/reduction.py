@@ -46,7 +46,7 @@ def solve_structured(
         """The best structured model of at most this order."""
         if order % stride:
             return orders[order - order % stride]
-        require_size(kind, request.fom, order, request.tol)
+        require_size(kind, request, order)
         covers_higher_orders = request.tol is None or free.status == Status.EXACT
         is_known = order == free.rom.order or (order > free.rom.order and covers_higher_orders)
         start = free if is_known else free_search(stable, order)
