@@ -111,11 +111,13 @@ def test_an_rc_model_is_a_chain_in_any_basis(basis):
         (foster([1, 0, 1e-30, -1e-17, 2], [1, 2, 3, 4, 5]), [(1, 1), (5, 2)]),
         (foster([1, 3, -1], [1, 2, 2], basis=np.vander([1.0, 2, 4])), [(1, 1), (2, 2)]),
         (foster([1e-12, 1, 1e15], [1e-12, 1, 1e15]), [(1e-12, 1e-12), (1, 1), (1e15, 1e15)]),
+        (foster([1e12], [1e6], D=0.01), [(0, 0.01), (1e6, 1e12)]),
+        (foster([1], [1], D=1e-16), [(1, 1)]),
         (tl.LTI(np.diag([-1, 0]), [1, 0], [1, 0]), [(1, 1)]),
         (tl.LTI(-1, 0, 0, 50), [(0, 50)]),
         (tl.LTI([[-1, 1], [1, -1.5]], [0, 1], [0, 1], E=np.diag([3, 0])), [(0, 2 / 3), (9, 4 / 3)]),
     ],
-    ids=["no residue", "repeated", "stiff", "unreached", "resistor", "singular E"],
+    ids=["no residue", "repeated", "stiff", "leaky", "tiny D", "unreached", "resistor", "singular E"],
 )
 def test_a_chain_has_the_branches_that_count(model, expected):
     np.testing.assert_allclose(branches(model), expected, rtol=1e-12)

@@ -93,6 +93,12 @@ def test_a_chain_keeps_its_digits_beside_a_near_short_circuit(tmp_path):
     assert_close(values, transfer(model, s), 1e-9)
 
 
+def test_a_series_circuit_keeps_its_resistor_beside_a_capacitor_that_hardly_leaks(tmp_path):
+    text = tl.to_spice(lti(np.polyadd(np.polymul([2, 3], [1, 1e-14]), [5]), [1, 1e-14]), ports="impedance")
+    s, values = frequency_response(tmp_path, text, (1, 1), "impedance", (0.013, 13))
+    np.testing.assert_allclose(values.ravel(), 2 * s + 3 + 5 / s, rtol=1e-9)
+
+
 @pytest.mark.parametrize("stem", ["GND", "temper", "0"])
 def test_a_name_that_spice_reserves_is_made_safe(tmp_path, stem):
     name = safe_name(stem)

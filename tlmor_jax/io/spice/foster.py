@@ -16,6 +16,10 @@ MIN_BRANCH_FRACTION = 1e-10
 """A branch that never makes up this fraction of the impedance is left out. As a near short circuit it would
 cost SPICE's nodal equations more digits than it adds."""
 
+MAX_SIGNAL_RATE = 1e12
+"""The highest frequency of a circuit's signals, in rad/s. A series resistor that dominates there is kept, as
+a slow pole, such as a capacitor's leakage, says nothing of the frequencies at which the model is used."""
+
 MAX_CHAIN_ERROR = 1e-7
 """The relative error that a chain may have against direct solves, well inside SPICE's own 1e-3."""
 
@@ -55,7 +59,8 @@ def foster_chain(model: Dense, D: float) -> list[Branch] | None:
     R = residues / -poles.real
     kept = abs(R) > MIN_BRANCH_FRACTION * impedance(rates)
     chain = [Branch(*branch) for branch in zip(R.real[kept], -1 / poles.real[kept], strict=True)]
-    if MIN_BRANCH_FRACTION * impedance(np.array([fastest]))[0] < D:
+    past_poles, at_signals = impedance(np.array([fastest, MAX_SIGNAL_RATE]))
+    if MIN_BRANCH_FRACTION * past_poles < D or at_signals < 2 * D:
         chain.append(Branch(D, 0.0))
     has_real_poles = (abs(poles.imag) <= REPEATED_POLE_TOLERANCE * rates)[kept].all()
     if not (chain and has_real_poles and all(branch.R > 0 for branch in chain)):
