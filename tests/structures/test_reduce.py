@@ -204,6 +204,23 @@ def test_a_margin_does_not_excuse_a_target_that_lacks_the_structure(fom):
 
 
 @slow
+def test_an_infinite_horizon_is_named_as_the_cause():
+    notch = tl.LTI([[0, 1], [-1, -1]], [0, 1], [0, -1], 1)  # (s² + 1) / (s² + s + 1) is only just passive
+    with pytest.warns(UserWarning, match="^On an infinite horizon .* Give a finite horizon.$"):
+        reduce(notch, 2, "passive", np.inf)
+    assert reduce(notch, 2, "passive", 40).relative_error < 1e-4
+
+
+@slow
+def test_a_cv_that_is_held_at_zero_is_named_as_the_cause():
+    A = scipy.linalg.block_diag([[-0.2, 3], [-3, -0.2]], -300, -20)
+    fom = tl.LTI(A, [0, 1, 1, 1], [1, 0.5, -0.49, -0.01])  # the fast modes take it from zero to 0.5
+    with pytest.warns(UserWarning, match="^fom does not show .* so Cv is zero.* Choose a higher order.$"):
+        assert not reduce(fom, 2, "second_order", 10).params["Cv"].any()
+    assert reduce(fom, 4, "second_order", 10).relative_error < 0.01
+
+
+@slow
 def test_impulse_samples_that_would_be_passive_with_a_feedthrough():
     with pytest.warns(UserWarning, match="not passive.*takes D as zero"):
         reduce(oscillation(np.linspace(0, 10, 200), "impulse", 0), 2, "passive", None)
