@@ -35,6 +35,18 @@ MAX_START_ERROR = 1e150
 POOR_FIT_ERROR = 0.999
 """A relative error past this draws a warning, as the start was probably too far off."""
 
+MAX_ESTIMATE_GAP = 0.01
+"""The descent's own estimate of the error may differ from the measured one by this fraction of it."""
+
+ESTIMATE_NOISE = 1e-6
+"""That estimate is the root of a difference of squares, so rounding alone can move it by this much."""
+
+SENSITIVE_FORM_ADVICE = (
+    "Rounding misled the descent, as it can if build gives a companion form of high order. Build such a "
+    "model from sections of first and second order."
+)
+"""The advice for a descent that rounding has misled."""
+
 
 class _TargetError(NamedTuple):
     """The error of one model against its target, the norm of that target, and for samples their noise."""
@@ -166,6 +178,16 @@ def _pooled(measurements: Sequence[Measurement]) -> Measurement:
     return pooled._replace(doubt=" ".join(doubt for doubt in doubts if doubt))
 
 
+def _was_misled(iterates: list[Iterate], measured: Measurement) -> bool:
+    """Whether the measured error differs from the descent's own estimate, or exceeds that of the start.
+
+    The descent works in the states that `build` chose. Only the measurement changes to better ones.
+    """
+    start, estimate = math.sqrt(iterates[0].cost), math.sqrt(iterates[-1].cost)
+    gap = max(abs(measured.distance - estimate), measured.distance - start)
+    return bool(gap > MAX_ESTIMATE_GAP * measured.distance + measured.uncertainty + ESTIMATE_NOISE)
+
+
 def _result(request: FitRequest, responses: Sequence[Response], iterates: list[Iterate]) -> Result:
     """The result for the last of the `iterates`."""
     last = iterates[-1]
@@ -175,6 +197,10 @@ def _result(request: FitRequest, responses: Sequence[Response], iterates: list[I
     measured = _pooled([each.measured for each in found])
     relative_error = float(measured.relative_error)
     noises = [each.noise for each in found if each.noise is not None]
+    status = STATUSES[last.status]
+    advice = SENSITIVE_FORM_ADVICE if _was_misled(iterates, measured) else None
+    if advice and status == Status.CONVERGED:
+        status = Status.PRECISION_LIMIT
     return Result(
         **request.fields(params, models),
         relative_error=relative_error,
@@ -182,7 +208,8 @@ def _result(request: FitRequest, responses: Sequence[Response], iterates: list[I
         compression_error=measured.uncertainty,
         noise=rms(noises) if len(noises) == len(found) else None,
         doubt=measured.doubt,
-        status=verdict(STATUSES[last.status], relative_error, measured.is_doubtful),
+        status=verdict(status, relative_error, measured.is_doubtful),
+        advice=advice,
         steps=int(last.steps),
         history=np.array([*(state.cost**0.5 for state in iterates[:-1]), relative_error]),
         remark=_remark(request, models, last.effects == 0, relative_error),
