@@ -19,6 +19,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tlmor_jax as tl
+from tests.filters import biquads, filtered, polynomials, zeros_and_poles
 from tests.oracles import markov, random_model, relative_error
 from tlmor_jax.compression.krylov.pencil import Pencil
 from tlmor_jax.models.dense_form import dense_form
@@ -52,27 +53,6 @@ def in_other_units(model, seed, decades, rate=1.0):
 
 
 # Digital filters
-
-
-def zeros_and_poles(order, cutoff):
-    return scipy.signal.dlti(*scipy.signal.butter(order, cutoff, output="zpk"), dt=1)
-
-
-def polynomials(order, cutoff):
-    return scipy.signal.dlti(*scipy.signal.butter(order, cutoff), dt=1)
-
-
-def biquads(order, cutoff):
-    control = pytest.importorskip("control")
-    sections = scipy.signal.butter(order, cutoff, output="sos")
-    # All of the gain is in the first section, whose tiny numerator the conversion would take for zeros.
-    return control.series(
-        *(row[0] * control.ss(control.tf(row[:3] / row[0], row[3:], 1)) for row in sections)
-    )
-
-
-def filtered(order, cutoff, u):
-    return scipy.signal.sosfilt(scipy.signal.butter(order, cutoff, output="sos"), u)
 
 
 @pytest.mark.parametrize("form", [zeros_and_poles, biquads])

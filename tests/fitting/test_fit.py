@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-import scipy.signal
 
 import tlmor_jax as tl
+from tests.filters import biquads, polynomials
 from tests.oracles import relative_error, step_error
 from tests.samples.curves import EVEN, noisy
 from tlmor_jax.optimize.least_squares import marquardt
@@ -158,27 +158,24 @@ def test_a_useless_minimum_draws_a_warning():
         tl.fit(lambda p: tl.LTI(-4, p**2, -1), 1, TARGET, 1)
 
 
-def with_gain(A, B, C, D):
-    """The `build` whose one parameter is a gain on C, and its model for a gain of 1."""
-    return lambda gain: tl.LTI(A, B, gain * C, D, dt=1), tl.LTI(A, B, C, D, dt=1)
+def with_gain(model):
+    """The `build` whose one parameter is a gain on the C of `model`."""
+    return lambda gain: tl.LTI(model.A, model.B, gain * model.C, model.D, dt=1)
 
 
 @pytest.mark.filterwarnings("ignore:This is hardly better")
 @pytest.mark.parametrize("cutoff", [0.05, 0.08])
 def test_a_descent_that_rounding_misleads_has_not_converged(cutoff):
-    build, target = with_gain(*scipy.signal.tf2ss(*scipy.signal.butter(8, cutoff)))
+    target = polynomials(8, cutoff).to_ss()
     with pytest.warns(tl.ConvergenceWarning, match="Rounding misled the descent.*sections"):
-        result = tl.fit(build, 0.5, target, 200)
+        result = tl.fit(with_gain(target), 0.5, target, 200)
     assert not result.converged
     assert result.relative_error == pytest.approx(abs(result.params - 1), rel=1e-3)
 
 
 def test_the_same_filter_in_sections_is_fitted():
-    control = pytest.importorskip("control")
-    sections = scipy.signal.butter(8, 0.05, output="sos")
-    series = control.series(*(control.ss(*scipy.signal.tf2ss(row[:3], row[3:]), 1) for row in sections))
-    build, target = with_gain(series.A, series.B, series.C, series.D)
-    result = tl.fit(build, 0.5, target, 200)
+    target = biquads(8, 0.05)
+    result = tl.fit(with_gain(target), 0.5, target, 200)
     assert result.converged and result.params == pytest.approx(1, abs=1e-9)
 
 
