@@ -5,7 +5,8 @@ import pytest
 import scipy.sparse
 
 import tlmor_jax as tl
-from tlmor_jax.compression.krylov.space import KrylovSpace, Projection
+from tlmor_jax.compression.growing_space import Projection
+from tlmor_jax.compression.krylov.space import KrylovSpace
 
 
 def inner(first, second):
