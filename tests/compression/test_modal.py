@@ -209,7 +209,7 @@ def test_the_strongest_part_beats_the_strongest_modes():
 
 
 def test_wrong_modes_are_found_out(monkeypatch):
-    monkeypatch.setattr("tlmor_jax.compression.modal.mechanical.NEGLIGIBLE_COUPLING", math.inf)
+    monkeypatch.setattr("tlmor_jax.compression.modal.structure_modes.NEGLIGIBLE_COUPLING", math.inf)
     with pytest.raises(NoModalForm, match="uncertain"):
         modal_form(structure(lambda M, K: scipy.sparse.diags_array(np.linspace(0, 0.3, N))), TIME)
 
@@ -221,7 +221,7 @@ def test_a_structure_that_is_too_large_is_refused_early_with_new_advice(match, m
     monkeypatch.setattr(
         KrylovBasis, "extend", lambda basis, *how: (extend(basis, *how), sizes.append(basis.size))
     )
-    monkeypatch.setattr("tlmor_jax.compression.modal.mechanical.MAX_MASS_COORDINATES", 2000)
+    monkeypatch.setattr("tlmor_jax.compression.modal.structure_modes.MAX_MASS_COORDINATES", 2000)
     M, K, _, _ = chain(2400)
     port = np.eye(1, 2400, 1200)[0]
     with pytest.raises(NoModalForm, match="2400 coordinates.*shorter horizon") as refusal:

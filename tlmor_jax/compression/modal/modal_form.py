@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from tlmor_jax.compression.modal.mechanical import structure_terms
-from tlmor_jax.compression.modal.recognition import as_structure
+from tlmor_jax.compression.mechanical.recognition import as_structure
+from tlmor_jax.compression.modal.structure_modes import structure_terms
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import EPSILON, TINY

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
-from tlmor_jax.compression.modal.dampers import Oscillators, with_dampers
-from tlmor_jax.compression.modal.massless import Massless
-from tlmor_jax.compression.modal.recognition import MassDamperSpring, unequal_rows
+from tlmor_jax.compression.mechanical.damping import Damping
+from tlmor_jax.compression.mechanical.massless import Massless, Undetermined
+from tlmor_jax.compression.mechanical.oscillators import Oscillators
+from tlmor_jax.compression.mechanical.recognition import MassDamperSpring
+from tlmor_jax.compression.modal.dampers import with_dampers
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import EQUAL_ROWS_TOLERANCE, MAX_POLE_CONDITION
@@ -52,17 +53,17 @@ def structure_terms(structure: MassDamperSpring, horizon: float) -> Terms:
     """
     M, D, K, B, C, Cv = structure
     count = int((abs(M).sum(axis=1) > 0).sum())
-    alpha, beta = _rayleigh(M, D, K)
-    proportional = alpha * M + beta * K
-    damped = np.flatnonzero(unequal_rows(D, proportional))  # the coordinates that have a damper
+    alpha, beta, damped, dampers = Damping.of(M, D, K)
     require_order(count, MAX_MASS_COORDINATES, "coordinates with mass")
     require_order(len(B), MAX_MASS_COORDINATES**2 // max(count, 1), f"coordinates, {count} of them with mass")
     if len(damped):
         require_order(count, MAX_DAMPED_COORDINATES, "coordinates and other than Rayleigh damping")
-    massless = Massless(M, K)
+    try:
+        massless = Massless(M, K)
+    except Undetermined as cause:
+        raise NoModalForm(*cause.args) from None
     if massless.motions[:, damped].count_nonzero():
         raise NoModalForm("a coordinate with no mass has a damper")
-    dampers = scipy.sparse.csr_array(D - proportional)[damped][:, damped]
     shapes = _mode_shapes(M, K, massless)
     stiffness = np.einsum("ij,ij->j", shapes, K @ shapes)  # more accurate than low eigenvalues
     free = Oscillators(alpha + beta * stiffness, stiffness, shapes.T @ B, C @ shapes, Cv @ shapes)
@@ -98,25 +99,6 @@ def _damped(free: Oscillators, shapes: np.ndarray, dampers: Matrix, horizon: flo
         return _uncoupled(free._replace(damping=own), horizon)
     require_order(count, MAX_EIGENPROBLEM_ORDER // 2, "coordinates and damping that couples all of its modes")
     return diagonalise(free.first_order(horizon, coupling), horizon)
-
-
-def _rayleigh(M: Matrix, D: Matrix, K: Matrix) -> tuple[float, float]:
-    """α and β for which most rows of D are those of αM + βK, if such numbers exist.
-
-    Products with two random vectors give two equations for α and β in each row. The result is the median of
-    their solutions.
-    """
-    probes = np.random.default_rng(0).standard_normal((M.shape[0], 2))
-    (m1, m2), (d1, d2), (k1, k2) = ((X @ probes).T for X in (M, D, K))
-    determinant = m1 * k2 - m2 * k1
-    usable = abs(determinant) > 0.1 * (abs(m1 * k2) + abs(m2 * k1))  # the rows where it does not cancel
-    if not usable.any():
-        return 0.0, 0.0
-    alpha = float(np.median((d1 * k2 - d2 * k1)[usable] / determinant[usable]))
-    beta = float(np.median((m1 * d2 - m2 * d1)[usable] / determinant[usable]))
-    if abs(beta * k1).max() > EQUAL_ROWS_TOLERANCE * abs(d1).max():
-        return alpha, beta
-    return alpha, 0 * beta  # β is only rounding
 
 
 def _mode_shapes(M: Matrix, K: Matrix, massless: Massless) -> np.ndarray:

@@ -8,7 +8,10 @@ from tlmor_jax.kernel.rounding import EPSILON
 from tlmor_jax.linalg.properties import is_singular
 from tlmor_jax.linalg.solvers import factorise
 from tlmor_jax.models.descriptor.dependent_rows import dependent_rows
-from tlmor_jax.responses.modal.terms import NoModalForm
+
+
+class Undetermined(ValueError):
+    """The massless motions do not follow from the others. The message is a clause that says why."""
 
 
 class Massless:
@@ -19,13 +22,13 @@ class Massless:
         others: A mask of the remaining coordinates, on which M is regular.
 
     Raises:
-        NoModalForm: If there is no mass at all, or K does not determine these motions.
+        Undetermined: If there is no mass at all, or K does not determine these motions.
     """
 
     def __init__(self, M: Matrix, K: Matrix) -> None:
         self.others = abs(M).sum(axis=1) > 0
         if not self.others.any():
-            raise NoModalForm("it has no mass")
+            raise Undetermined("it has no mass")
         unit = scipy.sparse.eye_array(len(self.others), format="csr")
         self.motions = unit[~self.others]
         mass = M[self.others][:, self.others]
@@ -38,7 +41,7 @@ class Massless:
         if not self.others.all():
             self._factors = factorise(scipy.sparse.csc_array(self.motions @ K @ self.motions.T))
             if self._factors is None:
-                raise NoModalForm("the stiffness does not determine the coordinates with no mass")
+                raise Undetermined("the stiffness does not determine the coordinates with no mass")
 
     def solve(self, forces: np.ndarray) -> np.ndarray:
         """(N K Nᵀ)⁻¹ `forces`."""
