@@ -102,7 +102,7 @@ class Expansion:
             rows = is_empty if self._rotated else is_surplus
             self._pantelides_step(rows.astype(float))
             return True
-        if not has_surplus and is_clearly_regular(M):
+        if not has_surplus and is_clearly_regular(M, self.noise):
             return False
         return self._shuffle_step(has_surplus)
 

@@ -11,10 +11,14 @@ from tlmor_jax.kernel.rounding import NONZERO_FACTOR, ZERO_FACTOR
 from tlmor_jax.linalg.superlu import sparse_lu
 
 PIVOT_PERTURBATION = 1e-6
-"""The relative change made to a matrix that may be singular, before it is factorised.
+"""The largest relative change made to a matrix that may be singular, before it is factorised.
 
 The change prevents a pivot of exactly zero, on which SuperLU can fail.
 """
+
+PERTURBATION_OVER_NOISE = 1e5
+"""That change need be no more than this multiple of the entries' own error. A larger one would keep the
+stiffness of a fine mesh from being seen as regular."""
 
 DENSE_FILL = 0.1
 """Dense algebra is faster than sparse once more than this fraction of the entries is non-zero."""
@@ -145,11 +149,15 @@ def _diagonal_blocks(M: Matrix) -> Matrix:
     return scipy.sparse.csr_array((M.data[inside], (M.row[inside], M.col[inside])), M.shape)
 
 
-def is_clearly_regular(M: Matrix) -> bool:
-    """Whether M, whose pattern of zeros is that of a regular matrix, is far from every singular one."""
+def is_clearly_regular(M: Matrix, noise: float = 1.0) -> bool:
+    """Whether M, whose pattern of zeros is that of a regular matrix, is far from every singular one.
+
+    It may be closer if the relative error `noise` of its entries is known to be small.
+    """
     blocks = _diagonal_blocks(M)
-    perturbed = blocks + PIVOT_PERTURBATION * random_change(blocks, np.random.default_rng(1))
-    return _stays_regular(perturbed, ZERO_FACTOR * PIVOT_PERTURBATION)
+    change = min(PIVOT_PERTURBATION, PERTURBATION_OVER_NOISE * noise)
+    perturbed = blocks + change * random_change(blocks, np.random.default_rng(1))
+    return _stays_regular(perturbed, ZERO_FACTOR * change)
 
 
 def is_regular(M: Matrix, noise: float) -> bool:
