@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.rounding import EPSILON, SINGULAR_CONDITION
 from tlmor_jax.linalg.pardiso import suits, supernodal
-from tlmor_jax.linalg.superlu import diagonal_lu, sparse_lu
+from tlmor_jax.linalg.superlu import diagonal_lu, has_positive_pivots, sparse_lu
 
 ROW_SUM_TOLERANCE = 64 * EPSILON
 """The relative difference between sums that are taken in different orders, as in finite element assembly."""
@@ -55,13 +55,13 @@ def is_definite(M: Matrix) -> bool:
     factors = supernodal(M, symmetric=True) if suits(M) else None
     if factors is not None:
         return factors.is_definite
-    # With rows and columns permuted alike, the pivots have the signs of the eigenvalues.
     lu = diagonal_lu(M)
-    return lu is not None and bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all())
+    return lu is not None and has_positive_pivots(lu)
 
 
 def is_singular(matrix: Matrix) -> bool:
     """Whether a square matrix, dense or sparse, is singular to working precision in any units."""
+    given = matrix
     for axis in (1, 0):  # scale the rows, and then the columns, to a largest entry of 1
         largest = abs(matrix).max(axis=axis)
         if scipy.sparse.issparse(largest):
@@ -77,7 +77,7 @@ def is_singular(matrix: Matrix) -> bool:
         lu, _, failed = scipy.linalg.lapack.dgetrf(matrix)
         return bool(failed or scipy.linalg.lapack.dgecon(lu, column_sums.max())[0] * SINGULAR_CONDITION < 1)
     trial = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    if _iteration_solves(matrix, trial) or _pardiso_solves(matrix, trial):
+    if _iteration_solves(matrix, trial) or _pardiso_solves(given, matrix, trial):
         return False
     lu = sparse_lu(matrix, permc_spec="MMD_AT_PLUS_A", relax=1)
     if lu is None:
@@ -97,9 +97,20 @@ def _iteration_solves(matrix: Matrix, trial: np.ndarray) -> bool:
         return _solves(x, matrix, trial)
 
 
-def _pardiso_solves(matrix: Matrix, trial: np.ndarray) -> bool:
-    """Whether PARDISO solves for the random vector `trial`. It perturbs pivots, so failure proves nothing."""
-    factors = supernodal(matrix, symmetric=False) if suits(matrix) else None
+def _pardiso_solves(given: Matrix, matrix: Matrix, trial: np.ndarray) -> bool:
+    """Whether PARDISO solves for the random vector `trial`. It perturbs pivots, so failure proves nothing.
+
+    `matrix` is `given` with its rows and columns scaled. A symmetric matrix with a positive diagonal is
+    scaled to a unit diagonal instead, since symmetric factors cost half as much.
+    """
+    if not suits(matrix):
+        return False
+    diagonal = given.diagonal()
+    symmetric = bool((diagonal > 0).all()) and is_symmetric(given)
+    if symmetric:
+        scale = scipy.sparse.diags_array(diagonal**-0.5)
+        matrix = scale @ given @ scale
+    factors = supernodal(matrix, symmetric)
     return factors is not None and _solves(factors.solve(trial), matrix, trial)
 
 

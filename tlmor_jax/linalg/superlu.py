@@ -35,6 +35,14 @@ def diagonal_lu(matrix: Matrix) -> scipy.sparse.linalg.SuperLU | None:
     )
 
 
+def has_positive_pivots(lu: scipy.sparse.linalg.SuperLU) -> bool:
+    """Whether the `diagonal_lu` of a symmetric matrix shows it to be positive definite.
+
+    With rows and columns permuted alike, the pivots have the signs of the eigenvalues.
+    """
+    return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all())
+
+
 def out_of_memory(order: int, solver: str) -> MemoryError:
     """The error for the factors of a sparse matrix of this `order`, for which the `solver` found no room."""
     if solver == "SuperLU":

@@ -6,8 +6,8 @@ import scipy.sparse
 
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.rounding import SYMMETRY_TOLERANCE
-from tlmor_jax.linalg.properties import is_definite
-from tlmor_jax.models.lti import LTI
+from tlmor_jax.linalg.properties import is_definite, is_singular
+from tlmor_jax.models.lti import LTI, remembered
 from tlmor_jax.runtime.arguments import as_matrix
 from tlmor_jax.runtime.settings import is_traced
 
@@ -69,7 +69,10 @@ def second_order(M: Matrix, D: Matrix, K: Matrix, B: Matrix, C: Matrix, Cv: Matr
         N = np.eye(n) if traced else _position_weight(M, K)
         A = xp.block([[zero, N], [-K, -damping]])
         E = xp.block([[N, zero], [zero, M]])
-    return LTI(A, xp.vstack([np.zeros(B.shape), B]), xp.hstack([C, Cv]), E=E)
+    model = LTI(A, xp.vstack([np.zeros(B.shape), B]), xp.hstack([C, Cv]), E=E)
+    if scipy.sparse.issparse(E):  # N is regular, so no later test of E need factorise it again
+        remembered(model, "singular E", lambda: is_singular(M))
+    return model
 
 
 def _square(name: str, value: Matrix, order: int | None = None) -> Matrix:
