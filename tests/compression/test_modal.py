@@ -13,7 +13,7 @@ import tlmor_jax as tl
 from tlmor_jax.compression.krylov.basis import KrylovBasis
 from tlmor_jax.compression.modal.counting import MAX_RESONANT_STATES, resonant_states
 from tlmor_jax.compression.modal.modal_form import modal_form
-from tlmor_jax.compression.response_of import response_of, response_to_search
+from tlmor_jax.compression.response_of import Route, response_of
 from tlmor_jax.kernel.criterion import IMPULSE, as_criterion
 from tlmor_jax.kernel.dense import Dense, behind_integrators
 from tlmor_jax.kernel.time_base import TimeBase
@@ -237,7 +237,7 @@ def test_a_search_takes_the_modes_sooner_and_leaves_them_if_it_must(monkeypatch)
     monkeypatch.setattr(
         "tlmor_jax.compression.response_of.resonant_states", lambda *_: 0.9 * MAX_RESONANT_STATES
     )
-    modes = response_to_search(system, HORIZON, IMPULSE, "fom")
+    modes = Route(system, HORIZON, IMPULSE, "fom").response_to_search()
     assert modes.rings and not response_of(system, HORIZON, IMPULSE, "fom").rings
     assert refined_for(modes, 0.1) is modes
     closer = refined_for(modes, 1e-7)

@@ -70,7 +70,7 @@ def test_what_cannot_fit_is_refused(monkeypatch):
 
 def test_a_large_model_is_refused_before_it_is_compressed(monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 2**30)
-    monkeypatch.delattr("tlmor_jax.compression.response_of.Compression")
+    monkeypatch.delattr("tlmor_jax.compression.response_of.FirstOrderCompression")
     B = np.random.default_rng(0).normal(size=(625, 200))
     with pytest.raises(ValueError, match="GiB for order 20"):
         tl.reduce(tl.LTI(tl.examples.heat_2d(25).A, B, B.T), 20, horizon=1)

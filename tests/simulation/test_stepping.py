@@ -16,7 +16,7 @@ from tlmor_jax.kernel.criterion import IMPULSE
 @pytest.fixture(autouse=True)
 def no_compression(monkeypatch):
     monkeypatch.delattr("tlmor_jax.compression.response_of.many_modes")
-    monkeypatch.delattr("tlmor_jax.compression.response_of.Compression")
+    monkeypatch.delattr("tlmor_jax.compression.response_of.FirstOrderCompression")
 
 
 def test_a_delay_line_gives_its_taps():

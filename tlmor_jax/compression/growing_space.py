@@ -78,6 +78,7 @@ class GrowingSpace(abc.ABC):
         name: What error messages call the model.
     """
 
+    _min_residual_decrease = MIN_RESIDUAL_DECREASE
     _model: Dense  # the latest projection
     _max_noise: float  # an upper bound on the relative error that rounding causes in a projection
 
@@ -99,6 +100,11 @@ class GrowingSpace(abc.ABC):
             self._advance()
         model, mismatch = self._checked_model()
         return Projection(model, max(self._error, mismatch), self._error <= tol)
+
+    @property
+    def error(self) -> float:
+        """The estimated relative error of the latest projection, or inf if there is no estimate yet."""
+        return self._error
 
     @property
     @abc.abstractmethod
@@ -155,7 +161,7 @@ class GrowingSpace(abc.ABC):
         `residual` is that of the latest projection.
         """
         for earlier in reversed(self._rounds):
-            had_larger_residual = earlier.residual >= MIN_RESIDUAL_DECREASE * residual
+            had_larger_residual = earlier.residual >= self._min_residual_decrease * residual
             if had_larger_residual or earlier.size <= EARLIER_SIZE_RATIO * self.size:
                 return self._distance(earlier.model)
         return math.inf

@@ -1,15 +1,21 @@
 """The response of a large model as that of a small dense one, which can be made more accurate on demand.
 
-Balanced truncation shrinks a Krylov projection, or the model's own dense form if that is cheap. Fast modes
+Balanced truncation shrinks a projection of the model, or its own dense form if that is cheap. Fast modes
 matter far less in a step response than in an impulse response. So for a step response the model is compressed
 behind a low-pass filter, which is removed afterwards.
 """
 
+import abc
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from tlmor_jax.compression.growing_space import Projection
 from tlmor_jax.compression.krylov.space import KrylovSpace
+from tlmor_jax.compression.lanczos.quadratic import QuadraticPencil
+from tlmor_jax.compression.lanczos.space import LanczosSpace
+from tlmor_jax.compression.mechanical.recognition import MassDamperSpring
 from tlmor_jax.kernel.balancing import truncate
 from tlmor_jax.kernel.criterion import FILTER_CORNER, IMPULSE, Criterion, unfiltered
 from tlmor_jax.kernel.dense import Dense, behind_integrators
@@ -20,9 +26,10 @@ from tlmor_jax.models.compressed import inherited_error
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor.parts import has_small_finite_part
 from tlmor_jax.models.lti import LTI, is_descriptor, is_sparse
-from tlmor_jax.models.transfer import corner_states, low_pass_filtered
+from tlmor_jax.models.transfer import corner_states, low_pass_filtered, proper_value
 from tlmor_jax.responses.base import ResponseOverflow
 from tlmor_jax.responses.dense import DenseResponse, state_factor
+from tlmor_jax.responses.interface import ModelResponse
 from tlmor_jax.responses.references import Reference, given_reference
 from tlmor_jax.responses.uncertainty import CERTAIN, MAX_UNCERTAINTY_RATIO, Uncertainty
 
@@ -37,6 +44,10 @@ TOLERATED_COMPRESSION = 1e-9
 
 TRUNCATION_CUTS = 3e-2, 1e-3, 1e-5
 """`shrink` truncates at each of these multiples of `tol` · σ₁ in turn, until its error is within `tol`."""
+
+
+Finer = Callable[[float], ModelResponse]
+"""A function from a lower tolerance to the same response, compressed to that tolerance."""
 
 
 def needs_projection(system: LTI) -> bool:
@@ -87,40 +98,37 @@ def shrink(
     return response.model, response.uncertainty
 
 
-class Compression:
+class Compression(abc.ABC):
     """The state that is kept between compressions of one model, so that each continues from the last.
 
-    The arguments are those of `response_of`.
+    A subclass brings the projection that is shrunk. The arguments are those of `response_of`.
     """
+
+    _value_at_corner: np.ndarray  # for a step response, the `proper_value` at the filter's corner
+    _reference: Reference | None = None  # what to check a projection against, if it has not been checked
 
     def __init__(self, system: LTI, horizon: float, criterion: Criterion, name: str, reach: float) -> None:
         self._system, self._criterion, self._name = system, criterion, name
         self._time = criterion.time_base(TimeBase.of(system, horizon))
-        source = system  # the model whose impulse response is compressed
-        if criterion.is_integral:
-            self._corner = FILTER_CORNER / self._time.horizon
-            self._states_at_corner = corner_states(system, self._corner)
-            source, self._value_at_corner = low_pass_filtered(system, self._states_at_corner, self._corner)
-        half = reach * horizon / 2  # a Krylov space is accurate for twice its own horizon
+        self._corner = FILTER_CORNER / self._time.horizon
+        self._half = reach * horizon / 2  # a projection is accurate for twice its own horizon
         if system.dt is not None and reach < 2:
-            half = system.dt * math.ceil(half / system.dt + 1)
-        self._span = TimeBase.of(system, half).doubled()
-        self._space: KrylovSpace | None = None
-        self._reference: Reference | None = None
-        if needs_projection(source) and not (is_descriptor(source) and has_small_finite_part(source)):
-            self._space = KrylovSpace(source, half, name)
-        else:
-            self._whole, self._reference = dense_form(source), reference_for(source, IMPULSE)
+            self._half = system.dt * math.ceil(self._half / system.dt + 1)
+        self._span = TimeBase.of(system, self._half).doubled()
 
-    def response(self, tol: float, dimension: float = math.inf) -> "CompressedResponse":
+    @abc.abstractmethod
+    def _projection(self, tol: float, dimension: float) -> Projection:
+        """The model to shrink, which for a step response is behind the filter. See `GrowingSpace.refine`."""
+
+    def response(
+        self, tol: float, dimension: float = math.inf, finer: Finer | None = None
+    ) -> "CompressedResponse":
         """The response, compressed to the relative error `tol`.
 
-        The Krylov space stops growing at about `dimension` vectors, even if `tol` is not met by then.
+        The projection stops growing at about `dimension` vectors, even if `tol` is not met by then. The
+        response is refined by `finer`, and by default by this method.
         """
-        if self._space is not None:
-            model, error, converged = self._space.refine(tol, dimension)
-        else:
-            model, error, converged = self._whole, 0.0, True
+        model, error, converged = self._projection(tol, dimension)
         projected = _compression_uncertainty(error)
         model, shrunk = shrink(model, self._span, max(tol, projected.size) / 2, self._name, self._reference)
         if self._criterion.is_integral:
@@ -129,19 +137,8 @@ class Compression:
             response, gain = DenseResponse.of(model, self._time, self._name), 1.0
         inherited = inherited_uncertainty(self._system, self._criterion, response)
         uncertainty = projected.plus(shrunk).times(gain).plus(inherited)
-        return CompressedResponse(response, uncertainty, self, tol if converged else BEST_TOLERANCE, gain)
-
-    def snapshots(self) -> np.ndarray:
-        """Columns that span the states of the system in the last `response`, with lengths that weigh them.
-
-        E must be regular, and there must be no more inputs than outputs.
-        """
-        if self._space is not None:
-            Z = self._space.state_factor(self._time)
-        else:
-            Z = state_factor(self._whole._replace(C=np.eye(self._whole.order)), self._time)
-        parts = [Z, self._states_at_corner] if self._criterion.is_integral else [Z]
-        return np.hstack([part / (norm(part) or 1) for part in parts])
+        met = tol if converged else BEST_TOLERANCE
+        return CompressedResponse(response, uncertainty, finer or self.response, met, gain)
 
     def _step_response(self, filtered: Dense) -> tuple[DenseResponse, float]:
         """The step response, and the largest factor by which it magnifies a relative error of `filtered`.
@@ -157,13 +154,74 @@ class Compression:
         return step, gain if gain else 1.0
 
 
+class FirstOrderCompression(Compression):
+    """The compression of any model: of its Krylov projection, or of its dense form if that is cheap."""
+
+    def __init__(self, system: LTI, horizon: float, criterion: Criterion, name: str, reach: float) -> None:
+        super().__init__(system, horizon, criterion, name, reach)
+        source = system  # the model whose impulse response is compressed
+        if criterion.is_integral:
+            self._states_at_corner = corner_states(system, self._corner)
+            source = low_pass_filtered(system, self._states_at_corner)
+            self._value_at_corner = proper_value(system, system.C @ self._states_at_corner, self._corner)
+        self._space: KrylovSpace | None = None
+        if needs_projection(source) and not (is_descriptor(source) and has_small_finite_part(source)):
+            self._space = KrylovSpace(source, self._half, name)
+        else:
+            self._whole, self._reference = dense_form(source), reference_for(source, IMPULSE)
+
+    def _projection(self, tol: float, dimension: float) -> Projection:
+        if self._space is None:
+            return Projection(self._whole, 0.0, True)
+        return self._space.refine(tol, dimension)
+
+    def snapshots(self) -> np.ndarray:
+        """Columns that span the states of the system in the last `response`, with lengths that weigh them.
+
+        E must be regular, and there must be no more inputs than outputs.
+        """
+        if self._space is not None:
+            Z = self._space.state_factor(self._time)
+        else:
+            Z = state_factor(self._whole._replace(C=np.eye(self._whole.order)), self._time)
+        parts = [Z, self._states_at_corner] if self._criterion.is_integral else [Z]
+        return np.hstack([part / (norm(part) or 1) for part in parts])
+
+
+class SecondOrderCompression(Compression):
+    """The compression of a model that is a first-order form of `structure`, by its Lanczos projection.
+
+    Raises:
+        Unsuited: If the structure cannot be projected in second-order form.
+    """
+
+    def __init__(
+        self,
+        system: LTI,
+        structure: MassDamperSpring,
+        horizon: float,
+        criterion: Criterion,
+        name: str,
+        reach: float,
+    ) -> None:
+        super().__init__(system, horizon, criterion, name, reach)
+        pencil = QuadraticPencil(structure, self._corner)  # so that one factorisation serves the filter too
+        self.space = LanczosSpace(system, pencil, self._half, criterion, name)
+        if criterion.is_integral:
+            value = pencil.transfer(self._corner, np.eye(system.inputs))
+            self._value_at_corner = proper_value(system, value, self._corner)
+
+    def _projection(self, tol: float, dimension: float) -> Projection:
+        return self.space.refine(tol, dimension)
+
+
 class CompressedResponse(DenseResponse):
     """A `DenseResponse` that its `Compression` can refine.
 
     Args:
         response: The response of the small model.
         uncertainty: How far `response` is from the response of the large model.
-        compression: The compression that made `response`.
+        finer: What refines `response`.
         tol: The tolerance that the compression has met, or `BEST_TOLERANCE` if it can get no further.
         gain: The factor by which the response magnifies the error of the compression.
     """
@@ -172,16 +230,16 @@ class CompressedResponse(DenseResponse):
         self,
         response: DenseResponse,
         uncertainty: Uncertainty,
-        compression: Compression,
+        finer: Finer,
         tol: float,
         gain: float,
     ) -> None:
         super().__init__(response.propagators, response.name, uncertainty)
-        self._compression, self._tol, self._gain = compression, tol, gain
+        self._finer, self._tol, self._gain = finer, tol, gain
         self.is_final = tol <= BEST_TOLERANCE
 
-    def refined(self, sought: float) -> DenseResponse:
+    def refined(self, sought: float) -> ModelResponse:  # type: ignore[override]  # it may be a sum of modes
         if self.is_final or self.uncertainty.size <= MAX_UNCERTAINTY_RATIO * sought:
             return self
         tol = min(MAX_UNCERTAINTY_RATIO * sought / self._gain, self._tol) / 2
-        return self._compression.response(max(tol, BEST_TOLERANCE))
+        return self._finer(max(tol, BEST_TOLERANCE))

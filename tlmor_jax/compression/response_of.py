@@ -1,16 +1,26 @@
-"""From any model to its response: the one place that chooses the dense, the Krylov or the modal method."""
+"""From any model to its response: the one place that chooses the dense form, a projection or the modes."""
 
 import contextlib
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
+
+import numpy as np
 
 from tlmor_jax.compression.krylov.basis import MAX_DIMENSION
-from tlmor_jax.compression.modal.counting import MAX_RESONANT_STATES, Resonances, resonant_states
+from tlmor_jax.compression.lanczos.quadratic import Unsuited
+from tlmor_jax.compression.mechanical.recognition import as_structure
+from tlmor_jax.compression.modal.counting import (
+    MAX_RESONANT_STATES,
+    UNCOUNTED_NORM,
+    Resonances,
+    resonant_states,
+)
 from tlmor_jax.compression.modal.modal_form import modal_form
 from tlmor_jax.compression.refinable import (
     SMALL_ORDER,
     TOLERATED_COMPRESSION,
-    Compression,
+    FirstOrderCompression,
+    SecondOrderCompression,
     inherited_uncertainty,
     needs_projection,
     reference_for,
@@ -21,6 +31,7 @@ from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor.parts import polynomial_part
 from tlmor_jax.models.lti import LTI, remembered
+from tlmor_jax.models.transfer import sparse_pencil
 from tlmor_jax.responses.base import error_uncertainty
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.interface import ModelResponse, refined_for
@@ -43,6 +54,12 @@ CLOSE_TOLERANCE = 1e-10
 
 MAX_COMPRESSION_ERROR = 0.05
 """If the relative error of a compression is above this, no reduction error has even one correct digit."""
+
+QUICK_PATIENCE = 1.0
+"""The patience of `LanczosSpace.settles` before the resonances are counted. It costs less than that count."""
+
+LAST_PATIENCE = 2.0
+"""The patience before a structure is compressed in first-order form, which then costs ten times as much."""
 
 MAX_QUICK_MODAL_ORDER = 2000
 """Up to this order, all the modes take a few seconds to find.
@@ -75,63 +92,143 @@ def response_of(
     Raises:
         NoModalForm: If the model has too many modes to compress, and they cannot all be found.
     """
-    if is_traced(system):
-        raise ValueError(
-            f"{name} is being traced by jit, grad or vmap, and this function needs its values. "
-            "Call it outside the transformation."
-        )
-    if isinstance(system, Compressed) and horizon > system.horizon:
-        raise ValueError(
-            f"horizon is {horizon:g}, but {name} was compressed for horizons up to {system.horizon:g}. "
-            "Compress the original model again for the longer one."
-        )
-    if system.order <= SMALL_ORDER:
-        return direct_response(system, horizon, criterion, name)
-    criterion.time_base(TimeBase.of(system, horizon))  # refuse a bad horizon before any work
-    modal_failure = None
-    try:
-        modes = many_modes(system, horizon, name) if needs_projection(system) else None
-        if modes is not None:
-            return _response_from_modes(modes, system, horizon, criterion)
-    except NoModalForm as cause:
-        modal_failure = cause
-    compression = Compression(system, horizon, criterion, name, reach)
-    if modal_failure is None:
-        return compression.response(tol)
-
-    # Compression is the last resort. A trial in a space of limited size can show early that it will fail.
-    trial = compression.response(MAX_COMPRESSION_ERROR, MAX_RESONANT_STATES)
-    if trial.uncertainty.size > MAX_COMPRESSION_ERROR and _needs_too_many_states(system, horizon, criterion):
-        raise _refusal(system, criterion, name, modal_failure)
-    response = compression.response(tol)
-    if response.uncertainty.size > MAX_COMPRESSION_ERROR:
-        raise _refusal(system, criterion, name, modal_failure)
-    return response
+    return Route(system, horizon, criterion, name, reach).response(tol)
 
 
-def response_to_search(system: LTI, horizon: float, criterion: Criterion, name: str) -> ModelResponse:
-    """Like `response_of`, but in modal form also where compression would work and only be slower.
+class Route:
+    """The choice among the ways to one response, with what has been tried. `response_of` has the arguments.
 
-    That suits a search, which needs no realisation of the whole response. If the modes turn out too uncertain
-    for the error that the search reaches, `refined` switches to compression.
+    The first of these ways that applies is taken:
+
+    1. A small model is used as it is.
+    2. A structure is compressed in second-order form, if that settles quickly.
+    3. A model with too many resonances to compress gives the sum of all its modes.
+    4. A structure is compressed in second-order form, if that settles with more patience.
+    5. Any other model is compressed in first-order form.
     """
-    if (
-        is_searched_in_modes(system, horizon, criterion)
-        and _resonant_states(system, horizon) <= MAX_RESONANT_STATES
-    ):
-        with contextlib.suppress(NoModalForm):
-            modes = _response_from_modes(_all_modes(system, horizon, name), system, horizon, criterion)
-            return _RefinableModes(modes, partial(response_of, system, horizon, criterion, name))
-    return response_of(system, horizon, criterion, name, SEARCH_COMPRESSION_TOLERANCE)
 
+    def __init__(
+        self, system: LTI, horizon: float, criterion: Criterion, name: str, reach: float = 2.0
+    ) -> None:
+        if is_traced(system):
+            raise ValueError(
+                f"{name} is being traced by jit, grad or vmap, and this function needs its values. "
+                "Call it outside the transformation."
+            )
+        if isinstance(system, Compressed) and horizon > system.horizon:
+            raise ValueError(
+                f"horizon is {horizon:g}, but {name} was compressed for horizons up to {system.horizon:g}. "
+                "Compress the original model again for the longer one."
+            )
+        criterion.time_base(TimeBase.of(system, horizon))  # refuse a bad horizon before any work
+        self._system, self._horizon, self._criterion, self._name = system, horizon, criterion, name
+        self._reach = reach
+        self._modal_failure: NoModalForm | None = None
 
-def is_searched_in_modes(system: LTI, horizon: float, criterion: Criterion) -> bool:
-    """Whether `response_to_search` looks for all the modes of `system`."""
-    criterion.time_base(TimeBase.of(system, horizon))  # refuse a bad horizon before any work
-    if not needs_projection(system) or isinstance(system, Compressed):
-        return False
-    limit = MAX_RESONANT_STATES / 2 if system.order <= MAX_QUICK_MODAL_ORDER else MAX_RESONANT_STATES
-    return _resonant_states(system, horizon) > limit
+    def response(self, tol: float) -> ModelResponse:
+        """The response, with a compression to the relative error `tol`."""
+        if self._system.order <= SMALL_ORDER:
+            return direct_response(self._system, self._horizon, self._criterion, self._name)
+        settled = self._settled(tol, LAST_PATIENCE) if self._has_few_modes(tol) else None
+        if settled is None:
+            modes = self._modes_if_many()
+            if modes is not None:
+                return modes
+            settled = self._settled(tol, LAST_PATIENCE)
+        if settled is None:
+            return self._in_first_order_form(tol)
+        return self._if_usable(settled.response(tol, finer=self.response))
+
+    def response_to_search(self) -> ModelResponse:
+        """Like `response`, but in modal form also where compression would work and only be slower.
+
+        That suits a search, which needs no realisation of the whole response. If the modes turn out too
+        uncertain for the error that the search reaches, `refined` switches to compression.
+        """
+        if (
+            self.is_searched_in_modes()
+            and _resonant_states(self._system, self._horizon) <= MAX_RESONANT_STATES
+        ):
+            with contextlib.suppress(NoModalForm):
+                return _RefinableModes(self._modes(), partial(self.response, FIRST_COMPRESSION_TOLERANCE))
+        return self.response(SEARCH_COMPRESSION_TOLERANCE)
+
+    def is_searched_in_modes(self) -> bool:
+        """Whether `response_to_search` looks for all the modes."""
+        system = self._system
+        if not needs_projection(system) or isinstance(system, Compressed):
+            return False
+        if self._has_few_modes(SEARCH_COMPRESSION_TOLERANCE):
+            return False
+        limit = MAX_RESONANT_STATES / 2 if system.order <= MAX_QUICK_MODAL_ORDER else MAX_RESONANT_STATES
+        return _resonant_states(system, self._horizon) > limit
+
+    @cached_property
+    def _second_order(self) -> SecondOrderCompression | None:
+        """The compression in second-order form, if the model is a large structure that it suits."""
+        system = self._system
+        if system.dt is not None or not needs_projection(system):
+            return None
+        A, E = sparse_pencil(system)
+        structure = as_structure(A, np.asarray(system.B), np.asarray(system.C), E)
+        if structure is None:
+            return None
+        try:
+            return SecondOrderCompression(
+                system, structure, self._horizon, self._criterion, self._name, self._reach
+            )
+        except Unsuited:
+            return None
+
+    def _has_few_modes(self, tol: float) -> bool:
+        """Whether a quick compression in second-order form, aimed at `tol`, shows that no count is needed."""
+        compression = self._second_order
+        if compression is None:
+            return False
+        return compression.space.settles(tol, QUICK_PATIENCE) or compression.space.error <= UNCOUNTED_NORM
+
+    def _settled(self, tol: float, patience: float) -> SecondOrderCompression | None:
+        """The compression in second-order form, if there is one and it `settles`."""
+        compression = self._second_order
+        return compression if compression and compression.space.settles(tol, patience) else None
+
+    def _modes_if_many(self) -> ModalResponse | None:
+        """The response as a sum of modes, if they are too many to compress and can all be found."""
+        if self._modal_failure or not needs_projection(self._system):
+            return None
+        try:
+            return (
+                self._modes() if _resonant_states(self._system, self._horizon) > MAX_RESONANT_STATES else None
+            )
+        except NoModalForm as cause:
+            self._modal_failure = cause
+            return None
+
+    def _modes(self) -> ModalResponse:
+        """The response that the criterion names, as a sum of all the modes."""
+        system, criterion = self._system, self._criterion
+        modes = _all_modes(system, self._horizon, self._name)
+        time = criterion.time_base(TimeBase.of(system, self._horizon))
+        return modes.integrated(time, polynomial_part(system)[0]) if criterion.is_integral else modes
+
+    def _in_first_order_form(self, tol: float) -> ModelResponse:
+        """The response from a compression in first-order form, which is the last resort."""
+        system, horizon, criterion = self._system, self._horizon, self._criterion
+        self._second_order = None  # its basis and its factors make room
+        compression = FirstOrderCompression(system, horizon, criterion, self._name, self._reach)
+        if self._modal_failure:  # a trial in a space of limited size can show early that it will fail
+            trial = compression.response(MAX_COMPRESSION_ERROR, MAX_RESONANT_STATES)
+            if trial.uncertainty.size > MAX_COMPRESSION_ERROR and _needs_too_many_states(
+                system, horizon, criterion
+            ):
+                raise _refusal(system, criterion, self._name, self._modal_failure)
+        return self._if_usable(compression.response(tol))
+
+    def _if_usable(self, compressed: ModelResponse) -> ModelResponse:
+        """`compressed`, which is refused if it has no correct digit and the modes could not be found."""
+        if self._modal_failure and compressed.uncertainty.size > MAX_COMPRESSION_ERROR:
+            raise _refusal(self._system, self._criterion, self._name, self._modal_failure)
+        return compressed
 
 
 class _RefinableModes(ModalResponse):
@@ -145,14 +242,6 @@ class _RefinableModes(ModalResponse):
 
     def refined(self, sought: float) -> ModelResponse:
         return self if error_uncertainty(self) <= MAX_UNCERTAINTY_RATIO * sought else self._compress()
-
-
-def _response_from_modes(
-    modes: ModalResponse, system: LTI, horizon: float, criterion: Criterion
-) -> ModalResponse:
-    """The response that `criterion` names, from the `modes` of the impulse response."""
-    time = criterion.time_base(TimeBase.of(system, horizon))
-    return modes.integrated(time, polynomial_part(system)[0]) if criterion.is_integral else modes
 
 
 def _needs_too_many_states(system: LTI, horizon: float, criterion: Criterion) -> bool:

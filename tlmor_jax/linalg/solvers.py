@@ -13,7 +13,7 @@ from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.rounding import EPSILON
 from tlmor_jax.linalg.pardiso import hint_if_slow, suits, supernodal
 from tlmor_jax.linalg.properties import is_symmetric
-from tlmor_jax.linalg.superlu import diagonal_lu, sparse_lu
+from tlmor_jax.linalg.superlu import diagonal_lu, has_positive_pivots, sparse_lu
 from tlmor_jax.runtime.threads import in_parallel
 
 MAX_BACKWARD_ERROR = 1e-11
@@ -90,6 +90,18 @@ def factorise_regular(M: Matrix, name: str) -> Factors:
     if factors is None:
         raise ValueError(f"{name} is singular to working precision. Check the model's equations and units.")
     return factors
+
+
+def factorise_definite(M: Matrix) -> Factors | None:
+    """The factors of a sparse symmetric M, or None unless their pivots show that it is positive definite."""
+    if not (M.diagonal() > 0).all():
+        return None
+    factors = supernodal(M, symmetric=True) if suits(M) else None
+    if factors is not None:
+        found = Factors(lambda R, dual=False: factors.solve(R), factors.nbytes, factors.entries)
+        return found if factors.is_definite else None
+    lu = diagonal_lu(M)
+    return _sparse_factors(lu, M) if lu is not None and has_positive_pivots(lu) else None
 
 
 def refined_solve(factors: Factors, times_M: Callable[[np.ndarray], np.ndarray], R: np.ndarray) -> np.ndarray:

@@ -1,9 +1,9 @@
 """The best model that the library can find: good starts, then a search over the local minima."""
 
+from functools import partial
 from types import ModuleType
 from typing import Any
 
-from tlmor_jax.compression.response_of import response_to_search
 from tlmor_jax.driver.algorithm import Algorithm
 from tlmor_jax.driver.reformulations import reformulated
 from tlmor_jax.driver.result import Result
@@ -108,7 +108,7 @@ def _algorithm(request: Request, structure: type[Structure] | None, settings: Se
         search = on_samples
     else:
         search = on_models
-        on_models.prepare_for(request)
+        on_models.prepare_if_traced(request)
 
     def free_optimum(problem: Any, order: int | None) -> Outcome:
         """The best model with no structure of this order, or with None, of the least order that meets tol."""
@@ -121,4 +121,5 @@ def _algorithm(request: Request, structure: type[Structure] | None, settings: Se
             return solve_structured(structure, request, problem, free_optimum, settings)
         return free_optimum(problem, request.order if request.tol is None else None)
 
-    return Algorithm(solver, moved_minimum, find_response=response_to_search, has_lower_bound=True)
+    find_response = partial(on_models.response_to_search, request)
+    return Algorithm(solver, moved_minimum, find_response=find_response, has_lower_bound=True)

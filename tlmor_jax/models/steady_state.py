@@ -24,7 +24,7 @@ from tlmor_jax.linalg.resolvent import Resolvent, resolvent_of
 from tlmor_jax.linalg.scaling import has_zero_eigenvalue
 from tlmor_jax.models.dense_form import dense_form, proper_model
 from tlmor_jax.models.lti import LTI, checked
-from tlmor_jax.models.transfer import corner_states, low_pass_filtered, sparse_pencil
+from tlmor_jax.models.transfer import corner_states, low_pass_filtered, proper_value, sparse_pencil
 from tlmor_jax.runtime.settings import is_traced
 from tlmor_jax.runtime.tracing import log_failure, on_host
 
@@ -135,7 +135,7 @@ def transient(fom: LTI) -> tuple[LTI, Matrix]:
     if not is_traced(fom):
         series = _best_sum(fom)
         F = corner_states(fom, 0.0) if series is None else series.F
-        return low_pass_filtered(fom, F, 0.0)
+        return low_pass_filtered(fom, F), proper_value(fom, fom.C @ F, 0.0)
     A, B, C = dense_form(fom)
     shift, terms = on_host(_shift_and_terms, (0.0, 1), fom)
     I = jnp.eye(len(A))

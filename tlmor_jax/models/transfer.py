@@ -36,10 +36,11 @@ def corner_states(system: LTI, corner: float) -> np.ndarray:
     return resolvent.solve(point, system.B)
 
 
-def low_pass_filtered(system: LTI, F: np.ndarray, corner: float) -> tuple[LTI, np.ndarray]:
-    """The model of (G(s) − G(σ)) / (σ − s), and the value of the proper part of G at σ = `corner`.
+def low_pass_filtered(system: LTI, F: np.ndarray) -> LTI:
+    """The model of (G(s) − G(σ)) / (σ − s), where F has the `corner_states` at σ."""
+    return with_ports(system, F if system.E is None else system.E @ F, system.C)
 
-    F must be the `corner_states` at σ.
-    """
-    value = system.C @ F - polynomial_at(system, corner) + polynomial_part(system)[0]
-    return with_ports(system, F if system.E is None else system.E @ F, system.C), value
+
+def proper_value(system: LTI, solved: np.ndarray, point: float) -> np.ndarray:
+    """The proper part of the transfer function at s = `point`, from `solved` = C (sE − A)⁻¹B there."""
+    return solved - polynomial_at(system, point) + polynomial_part(system)[0]

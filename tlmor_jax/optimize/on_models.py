@@ -8,11 +8,12 @@ import numpy as np
 
 from tlmor_jax.analysis.bounds.intervals import quick_bound, quick_bounds, tight_bound
 from tlmor_jax.compression.refinable import needs_projection
-from tlmor_jax.compression.response_of import is_searched_in_modes
+from tlmor_jax.compression.response_of import Route
+from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import EXACT_ERROR, TIE_TOLERANCE
 from tlmor_jax.kernel.status import Status
-from tlmor_jax.models.ports import few_ports
+from tlmor_jax.models.lti import LTI
 from tlmor_jax.optimize import local
 from tlmor_jax.optimize.hopping import BasinHopping
 from tlmor_jax.optimize.irka import IRKA_STEPS, find_fixed_point
@@ -23,7 +24,7 @@ from tlmor_jax.optimize.orders import Orders, Settings
 from tlmor_jax.optimize.tl_bt import USUAL_GAIN_OVER_BT, exact_model, ranks, truncated, truncation
 from tlmor_jax.problem.model_problem import ModelProblem
 from tlmor_jax.problem.request import Outcome, Request
-from tlmor_jax.runtime.settings import numerics
+from tlmor_jax.responses.interface import ModelResponse
 
 COARSE_ERROR_FACTOR = 0.1
 """The search runs on a coarse response, whose relative error is this factor times the square of the relative
@@ -62,28 +63,34 @@ MAX_FRUITLESS_ORDERS = 4
 """The search for an order gives up after this number of higher orders in a row that gain less than 1 %."""
 
 
-def prepare_for(request: Request) -> None:
-    """Start compiling the usual Newton descent in the background, if slow work comes before the search.
+def prepare_if_traced(request: Request) -> None:
+    """Start compiling the usual Newton descent in the background, while JAX compiles the user's function."""
+    if request.tol is None and request.traced_arguments():
+        _prepare_descent(request, request.model, rings=False)
 
-    The slow work is the compression of a large model, or the compilation of the user's traced function.
+
+def response_to_search(
+    request: Request, fom: LTI, horizon: float, criterion: Criterion, name: str
+) -> ModelResponse:
+    """The response for the search of `request`. For a large model, the usual descent is compiled meanwhile.
+
+    The other arguments are those of `response_of`.
 
     Raises:
         ValueError: If a large model has too many ports for a descent. The user thus learns that before the
             model is compressed.
     """
-    fom = request.model
-    is_traced = bool(request.traced_arguments())
-    if request.tol is not None or not (is_traced or needs_projection(fom)):
-        return
+    route = Route(fom, horizon, criterion, name)
+    if request.tol is None and needs_projection(fom) and not request.traced_arguments():
+        if request.order < min(fom.inputs, fom.outputs):  # else a smaller model may be exact, with no descent
+            require_memory(fom.inputs, fom.outputs, request.order)
+        _prepare_descent(request, fom, route.is_searched_in_modes())
+    return route.response_to_search()
+
+
+def _prepare_descent(request: Request, fom: LTI, rings: bool) -> None:
+    """Start compiling the descent on the response of `fom`, if its shape is known. See `prepare`."""
     order, criterion = request.order, request.criterion
-    rings = False
-    if not is_traced:
-        with numerics():
-            if ports := few_ports(fom):
-                fom = ports.narrow
-            if order < min(fom.inputs, fom.outputs):  # else a smaller model may be exact, and need no descent
-                require_memory(fom.inputs, fom.outputs, order)
-            rings = is_searched_in_modes(fom, request.horizon, criterion)
     has_dense_part = rings and criterion.is_integral  # the size of that part is not known yet
     if not (has_dense_part or _main_ports(order, fom.inputs, fom.outputs)):
         prepare(order, (fom.inputs, fom.outputs), fom.dt is not None, criterion, rings)

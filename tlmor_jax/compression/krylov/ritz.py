@@ -40,7 +40,7 @@ class Ritz:
         self._T: np.ndarray | None = None
         self.doubtful_pole: complex | None = None
         if pencil.symmetric:
-            self.poles, X = _real_poles(small, math.sqrt(pencil.slow) * math.sqrt(pencil.fast))
+            self.poles, X = real_poles(small.A, small.E, math.sqrt(pencil.slow) * math.sqrt(pencil.fast))
             self._change_basis(small, X)
             self._accept(self.poles[pencil.time.growth(self.poles) > -self._rounding])
             self.model = Dense(np.diag(self.poles), self._B, small.C @ X)
@@ -111,19 +111,19 @@ class Ritz:
         return sizes, rounding
 
 
-def _real_poles(small: Galerkin, middle: float) -> tuple[np.ndarray, np.ndarray]:
+def real_poles(A: np.ndarray, E: np.ndarray, middle: float) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues of a symmetric definite pencil, and its eigenvectors with XᵀEX = I.
 
     `middle` is the geometric mean of the slowest and the fastest rate. Inverting the pencil about that shift
     divides the rounding error evenly between the slow and the fast poles.
     """
     try:
-        inverses, X = scipy.linalg.eigh(small.E, middle * small.E - small.A)
+        inverses, X = scipy.linalg.eigh(E, middle * E - A)
         if inverses[0] > 0 and inverses[-1] * middle < 2:
             return middle - 1 / inverses, X / np.sqrt(inverses)
     except np.linalg.LinAlgError:
         pass
-    return scipy.linalg.eigh(small.A, small.E)
+    return scipy.linalg.eigh(A, E)
 
 
 def _eigenvectors(T: np.ndarray, indices: np.ndarray) -> np.ndarray:

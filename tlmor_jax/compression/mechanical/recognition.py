@@ -8,7 +8,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from tlmor_jax.kernel.arrays import Matrix
-from tlmor_jax.kernel.rounding import EQUAL_ROWS_TOLERANCE
+from tlmor_jax.kernel.rounding import ENTRY_ERROR, EQUAL_ROWS_TOLERANCE
 
 
 class MassDamperSpring(NamedTuple):
@@ -21,10 +21,18 @@ class MassDamperSpring(NamedTuple):
     C: np.ndarray
     Cv: np.ndarray
 
+    def dynamic_stiffness(self, s: complex) -> Matrix:
+        """s²M + sD + K, which takes the positions to the forces at the complex frequency s."""
+        return s * s * self.M + s * self.D + self.K
 
-def unequal_rows(first: Matrix, second: Matrix) -> np.ndarray:
-    """A mask of the rows in which the two matrices differ by more than rounding."""
-    return abs(first - second).sum(axis=1) > EQUAL_ROWS_TOLERANCE * (abs(first) + abs(second)).sum(axis=1)
+    def forces(self, s: complex, X: np.ndarray) -> np.ndarray:
+        """The `dynamic_stiffness` times the positions X, with none of the rounding of forming that sum."""
+        return s * s * (self.M @ X) + s * (self.D @ X) + self.K @ X
+
+
+def unequal_rows(first: Matrix, second: Matrix, tol: float = EQUAL_ROWS_TOLERANCE) -> np.ndarray:
+    """A mask of the rows in which the two matrices differ by more than the fraction `tol` of their size."""
+    return abs(first - second).sum(axis=1) > tol * (abs(first) + abs(second)).sum(axis=1)
 
 
 def as_structure(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> MassDamperSpring | None:
@@ -32,7 +40,8 @@ def as_structure(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> MassDamp
 
     The states must be positions q, and velocities or momenta v. They may come in two halves or alternate,
     with either kind first. Half of the equations, the `motion` rows, must say that v is a multiple of q'. The
-    others balance the `forces`.
+    others balance the `forces`. Nothing is symmetrised by averaging, so M, D and K hold the given equations
+    up to the rounding of their entries, and a solve with them is one with the matrices as given.
     """
     if len(B) % 2:
         return None
@@ -45,7 +54,7 @@ def as_structure(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> MassDamp
             if not (left.diagonal().all() and right.diagonal().all()):
                 continue
             speed = scipy.sparse.diags_array(left.diagonal() / right.diagonal())  # v = speed q'
-            if not unequal_rows(left, right @ speed).any():
+            if not unequal_rows(left, right @ speed, ENTRY_ERROR).any():
                 M = E[forces][:, v] @ speed
                 D = E[forces][:, q] - A[forces][:, v] @ speed
                 K = -A[forces][:, q]

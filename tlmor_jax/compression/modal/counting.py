@@ -12,12 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tlmor_jax.compression.krylov.resonances import arnoldi
+from tlmor_jax.compression.mechanical.companion import CompanionResolvent
+from tlmor_jax.compression.mechanical.recognition import as_structure
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.dense import largest
 from tlmor_jax.kernel.rounding import TINY
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.properties import is_symmetric
-from tlmor_jax.linalg.resolvent import resolvent_of
+from tlmor_jax.linalg.resolvent import Resolvent, resolvent_of
 from tlmor_jax.linalg.solvers import Factors
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.transfer import sparse_pencil
@@ -91,11 +93,9 @@ def resonant_states(system: LTI, time: TimeBase) -> float:
 
 def _octaves(system: LTI, time: TimeBase) -> Iterator[tuple[float, float, float]]:
     """The frequency, the states and the energy of each octave, up to the highest pole."""
-    A, E = sparse_pencil(system)
-    B, C = np.asarray(system.B), np.asarray(system.C)
+    resolvent, B, C = _cheapest_form(system)
     b = B @ np.random.default_rng(0).standard_normal((B.shape[1], 1)) / largest(B)
-    C = C / largest(C)
-    resolvent = resolvent_of(A, E)
+    C, E = C / largest(C), resolvent.E
     line = 1 / time.horizon  # the real part of the shifts
     lowest = FIRST_OCTAVE * line
     if line == 0:  # on an infinite horizon, start at the slowest pole
@@ -116,6 +116,17 @@ def _octaves(system: LTI, time: TimeBase) -> Iterator[tuple[float, float, float]
         nearest = np.argsort(abs(offsets))[: STEPS_PER_OCTAVE // 2]
         if abs(rates[nearest].imag).max(initial=0) < frequency / 2:  # the shift has passed the highest pole
             return
+
+
+def _cheapest_form(system: LTI) -> tuple[Resolvent, np.ndarray, np.ndarray]:
+    """The resolvent, B and C of `system`, or of its companion form if it is a structure."""
+    A, E = sparse_pencil(system)
+    B, C = np.asarray(system.B), np.asarray(system.C)
+    structure = as_structure(A, B, C, E)
+    if structure is None:
+        return resolvent_of(A, E), B, C
+    companion = CompanionResolvent(structure)
+    return companion, companion.B, companion.C
 
 
 def _nearby(factors: Factors, E: Matrix, b: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ import scipy.linalg
 from tlmor_jax.compression.krylov.basis import BASIS_MEMORY
 from tlmor_jax.compression.parametric.combinations import SpanningModels
 from tlmor_jax.compression.parametric.galerkin import GalerkinModel
-from tlmor_jax.compression.refinable import SMALL_ORDER, Compression, needs_projection
+from tlmor_jax.compression.refinable import SMALL_ORDER, FirstOrderCompression, needs_projection
 from tlmor_jax.compression.response_of import many_modes, response_of
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.rounding import BEST_TOLERANCE
@@ -125,7 +125,7 @@ class SharedBasis:
         The basis is extended with the states of `system`, until the projection of `system` is accurate too.
         If the basis outgrows its capacity, it is no longer used.
         """
-        compression = Compression(system, self._horizon, self._criterion, name, reach=1)
+        compression = FirstOrderCompression(system, self._horizon, self._criterion, name, reach=1)
         response = _refined_to(compression.response(DIRECT_SOLVE_FRACTION * tol), tol)
         if response.is_zero:
             return response
