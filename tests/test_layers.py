@@ -111,7 +111,7 @@ def test_the_kernel_imports_no_scipy_even_through_other_modules():
 
 def test_only_the_way_in_knows_the_kinds_of_response():
     """Whatever else uses a response does so through the interface, or through its dense realisation."""
-    kinds = {"ModalResponse", "ExponentialSum", "CompressedResponse", "KrylovSpace"}
+    kinds = {"ModalResponse", "ExponentialSum", "CompressedResponse", "KrylovSpace", "LanczosSpace"}
     knowing = {module for module, names in MODULES.items() if kinds & {n.rpartition(".")[2] for n in names}}
     assert {module.split(".")[1] for module in knowing} == {"responses", "compression"}
 

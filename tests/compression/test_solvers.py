@@ -157,3 +157,12 @@ def test_a_pencil_that_hardly_fills_in_leaves_the_supernodal_solver(monkeypatch)
         for shift in 1.0, 2.0, 3j:
             resolvent.at(shift)
     assert tried == [500, 1600, 1600, 1600]
+
+
+@pytest.mark.parametrize("min_entries", [0, pardiso.MIN_ENTRIES])
+def test_definite_factors_solve_and_others_are_refused(min_entries, monkeypatch):
+    monkeypatch.setattr(pardiso, "MIN_ENTRIES", min_entries)  # with 0, PARDISO does the work if installed
+    lowest, R = 4 * np.sin(np.pi / 202) ** 2, np.random.default_rng(0).standard_normal((100, 2))
+    barely, almost = (line(100, (-1, 2 - factor * lowest, -1)) for factor in (0.999, 1.001))
+    np.testing.assert_allclose(barely @ solvers.factorise_definite(barely).solve(R), R, atol=1e-8)
+    assert solvers.factorise_definite(almost) is None
