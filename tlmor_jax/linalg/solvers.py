@@ -55,6 +55,14 @@ class Factors(NamedTuple):
     nbytes: int
     entries: int = 0
 
+    @property
+    def break_even(self) -> float:
+        """About the dimension at which a round of dense work on a projection costs as much as these factors.
+
+        That work grows as the cube of the dimension.
+        """
+        return self.entries ** (1 / 3)
+
 
 def scaled(M: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
     """diag(rows) M diag(columns)."""

@@ -36,11 +36,17 @@ MAX_REUSE_FACTOR = 16.0
 FULL_MEMORY_REUSE_FACTOR = 50.0
 """The reuse factor once memory is full, when a new shift would push out one that is still in use."""
 
+CHEAP_VECTORS = 0.25
+"""Below this fraction of `Factors.break_even`, the log of the reuse factor grows as the space shrinks."""
+
 REAL_SHIFT_DISTANCE = 0.7
 """A point gets a real shift if every pole is further from it than this fraction of its frequency."""
 
 MAX_COMPLEX_SHIFTS = 4
-"""The most complex shifts in a round. Each needs a factorisation of its own."""
+"""The most complex shifts in a round. Each needs a factorisation of its own.
+
+A space that is smaller than `Factors.break_even` takes one, with all the solves of the round.
+"""
 
 MAX_POINTS_BETWEEN_RESONANCES = 120
 """The most points between resonances at which the residual is sampled in one round."""
@@ -102,7 +108,9 @@ def next_extensions(
     points, residuals, _ = samples
     plane = ritz.plane
     blocks = max(MIN_BLOCKS_PER_ROUND, round(GROWTH_PER_ROUND * size / width))
-    repeats = math.ceil(blocks / (2 * MAX_COMPLEX_SHIFTS))
+    break_even = max((factors.break_even for factors in resolvent.kept.values()), default=0.0)
+    complex_shifts = 1 if size < break_even else MAX_COMPLEX_SHIFTS
+    repeats = math.ceil(blocks / (2 * complex_shifts))
     distances = np.sort(abs(points[:, None] - plane.image(ritz.poles)), axis=1)
     rates = np.maximum(distances[:, 0], abs(points - ritz.growth))
     # From the place in the plane of each factorised real shift to the shift itself.
@@ -113,7 +121,8 @@ def next_extensions(
     if resolvent.is_full():
         reuse = FULL_MEMORY_REUSE_FACTOR
     else:
-        reuse = np.clip(REUSE_SCALE / size, MIN_REUSE_FACTOR, MAX_REUSE_FACTOR)
+        reuse = float(np.clip(REUSE_SCALE / size, MIN_REUSE_FACTOR, MAX_REUSE_FACTOR))
+        reuse **= max(1, CHEAP_VECTORS * break_even / size)
 
     extensions: dict[complex, Extension] = {}
     while blocks > 0:

@@ -103,8 +103,8 @@ class QuadraticPencil:
 
     @property
     def break_even(self) -> float:
-        """The number of vectors at which the dense work on a projection costs about one factorisation."""
-        return self.kept[self.shift].entries ** (1 / 3)
+        """The `Factors.break_even` at the lowest shift."""
+        return self.kept[self.shift].break_even
 
     def least_decay(self, frequencies: np.ndarray) -> np.ndarray:
         """The decay rate that Rayleigh damping gives a mode at these frequencies, or inf above all modes."""
