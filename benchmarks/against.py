@@ -1,6 +1,8 @@
 """The speed of `reduce` and of traced programs beside that of an earlier commit, in the same run.
 
-    TLMOR_DATA=... python benchmarks/against.py COMMIT [practice] [paper] [steps] [gradient] [large] [traced]
+    TLMOR_DATA=... python benchmarks/against.py COMMIT [PART]...
+
+The parts are mechanical, practice, paper, steps, gradient, large and traced. With none, all of them run.
 
 Each measurement is a process of its own, and the two versions take turns. A time is that of the call alone,
 without the imports. A first call has no compiled programs. A later one is the first call of a process that
@@ -14,7 +16,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +24,7 @@ from typing import Any
 import models
 import workloads
 from common import PAPER_CASES, print_header, print_machine, print_row
-from speed import WARM_CALLS, loaded, matrices, memory, warm
+from speed import MECHANICAL, WARM_CALLS, loaded, matrices, memory, warm
 from worker import Matrices, measure
 
 import tlmor_jax as tl
@@ -30,8 +32,6 @@ import tlmor_jax as tl
 PROCESSES = 3
 
 PRACTICE_CASES = (
-    ("bridge", 12, 30),
-    ("bridge", 20, 10),
     ("mirror", 20, 0.1),
     ("mirror", 12, 0.03),
     ("lamb", 20, 16),
@@ -84,17 +84,29 @@ def error(run: Run) -> str:
     return f"{run['error']:.4e}"
 
 
-def practice(source: str) -> None:
+def first_and_later(
+    source: str, title: str, cases: Iterable[tuple[str, Callable[[], Matrices], int, float]]
+) -> None:
+    """A table of `reduce` on each case: a name, what builds the model, a reduced order and a horizon."""
     columns = "first call, s", "later call, s", "error before", "now", "peak MiB before", "now"
-    print_header("Models from practice", "model", "r", "T", *columns)
-    for name, order, horizon in PRACTICE_CASES:
-        case = {"model": loaded(name), "method": "reduce", "order": order, "horizon": horizon}
+    print_header(title, "model", "r", "T", *columns)
+    for name, build, order, horizon in cases:
+        case = {"model": build(), "method": "reduce", "order": order, "horizon": horizon}
         with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as new:
             cold, later = (
                 [[measure(cache=old, source=source, **case)], [measure(cache=new, **case)]] for _ in range(2)
             )
         times = compared(cold, first), compared(later, first)
         print_row([name, order, horizon, *times, *both(later, error), *both(cold, memory)])
+
+
+def mechanical(source: str) -> None:
+    first_and_later(source, "Structures", MECHANICAL)
+
+
+def practice(source: str) -> None:
+    cases = [(name, partial(loaded, name), order, horizon) for name, order, horizon in PRACTICE_CASES]
+    first_and_later(source, "Models from practice", cases)
 
 
 def paper(source: str) -> None:
@@ -143,7 +155,7 @@ def traced(source: str) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (practice, paper, steps, gradient, large, traced)}
+    parts = {part.__name__: part for part in (mechanical, practice, paper, steps, gradient, large, traced)}
     if len(sys.argv) < 2 or set(sys.argv[2:]) - parts.keys():
         sys.exit(f"Give a commit, and then any of {', '.join(parts)}.")
     command = ["git", "archive", sys.argv[1], "tlmor_jax"]

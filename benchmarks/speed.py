@@ -1,6 +1,8 @@
 """Time, peak memory and error on [0, T], beside pyMOR in the same run.
 
-    TLMOR_DATA=... python benchmarks/speed.py [paper] [rail] [meshes] [practice] [hard] [batch] [vmap]
+    TLMOR_DATA=... python benchmarks/speed.py [PART]...
+
+The parts are paper, rail, meshes, mechanical, practice, hard, batch and vmap.
 
 With no argument it runs them all, on the device that JAX finds, which it prints. Keep the machine idle.
 """
@@ -57,6 +59,18 @@ PRACTICE = {
     "rail_5177, dt = 1": (lambda: models.in_discrete_time("rail_5177", 1), 12, 60),
 }
 """Each model, with a reduced order and a horizon."""
+
+
+MECHANICAL = (
+    ("bridge", lambda: models.stored_structure("bridge"), 16, 10),
+    ("bridge", lambda: models.stored_structure("bridge"), 12, 30),
+    ("membrane", lambda: models.membrane(150), 16, 5),
+    ("free membrane", lambda: models.free_membrane(110), 16, 5),
+)
+"""Structures with symmetric M, D and K, each with a reduced order and a horizon."""
+
+SOLID = "solid", lambda: models.solid((80, 19, 20), 0.02), 12, 0.02
+"""One more of them. It is too large for a compression in first-order form."""
 
 
 def warm(run: dict[str, Any]) -> float:
@@ -143,6 +157,23 @@ def meshes() -> None:
         print_row([label, len(model["B"]), f"{run['process']:.3g}", memory(run), error(run, model, 1)])
 
 
+def mechanical() -> None:
+    columns = "`reduce`, s", "peak MiB", "error", "`eigsh`, s", "ours over that", "its peak MiB", "its error"
+    print_header("Structures, with the programs compiled", "model", "coordinates", "r", "T", *columns)
+    for name, build, order, horizon in (*MECHANICAL, SOLID):
+        case = {"model": (model := build()), "order": order, "horizon": horizon}
+        with tempfile.TemporaryDirectory() as cache:
+            run = [measure(cache=cache, method="reduce", **case) for _ in range(2)][-1]
+        peer = measure(method="lowest_modes", **case)
+        truncated = tl.h2_error(
+            tl.second_order(**model), tl.second_order(**peer["rom"]), horizon, relative=True
+        )
+        seconds, peer_seconds = run["seconds"][0], peer["seconds"][0]
+        ours = f"{seconds:.3g}", memory(run), error(run, model, horizon)
+        theirs = f"{peer_seconds:.3g}", f"{seconds / peer_seconds:.2g}", memory(peer), f"{truncated:.3e}"
+        print_row([name, model["M"].shape[0], order, horizon, *ours, *theirs])
+
+
 def practice() -> None:
     columns = "`reduce`, s", "peak MiB", "error", "pyMOR, s", "ours over that", "its error"
     print_header("Models from practice, whole process, first run", "model", "states", "r", "T", *columns)
@@ -220,7 +251,7 @@ def vmap() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (paper, rail, meshes, practice, hard, batch, vmap)}
+    parts = {part.__name__: part for part in (paper, rail, meshes, mechanical, practice, hard, batch, vmap)}
     if unknown := set(sys.argv[1:]) - parts.keys():
         sys.exit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join(parts)}.")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers need the GPU's memory too

@@ -80,6 +80,24 @@ def peer(case: dict[str, Any]) -> Callable[[Matrices], Matrices]:
     return run
 
 
+def lowest_modes(case: dict[str, Any]) -> Callable[[Matrices], Matrices]:
+    """Truncation of a structure to its lowest undamped modes, from SciPy's `eigsh` with our sparse solver."""
+    import scipy.sparse.linalg
+
+    from tlmor_jax.linalg.solvers import factorise_regular
+
+    shift = -1 / case["horizon"] ** 2  # below the rigid motions of a free structure
+
+    def run(model: Matrices) -> Matrices:
+        M, D, K, B, C = (model[name] for name in "MDKBC")
+        solve = factorise_regular(K - shift * M, "K").solve
+        inverse = scipy.sparse.linalg.LinearOperator(K.shape, lambda x: solve(x[:, None]), dtype=float)
+        _, V = scipy.sparse.linalg.eigsh(K, case["order"] // 2, M, shift, OPinv=inverse)
+        return {"rom": {"M": V.T @ (M @ V), "D": V.T @ (D @ V), "K": V.T @ (K @ V), "B": V.T @ B, "C": C @ V}}
+
+    return run
+
+
 def ours(case: dict[str, Any]) -> Callable[[Matrices], Matrices]:
     """One of our methods. Each call starts from the matrices, so it does all the work on the model."""
     import tlmor_jax as tl
@@ -87,7 +105,7 @@ def ours(case: dict[str, Any]) -> Callable[[Matrices], Matrices]:
     method, order, horizon = getattr(tl, case["method"]), case["order"], case["horizon"]
 
     def run(model: Matrices) -> Matrices:
-        fom = tl.LTI(**model)
+        fom = tl.second_order(**model) if "M" in model else tl.LTI(**model)
         if case.get("batch"):
             results = tl.batch(method, fom=fom, order=order, horizon=horizon)
         else:
@@ -175,7 +193,9 @@ def traced(_: dict[str, Any]) -> Callable[[Matrices], Matrices]:
 
 def main() -> None:
     case = json.loads(sys.argv[1])
-    special = {"pymor": peer, "gradient": gradient, "own_loop": own_loop, "adam": adam, "traced": traced}
+    special = {"pymor": peer} | {
+        way.__name__: way for way in (lowest_modes, gradient, own_loop, adam, traced)
+    }
     method = special.get(case["method"], ours)
     run, seconds = method(case), []
     model = pickle.loads(Path(case["path"]).read_bytes())
