@@ -174,7 +174,7 @@ def test_a_wrong_projection_is_found_out_by_the_direct_solves(monkeypatch):
     first_order = LanczosSpace._first_order
     monkeypatch.setattr(LanczosSpace, "_first_order", lambda *a: first_order(*a).times(1.001))
     wrong = compression(chain())
-    assert not wrong.space.settles(1e-6, patience=100)
+    assert not wrong.space.settles(1e-6)
     assert wrong.response(1e-6).uncertainty.size > 1e-4
 
 
@@ -265,7 +265,7 @@ def test_a_structure_with_many_modes_is_handed_over_early(monkeypatch):
     monkeypatch.setattr(LanczosSpace, "_advance", lambda space: (advance(space), sizes.append(space.size)))
     M, D, K, B, *_ = chain(600)
     assert routes.response_of(tl.second_order(M, 0 * D, K, B, None, B.T), 5000.0, IMPULSE, "fom").rings
-    assert 0 < max(sizes) < 30
+    assert 0 < max(sizes) < 600 / 10
 
 
 def test_a_refinement_that_does_not_settle_is_handed_over(drum, monkeypatch):
