@@ -102,11 +102,6 @@ class GrowingSpace(abc.ABC):
         return Projection(model, max(self._error, mismatch), self._error <= tol)
 
     @property
-    def error(self) -> float:
-        """The estimated relative error of the latest projection, or inf if there is no estimate yet."""
-        return self._error
-
-    @property
     @abc.abstractmethod
     def size(self) -> int:
         """The number of vectors in the basis."""

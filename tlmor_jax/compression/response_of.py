@@ -11,7 +11,6 @@ from tlmor_jax.compression.lanczos.quadratic import Unsuited
 from tlmor_jax.compression.mechanical.recognition import as_structure
 from tlmor_jax.compression.modal.counting import (
     MAX_RESONANT_STATES,
-    UNCOUNTED_NORM,
     Resonances,
     resonant_states,
 )
@@ -55,12 +54,6 @@ CLOSE_TOLERANCE = 1e-10
 MAX_COMPRESSION_ERROR = 0.05
 """If the relative error of a compression is above this, no reduction error has even one correct digit."""
 
-QUICK_PATIENCE = 1.0
-"""The patience of `LanczosSpace.settles` before the resonances are counted. It costs less than that count."""
-
-LAST_PATIENCE = 2.0
-"""The patience before a structure is compressed in first-order form, which then costs ten times as much."""
-
 MAX_QUICK_MODAL_ORDER = 2000
 """Up to this order, all the modes take a few seconds to find.
 
@@ -101,9 +94,9 @@ class Route:
     The first of these ways that applies is taken:
 
     1. A small model is used as it is.
-    2. A structure is compressed in second-order form, if that settles quickly.
-    3. A model with too many resonances to compress gives the sum of all its modes.
-    4. A structure is compressed in second-order form, if that settles with more patience.
+    2. A structure is compressed in second-order form, if a small projection shows few modes and then settles.
+    3. A model that is counted to have too many resonances to compress gives the sum of all its modes.
+    4. A structure is compressed in second-order form after all, if its projection settles.
     5. Any other model is compressed in first-order form.
     """
 
@@ -129,12 +122,12 @@ class Route:
         """The response, with a compression to the relative error `tol`."""
         if self._system.order <= SMALL_ORDER:
             return direct_response(self._system, self._horizon, self._criterion, self._name)
-        settled = self._settled(tol, LAST_PATIENCE) if self._has_few_modes(tol) else None
+        settled = self._settled(tol) if self._shows_few_modes(tol) else None
         if settled is None:
             modes = self._modes_if_many()
             if modes is not None:
                 return modes
-            settled = self._settled(tol, LAST_PATIENCE)
+            settled = self._settled(tol)
         if settled is None:
             return self._in_first_order_form(tol)
         return self._if_usable(settled.response(tol, finer=self.response))
@@ -145,10 +138,7 @@ class Route:
         That suits a search, which needs no realisation of the whole response. If the modes turn out too
         uncertain for the error that the search reaches, `refined` switches to compression.
         """
-        if (
-            self.is_searched_in_modes()
-            and _resonant_states(self._system, self._horizon) <= MAX_RESONANT_STATES
-        ):
+        if self.is_searched_in_modes() and not _has_many_modes(self._system, self._horizon):
             with contextlib.suppress(NoModalForm):
                 return _RefinableModes(self._modes(), partial(self.response, FIRST_COMPRESSION_TOLERANCE))
         return self.response(SEARCH_COMPRESSION_TOLERANCE)
@@ -158,7 +148,7 @@ class Route:
         system = self._system
         if not needs_projection(system) or isinstance(system, Compressed):
             return False
-        if self._has_few_modes(SEARCH_COMPRESSION_TOLERANCE):
+        if self._shows_few_modes(SEARCH_COMPRESSION_TOLERANCE):
             return False
         limit = MAX_RESONANT_STATES / 2 if system.order <= MAX_QUICK_MODAL_ORDER else MAX_RESONANT_STATES
         return _resonant_states(system, self._horizon) > limit
@@ -180,26 +170,21 @@ class Route:
         except Unsuited:
             return None
 
-    def _has_few_modes(self, tol: float) -> bool:
-        """Whether a quick compression in second-order form, aimed at `tol`, shows that no count is needed."""
-        compression = self._second_order
-        if compression is None:
-            return False
-        return compression.space.settles(tol, QUICK_PATIENCE) or compression.space.error <= UNCOUNTED_NORM
+    def _shows_few_modes(self, tol: float) -> bool:
+        """Whether the model is a structure whose projection, aimed at `tol`, `shows_few_modes`."""
+        return self._second_order is not None and self._second_order.space.shows_few_modes(tol)
 
-    def _settled(self, tol: float, patience: float) -> SecondOrderCompression | None:
-        """The compression in second-order form, if there is one and it `settles`."""
+    def _settled(self, tol: float) -> SecondOrderCompression | None:
+        """The compression in second-order form, if there is one and its projection `settles`."""
         compression = self._second_order
-        return compression if compression and compression.space.settles(tol, patience) else None
+        return compression if compression and compression.space.settles(tol) else None
 
     def _modes_if_many(self) -> ModalResponse | None:
         """The response as a sum of modes, if they are too many to compress and can all be found."""
         if self._modal_failure or not needs_projection(self._system):
             return None
         try:
-            return (
-                self._modes() if _resonant_states(self._system, self._horizon) > MAX_RESONANT_STATES else None
-            )
+            return self._modes() if _has_many_modes(self._system, self._horizon) else None
         except NoModalForm as cause:
             self._modal_failure = cause
             return None
@@ -218,9 +203,8 @@ class Route:
         compression = FirstOrderCompression(system, horizon, criterion, self._name, self._reach)
         if self._modal_failure:  # a trial in a space of limited size can show early that it will fail
             trial = compression.response(MAX_COMPRESSION_ERROR, MAX_RESONANT_STATES)
-            if trial.uncertainty.size > MAX_COMPRESSION_ERROR and _needs_too_many_states(
-                system, horizon, criterion
-            ):
+            is_useless = trial.uncertainty.size > MAX_COMPRESSION_ERROR
+            if is_useless and _needs_too_many_states(system, horizon, criterion):
                 raise _refusal(system, criterion, self._name, self._modal_failure)
         return self._if_usable(compression.response(tol))
 
@@ -289,9 +273,12 @@ def many_modes(system: LTI, horizon: float, name: str) -> ModalResponse | None:
     Raises:
         NoModalForm: If the model has too many modes to compress, and they cannot all be found.
     """
-    if _resonant_states(system, horizon) > MAX_RESONANT_STATES:
-        return _all_modes(system, horizon, name)
-    return None
+    return _all_modes(system, horizon, name) if _has_many_modes(system, horizon) else None
+
+
+def _has_many_modes(system: LTI, horizon: float) -> bool:
+    """Whether the count of resonances finds too many to compress."""
+    return _resonant_states(system, horizon) > MAX_RESONANT_STATES
 
 
 def _resonant_states(system: LTI, horizon: float) -> float:

@@ -97,6 +97,13 @@ class QuadraticPencil:
         return sum(sizes) + max(sizes) > FACTOR_MEMORY
 
     @property
+    def is_strictly_proper(self) -> bool:
+        """True if the inputs, or the outputs, touch no massless motion. No output then follows at once."""
+        *_, B, C, Cv = self.structure
+        motions = self._massless.motions
+        return not ((motions @ B).any() and (motions @ np.vstack([C, Cv]).T).any())
+
+    @property
     def has_dampers(self) -> bool:
         """Whether there is any damping beside Rayleigh's."""
         return len(self._damping.damped) > 0

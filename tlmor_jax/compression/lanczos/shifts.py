@@ -11,8 +11,11 @@ from tlmor_jax.compression.lanczos.quadratic import QuadraticPencil
 GROWTH_PER_ROUND = 0.25
 """Each round enlarges the basis by this fraction, so that all the checks cost about twice the last one."""
 
-MIN_STEPS = 4
-"""The fewest steps of Lanczos in a round."""
+MIN_VECTORS_PER_ROUND = 12
+"""Fewer vectors cost less than judging them."""
+
+MIN_STEPS_PER_ROUND = 3
+"""The fewest vectors in a round for each load."""
 
 EXTENSIONS_PER_ROUND = 3
 """The steps of a round are shared among this number of frequencies, each of which is sought afresh."""
@@ -87,7 +90,8 @@ class Planner:
     def grow(self, errors: Errors) -> None:
         """One round of extensions, from the `errors` of the basis as it is now."""
         basis = self._basis
-        wanted = max(round(GROWTH_PER_ROUND * basis.size), MIN_STEPS * len(self._pencil.loads.powers))
+        least = max(MIN_VECTORS_PER_ROUND, MIN_STEPS_PER_ROUND * len(self._pencil.loads.powers))
+        wanted = max(round(GROWTH_PER_ROUND * basis.size), least)
         goal = min(basis.size + wanted, basis.capacity)
         while True:
             before = basis.size

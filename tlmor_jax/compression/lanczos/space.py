@@ -25,18 +25,19 @@ from tlmor_jax.compression.lanczos.first_order import first_order
 from tlmor_jax.compression.lanczos.quadratic import QuadraticPencil
 from tlmor_jax.compression.lanczos.shifts import GROWTH_PER_ROUND, Errors, Planner
 from tlmor_jax.compression.mechanical.recognition import MassDamperSpring
-from tlmor_jax.compression.modal.counting import LIGHT_DAMPING
+from tlmor_jax.compression.modal.counting import LIGHT_DAMPING, UNCOUNTED_NORM
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import EPSILON, SOLVE_NOISE
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.properties import norm
+from tlmor_jax.models.descriptor.parts import keep_polynomial
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.transfer import polynomial_at
 from tlmor_jax.responses.mismatch import relative_mismatch
 from tlmor_jax.responses.references import combined, port_weights, transfer_values
 
-FIRST_STEPS = 3
+FIRST_STEPS = 4
 """The steps of Lanczos at the lowest shift with which a basis starts."""
 
 MIN_RESIDUAL_DECREASE = 2.0
@@ -48,8 +49,14 @@ MIN_ROUNDS_TO_EXTRAPOLATE = 3
 USUAL_STEPS = 16
 """Few structures settle in fewer steps of Lanczos than this, whatever the number of loads."""
 
+QUICK_PATIENCE = 1.0
+"""The patience before the resonances are counted. The work up to it costs about as much as that count."""
+
+FULL_PATIENCE = 2.0
+"""The patience before the structure is compressed in first-order form, which costs some ten times as much."""
+
 MAX_EXPECTED_GROWTH = 4.0
-"""`settles` gives up if more work is to come than for this multiple of the vectors that it always allows."""
+"""The space is given up if more work is to come than for this multiple of the vectors that it may have."""
 
 BAND_OCTAVES = 2.0
 """A direct solve checks the frequencies within this number of octaves."""
@@ -75,40 +82,53 @@ class LanczosSpace(GrowingSpace):
     """
 
     _min_residual_decrease = MIN_RESIDUAL_DECREASE
+    _unfiltered: Dense  # the latest projection, with no filter
+    _errors: Errors  # where its error lies
 
     def __init__(
         self, system: LTI, pencil: QuadraticPencil, horizon: float, criterion: Criterion, name: str
     ) -> None:
         super().__init__(TimeBase.of(system, horizon), name)
         self._system, self._pencil, self._criterion = system, pencil, criterion
+        if pencil.is_strictly_proper:  # which spares the split of a singular E
+            keep_polynomial(system, [np.asarray(system.D)])
         self._basis = LanczosBasis(pencil)
         self._line = SHIFT_MARGIN / horizon if horizon < math.inf else LINE_DAMPING_RATIO * pencil.slow
         self._planner = Planner(self._basis, pencil, self._line, criterion.integrations)
         self._stiffness = (pencil.highest / pencil.slow) ** 2
         self._max_noise = MAX_PROJECTION_NOISE * self._stiffness
-        self._errors: Errors | None = None  # where the error of the latest projection lies
         self._solved: dict[complex, complex] = {}  # the transfer function at the points of the check
 
     @property
     def size(self) -> int:
         return self._basis.size
 
-    def settles(self, tol: float, patience: float) -> bool:
-        """Grow the space towards `tol`, and say whether it got as close as rounding and memory allow.
+    def shows_few_modes(self, tol: float) -> bool:
+        """Grow the space a little towards `tol`, and say whether a count of resonances is now needless."""
+        enough = max(tol, UNCOUNTED_NORM)
+        while not self._finished and self._error > enough and not self._is_too_slow(tol, QUICK_PATIENCE):
+            self._advance()
+        return self._error <= enough
 
-        The basis may always have `patience` times the pencil's `break_even` vectors. Beyond that it gives up
-        if the dense work that is still to come, which grows as the cube of the size, is too much.
-        """
-        allowed = patience * self._pencil.break_even
+    def settles(self, tol: float) -> bool:
+        """Grow the space towards `tol`, and say whether it got as close as rounding and memory allow."""
         while not self._finished and not self._meets(tol):
-            work_to_come = self._expected_size(tol) ** 3 - self.size**3
-            if self.size >= allowed and work_to_come > (MAX_EXPECTED_GROWTH * allowed) ** 3:
+            if self._is_too_slow(tol, FULL_PATIENCE):
                 return False
             self._advance()
         rounding = min(NOISE_SPREAD * max(self._noise, EPSILON), self._max_noise)
         is_close = self._error <= max(tol, rounding) and self._agrees_with_solves(max(tol, self._error))
         is_out_of_room = self.size == self._basis.capacity < self._pencil.order
         return is_close or is_out_of_room
+
+    def _is_too_slow(self, tol: float, patience: float) -> bool:
+        """Whether too much dense work, which grows as the cube of the size, is still to come before `tol`.
+
+        The basis may always have `patience` times the pencil's `break_even` vectors.
+        """
+        allowed = patience * self._pencil.break_even
+        work_to_come = self._expected_size(tol) ** 3 - self.size**3
+        return self.size >= allowed and work_to_come > (MAX_EXPECTED_GROWTH * allowed) ** 3
 
     def _expected_size(self, tol: float) -> float:
         """The number of vectors that `tol` needs, if each gains as many digits as those so far."""
@@ -120,12 +140,13 @@ class LanczosSpace(GrowingSpace):
     def _advance(self) -> None:
         basis, pencil = self._basis, self._pencil
         last_size = basis.size
-        if self._errors is None:
+        if not self._rounds:
             basis.extend(pencil.shift, FIRST_STEPS, pencil.loads.columns)
             basis.extend(math.inf, 1, pencil.loads.columns)
         else:
             self._planner.grow(self._errors)
-        self._model = self._filtered(self._first_order(basis.projection()))
+        self._unfiltered = self._first_order(basis.projection())
+        self._model = self._filtered(self._unfiltered)
         self._errors = self._planner.errors()
         if basis.size == pencil.order:  # the basis holds every motion
             self._end_at_rounding()
@@ -163,7 +184,7 @@ class LanczosSpace(GrowingSpace):
         for point in self._points_to_check():
             self._solve(point)
         points, expected = np.array(list(self._solved.items()), complex).T
-        found = transfer_values(self._first_order(self._basis.projection()), points)
+        found = transfer_values(self._unfiltered, points)
         found, expected = (self._criterion.laplace(values, 0, points) for values in (found, expected))
         return float(relative_mismatch(found, expected, np.maximum(points.real, self._line), self._norm))
 
@@ -173,7 +194,6 @@ class LanczosSpace(GrowingSpace):
         The first check is at the lowest shift and at the largest residual. Each check adds the lightly damped
         bands that could hide more than the estimated error, and that no solve has been near.
         """
-        assert self._errors is not None
         points, sizes = self._errors
         new = [] if self._solved else [self._pencil.shift, points[0]]
         is_light = self._pencil.least_decay(points.imag) < LIGHT_DAMPING * points.imag
