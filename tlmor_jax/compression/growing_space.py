@@ -10,12 +10,14 @@ last projection is also compared with solves of the unprojected equations (`resp
 """
 
 import abc
+import contextlib
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from tlmor_jax.kernel.dense import Dense
+from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.kernel.rounding import EPSILON
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.properties import norm
@@ -23,6 +25,7 @@ from tlmor_jax.responses.base import ResponseOverflow
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.infinite_horizon import finite
 from tlmor_jax.responses.sketch import sketches
+from tlmor_jax.runtime.threads import in_parallel
 
 MAX_PROJECTION_NOISE = 1e5 * EPSILON
 """A projection's rounding noise is measured only if the error is below this times the stiffness."""
@@ -167,13 +170,10 @@ class GrowingSpace(abc.ABC):
         self._noise_size = self.size
         self._error = max(self._error, self._noise)
 
-    def _response(self, *others: Dense) -> DenseResponse:
-        """The response of the latest projection on [0, 2T].
-
-        On an infinite horizon, T is the time by which that projection and the `others` have died out.
-        """
+    def _span(self, *others: Dense) -> TimeBase:
+        """[0, 2T]. An infinite T stands for the time by which the projection and `others` have died out."""
         end = max(finite(self._time, model.A, self._name).horizon for model in (self._model, *others))
-        return DenseResponse.of(self._model, self._time.until(2 * end), self._name)
+        return self._time.until(2 * end)
 
     def _distance(self, other: Dense) -> float:
         """The estimated distance of `other` from the latest projection, relative to the norm of the latter.
@@ -181,17 +181,23 @@ class GrowingSpace(abc.ABC):
         It is the larger of the distances on [0, T] and on [0, 2T], or inf if `other` overflows. The norm of
         the latest projection is stored in `_norm`.
         """
-        latest = self._response(other)
-        try:
-            models = [latest.propagators, DenseResponse.of(other, latest.time).propagators]
-        except ResponseOverflow:
-            models = [latest.propagators]
+        span = self._span(other)
+
+        def propagators(model: Dense) -> Propagators | None:
+            with contextlib.suppress(ResponseOverflow):
+                return DenseResponse.of(model, span, self._name).propagators
+            return None
+
+        latest, earlier = in_parallel(propagators, [self._model, other])
+        if latest is None:
+            raise ResponseOverflow.of(self._name)
+        models = [latest] if earlier is None else [latest, earlier]
         whole_states, half_states = sketches(models, DISTANCE_SKETCH_COLUMNS)
         whole = [model.C @ Z for model, Z in zip(models, whole_states, strict=True)]
         half = [model.C @ Z for model, Z in zip(models, half_states, strict=True)]
         self._norm = norm(whole[0])
         if not math.isfinite(self._norm):
             raise ResponseOverflow.of(self._name)
-        if len(models) == 1 or not (np.isfinite(whole[1]).all() and half[0].any()):
+        if earlier is None or not (np.isfinite(whole[1]).all() and half[0].any()):
             return math.inf
         return max(EPSILON, norm(whole[0] - whole[1]) / self._norm, norm(half[0] - half[1]) / norm(half[0]))

@@ -168,7 +168,7 @@ class KrylovSpace(GrowingSpace):
         """Whether the response is only the rounding of the states. The states must have converged."""
         if not self._pencil.cancels:
             return False
-        response = self._response()
+        response = DenseResponse.of(self._model, self._span(), self._name)
         state_model = self._model._replace(C=np.eye(self._model.order))
         states = DenseResponse.of(state_model, response.time, self._name)
         return response.norm <= SOLVE_NOISE * norm(self._pencil.C) * states.norm
