@@ -192,6 +192,7 @@ class Route:
     def _modes(self) -> ModalResponse:
         """The response that the criterion names, as a sum of all the modes."""
         system, criterion = self._system, self._criterion
+        vars(self).pop("_second_order", None)  # it makes room, and starts again if the modes will not do
         modes = _all_modes(system, self._horizon, self._name)
         time = criterion.time_base(TimeBase.of(system, self._horizon))
         return modes.integrated(time, polynomial_part(system)[0]) if criterion.is_integral else modes

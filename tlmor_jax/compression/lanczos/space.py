@@ -128,7 +128,8 @@ class LanczosSpace(GrowingSpace):
         """
         allowed = patience * self._pencil.break_even
         work_to_come = self._expected_size(tol) ** 3 - self.size**3
-        return self.size >= allowed and work_to_come > (MAX_EXPECTED_GROWTH * allowed) ** 3
+        first_size = FIRST_STEPS * len(self._pencil.loads.powers)  # with many loads, even that is too much
+        return max(self.size, first_size) >= allowed and work_to_come > (MAX_EXPECTED_GROWTH * allowed) ** 3
 
     def _expected_size(self, tol: float) -> float:
         """The number of vectors that `tol` needs, if each gains as many digits as those so far."""
