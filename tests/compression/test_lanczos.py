@@ -14,7 +14,7 @@ import tlmor_jax as tl
 from tests.oracles import relative_error
 from tlmor_jax.compression import response_of as routes
 from tlmor_jax.compression.lanczos import quadratic
-from tlmor_jax.compression.lanczos.space import LanczosSpace
+from tlmor_jax.compression.lanczos.space import MAX_CHECKED_BANDS, LanczosSpace
 from tlmor_jax.compression.mechanical.companion import CompanionResolvent
 from tlmor_jax.compression.mechanical.recognition import MassDamperSpring, as_structure
 from tlmor_jax.compression.refinable import SecondOrderCompression
@@ -257,7 +257,8 @@ def test_a_membrane_in_any_form_takes_a_few_factorisations_of_half_the_order(
     *matrices, norm = drum
     response = routes.response_of(form(*matrices, tmp_path), 5.0, IMPULSE, "fom")
     assert response.norm == pytest.approx(norm, rel=2e-6)
-    assert set(factorisations) == {POINTS**2} and len(factorisations) <= 8
+    # One tests K in second_order, two start the basis, and three more shifts span the frequencies 4 to 85.
+    assert set(factorisations) == {POINTS**2} and len(factorisations) <= 6 + MAX_CHECKED_BANDS
 
 
 def test_a_structure_with_many_modes_is_handed_over_early(monkeypatch):
