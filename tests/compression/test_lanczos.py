@@ -140,7 +140,7 @@ def test_the_response_is_within_its_uncertainty(name, match):
     assert true_error(structure, response, match) <= 1.2 * response.uncertainty.size + 1e-9
 
 
-@given(st.integers(0, 1000), st.integers(-6, 6), st.integers(0, 4))
+@given(st.integers(0, 1000), st.integers(-90, 90), st.integers(0, 4))
 def test_units_change_nothing(seed, decades_of_time, decades_of_length):
     structure, unit = with_dampers(chain(40, seed=seed), 6), 10.0**decades_of_time
     S = diagonal(10 ** (decades_of_length * np.random.default_rng(seed).uniform(-1, 1, 40)))

@@ -14,6 +14,7 @@ from tlmor_jax.compression.lanczos.quadratic import QuadraticPencil
 from tlmor_jax.compression.mechanical.recognition import MassDamperSpring
 from tlmor_jax.kernel.rounding import DEPENDENCE_TOLERANCE
 from tlmor_jax.linalg.properties import norm
+from tlmor_jax.linalg.solvers import power_of_two
 
 MIN_RESIDUAL_DIRECTION = 0.03
 """Directions of a residual that are below this fraction of the largest one are left for a later extension."""
@@ -69,7 +70,8 @@ class LanczosBasis:
         for _ in range(moments):
             X = solve(R)
             self._append(np.hstack([X.real, X.imag]))
-            R, before = -(M @ (2 * point * X + before) + D @ X), X
+            scale = power_of_two(abs(X).max())  # each derivative brings a unit of time, which could overflow
+            R, before = -(M @ (2 * point * X + before) + D @ X) / scale, X / scale
 
     def projection(self) -> MassDamperSpring:
         """The structure projected on the basis, with dense matrices."""
@@ -102,8 +104,8 @@ class LanczosBasis:
         viscous = (random_D @ X - random_M @ DX) * frequencies
         loads = X.T @ self._loads[RANDOM_ROWS:][heavy] * frequencies[:, None] ** pencil.loads.powers
         resonance = np.maximum(frequencies, pencil.slow) * (2 * line + abs(np.einsum("ij,ij->j", X, DX)))
-        forces = np.linalg.norm([*elastic, *viscous], axis=0)
-        return frequencies, forces * np.linalg.norm(loads, axis=1) / resonance
+        forces = np.hypot.reduce([*elastic, *viscous])
+        return frequencies, forces / resonance * np.hypot.reduce(abs(loads), axis=1)
 
     def residual_directions(self, s: complex) -> np.ndarray:
         """Real columns for the leading directions of the forces that the projection leaves over at s.

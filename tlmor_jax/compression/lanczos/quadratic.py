@@ -150,6 +150,7 @@ class QuadraticPencil:
         return np.clip(rates / np.sqrt(1 + max(self._damping.beta, 0) * rates), self.slow, self.highest)
 
     def factorised(self, s: complex) -> Factors:
+        """New factors of the dynamic stiffness at s, which must lie to the right of the poles."""
         return factorise_regular(self.structure.dynamic_stiffness(s), "s²M + sD + K")
 
     def _creeping_motions(self, loads: np.ndarray) -> np.ndarray:

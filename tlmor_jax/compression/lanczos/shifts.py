@@ -107,8 +107,8 @@ class Planner:
         vectors cost more than factorisations, such a structure gets complex shifts among its resonances.
         """
         basis, pencil = self._basis, self._pencil
-        rings = point.real + pencil.least_decay(np.array(point.imag)) < point.imag
-        if pencil.has_dampers and rings and basis.size >= pencil.break_even:
+        is_resonant = point.real + pencil.least_decay(np.array(point.imag)) < point.imag
+        if pencil.has_dampers and is_resonant and basis.size >= pencil.break_even:
             basis.interpolate(point, COMPLEX_SHIFT_MOMENTS)
             return
         R = basis.residual_directions(point)
