@@ -39,8 +39,6 @@ def test_what_would_need_dense_matrices_is_refused(x64):
         jax.jit(tl.cost)(LARGE, ROM, 1.0)
     with pytest.raises(ValueError, match="Gramians need dense.*compress"):
         tl.gramians(huge, ROM, 1.0)
-    with pytest.raises(ValueError, match="A is sparse with 20000 states.*compress"):
-        jax.grad(lambda B: tl.h2_norm(tl.LTI(huge.A, B, huge.C), 1.0))(np.array(huge.B))
 
 
 def test_grad_in_a_sparse_model_is_refused(x64):

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from tlmor_jax.analysis.comparison import (
     compare,
@@ -17,6 +19,7 @@ from tlmor_jax.analysis.comparison import (
 )
 from tlmor_jax.analysis.misfit import Misfit, weighted_norm
 from tlmor_jax.analysis.six_gramians import checked_gramians, traced_gramians
+from tlmor_jax.compression.adjoint.derivative import Span, with_sparse_derivative
 from tlmor_jax.compression.response_of import close_response
 from tlmor_jax.compression.traceable import stored_response, traceable_model, traceable_time
 from tlmor_jax.kernel import gramians as kernel
@@ -27,7 +30,8 @@ from tlmor_jax.kernel.distance import error_and_norm
 from tlmor_jax.kernel.gramians import Gramians
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.full_model import as_full_model, criterion_for, horizon_for
-from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.host_calls import ordinary_call
+from tlmor_jax.models.lti import LTI, is_traced_sparse
 from tlmor_jax.models.samples import Samples, counted_until
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.interface import warn_if_uncertain
@@ -55,6 +59,43 @@ def _evaluate(
     return value
 
 
+def _evaluate_sparse(
+    name: str,
+    ordinary: Callable[..., Any],
+    function: Callable[..., Any],
+    systems: dict[str, LTI],
+    horizon: Matrix,
+    criterion: Criterion,
+) -> Matrix:
+    """`_evaluate` if one of the `systems` is traced and sparse.
+
+    The value is that of the `ordinary` call on the systems and the horizon, which the log calls `name`. The
+    kernel's `function` gives only its derivative.
+    """
+    with numerics(systems, horizon):
+        sparse_role, sparse = next(item for item in systems.items() if is_traced_sparse(item[1]))
+        time = traceable_time(sparse, horizon, criterion)
+        models = [
+            None if role == sparse_role else traceable_model(system, horizon, criterion, role)
+            for role, system in systems.items()
+        ]
+        value = ordinary_call(name, ordinary, np.inf, *systems.values(), horizon)
+        dense, span = Partial(_with_dense_model, Partial(function)), Span(horizon, criterion)
+        return with_sparse_derivative(name, value, dense, sparse, span, models, time, criterion)
+
+
+def _with_dense_model(
+    function: Callable[..., Any],
+    model: Dense,
+    D: Matrix,
+    models: list[Dense | None],
+    time: TimeBase,
+    criterion: Criterion,
+) -> Any:
+    """A kernel `function` of the response `models`, with that of `model` and D in place of the None."""
+    return function(*(other or criterion.response_model(model, D) for other in models), time)
+
+
 def _run_kernel(function: Callable[..., Any], models: list[Dense], time: TimeBase, horizon: Matrix) -> Any:
     """`function(*models, time)`. Untraced, it returns NumPy arrays, and an overflow raises an error.
 
@@ -78,10 +119,11 @@ def cost(fom: Any, rom: Any, horizon: Matrix | None = None, *, match: str | None
 
         ∫₀ᵀ ‖h(t) − ĥ(t)‖² dt = tr(C P Cᵀ) + tr(Ĉ P̂ Ĉᵀ) − 2 tr(C P₂ Ĉᵀ)
 
-    It works under `jit`, `grad`, `jvp`, `hessian` and `vmap`, in `rom`, a dense `fom` and `horizon`. Traced
-    values cannot raise an error: where an ordinary call would, the cost is inf and its derivatives are
-    meaningless. The terms cancel, so below a relative error of 1e-7 a traced result is rounding noise;
-    `h2_error` is not. An ordinary call notices that, and then uses the Gramians' square roots instead.
+    It works under `jit`, `grad`, `jvp`, `hessian` and `vmap`, in `rom`, `fom` and `horizon`. A traced sparse
+    model of more than 512 states has first derivatives only. Traced values cannot raise an error: where an
+    ordinary call would, the cost is inf and its derivatives are meaningless. The terms cancel, so below a
+    relative error of 1e-7 a traced result is rounding noise; `h2_error` is not. An ordinary call notices
+    that, and then uses the Gramians' square roots instead.
 
     Args:
         fom: The full model. If only `rom` is traced, `fom` is compressed and tr(C P Cᵀ) is found once.
@@ -104,9 +146,13 @@ def cost(fom: Any, rom: Any, horizon: Matrix | None = None, *, match: str | None
     horizon = as_traceable_horizon(horizon)
     if not is_traced(fom, rom, horizon):
         return _plain_cost(fom, rom, horizon, criterion)
+    systems = {"fom": fom, "rom": rom}
+    if is_traced_sparse(fom) or is_traced_sparse(rom):
+        ordinary = partial(cost, match=criterion.name)
+        return _evaluate_sparse("cost", ordinary, kernel.cost, systems, horizon, criterion)
     if not is_traced(fom, horizon) and horizon < math.inf:
         return _cost_against_constant(fom, rom, horizon, criterion)
-    return _evaluate(kernel.cost, {"fom": fom, "rom": rom}, horizon, criterion)
+    return _evaluate(kernel.cost, systems, horizon, criterion)
 
 
 def _plain_cost(fom: LTI, rom: LTI, horizon: float, criterion: Criterion) -> np.float64:
@@ -181,6 +227,8 @@ def h2_norm(system: Any, horizon: Matrix | None = None) -> Matrix:
     if isinstance(system, Samples):
         _, weights, values = counted_until(system, horizon)
         return weighted_norm(weights, values)
+    if is_traced_sparse(system):
+        return _evaluate_sparse("h2_norm", h2_norm, kernel.norm, {"system": system}, horizon, IMPULSE)
     if is_traced(system, horizon):
         return _evaluate(kernel.norm, {"system": system}, horizon, IMPULSE)
     with numerics(), np.errstate(over="ignore", invalid="ignore"):
@@ -219,18 +267,29 @@ def h2_error(
         misfit = Misfit.of(fom, rom, horizon)
         return misfit.relative_error if relative else misfit.error
     fom, rom = matching_models(fom, rom, criterion)
-
-    def error_of(arguments: tuple[Dense, Dense, TimeBase], _value: object = None) -> jax.Array:
-        error, norm = error_and_norm(*arguments)
-        error = error / norm if relative else error
-        return jnp.where(jnp.isnan(error), jnp.inf, error)
+    systems, error_of = {"fom": fom, "rom": rom}, _relative_error if relative else _absolute_error
 
     def traced(*arguments: Any) -> jax.Array:
-        value = error_of(frozen(arguments))
-        return with_derivative(value, error_of, jax.tree.map(jnp.asarray, arguments))
+        value = error_of(*frozen(arguments))
+        return with_derivative(value, lambda x, _: error_of(*x), jax.tree.map(jnp.asarray, arguments))
 
+    if is_traced_sparse(fom) or is_traced_sparse(rom):
+        ordinary = partial(h2_error, relative=relative, match=criterion.name)
+        return _evaluate_sparse("h2_error", ordinary, error_of, systems, horizon, criterion)
     if is_traced(fom, rom, horizon):
-        return _evaluate(traced, {"fom": fom, "rom": rom}, horizon, criterion)
+        return _evaluate(traced, systems, horizon, criterion)
     with numerics():
         both = compare(fom, rom, horizon, criterion)
         return np.float64(both.relative_error() if relative else both.error)
+
+
+def _absolute_error(fom: Dense, rom: Dense, time: TimeBase) -> jax.Array:
+    """The error between two traced response models, or inf where it cannot be computed."""
+    error, _ = error_and_norm(fom, rom, time)
+    return jnp.where(jnp.isnan(error), jnp.inf, error)
+
+
+def _relative_error(fom: Dense, rom: Dense, time: TimeBase) -> jax.Array:
+    """The `_absolute_error` over the norm of `fom`."""
+    error, norm = error_and_norm(fom, rom, time)
+    return jnp.where(jnp.isnan(error / norm), jnp.inf, error / norm)

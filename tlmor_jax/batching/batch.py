@@ -11,7 +11,6 @@ import numpy as np
 
 from tlmor_jax.batching.processes import solve_across_processes
 from tlmor_jax.compression.compress import compressed
-from tlmor_jax.compression.refinable import SMALL_ORDER
 from tlmor_jax.driver.result import Result
 from tlmor_jax.driver.run import warn_of
 from tlmor_jax.methods.irka import irka, tl_irka
@@ -20,7 +19,7 @@ from tlmor_jax.methods.reduce import reduce
 from tlmor_jax.methods.tl_bt import tl_bt
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.full_model import as_full_model, horizon_for, order_for
-from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.lti import LTI, SMALL_ORDER
 from tlmor_jax.problem.monitor import batch_progress
 from tlmor_jax.runtime.arguments import as_horizon
 from tlmor_jax.runtime.devices import device, own_cpu

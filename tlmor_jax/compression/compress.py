@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from tlmor_jax.compression.refinable import SMALL_ORDER, shrink
+from tlmor_jax.compression.refinable import shrink
 from tlmor_jax.compression.response_of import response_of
 from tlmor_jax.kernel.criterion import IMPULSE
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.compressed import Compressed, Validity, as_compressed
 from tlmor_jax.models.dense_form import constant_term, proper_model, with_higher_terms
 from tlmor_jax.models.exchange import as_lti
-from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.lti import LTI, SMALL_ORDER
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.runtime import warn
 from tlmor_jax.runtime.arguments import as_horizon, as_positive

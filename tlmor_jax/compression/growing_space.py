@@ -104,10 +104,22 @@ class GrowingSpace(abc.ABC):
         model, mismatch = self._checked_model()
         return Projection(model, max(self._error, mismatch), self._error <= tol)
 
+    def enlarge(self, size: float) -> None:
+        """Grow the space to at least `size` vectors, if it can grow, even though its response has settled."""
+        before = -1
+        while before < self.size < size:
+            before = self.size
+            self._advance()
+
     @property
     @abc.abstractmethod
     def size(self) -> int:
         """The number of vectors in the basis."""
+
+    @property
+    @abc.abstractmethod
+    def is_out_of_room(self) -> bool:
+        """Whether the basis can take no more vectors, although it does not hold every state."""
 
     @abc.abstractmethod
     def _advance(self) -> None:

@@ -25,16 +25,13 @@ from tlmor_jax.linalg.properties import norm
 from tlmor_jax.models.compressed import inherited_error
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor.parts import has_small_finite_part
-from tlmor_jax.models.lti import LTI, is_descriptor, is_sparse
+from tlmor_jax.models.lti import LTI, SMALL_ORDER, is_descriptor, is_sparse
 from tlmor_jax.models.transfer import corner_states, low_pass_filtered, proper_value
 from tlmor_jax.responses.base import ResponseOverflow
 from tlmor_jax.responses.dense import DenseResponse, state_factor
 from tlmor_jax.responses.interface import ModelResponse
 from tlmor_jax.responses.references import Reference, given_reference
 from tlmor_jax.responses.uncertainty import CERTAIN, MAX_UNCERTAINTY_RATIO, Uncertainty
-
-SMALL_ORDER = 512
-"""A model of up to this order is used as it is: compressing it would leave about as many states."""
 
 DIRECT_ORDER = 1500
 """Up to this order, a dense model's propagators are cheap enough to compress it with no Krylov space."""
@@ -53,6 +50,14 @@ Finer = Callable[[float], ModelResponse]
 def needs_projection(system: LTI) -> bool:
     """Whether `system` is too large for dense propagators of its own order, and so needs a Krylov space."""
     return system.order > (SMALL_ORDER if is_sparse(system) else DIRECT_ORDER)
+
+
+def projected_horizon(system: LTI, horizon: float, reach: float) -> float:
+    """The horizon of a projection that must hold up to `reach` · T. It is accurate for twice its own."""
+    half = reach * horizon / 2
+    if system.dt is not None and reach < 2:
+        return system.dt * math.ceil(half / system.dt + 1)
+    return half
 
 
 def reference_for(system: LTI, criterion: Criterion) -> Reference | None:
@@ -111,9 +116,7 @@ class Compression(abc.ABC):
         self._system, self._criterion, self._name = system, criterion, name
         self._time = criterion.time_base(TimeBase.of(system, horizon))
         self._corner = FILTER_CORNER / self._time.horizon
-        self._half = reach * horizon / 2  # a projection is accurate for twice its own horizon
-        if system.dt is not None and reach < 2:
-            self._half = system.dt * math.ceil(self._half / system.dt + 1)
+        self._half = projected_horizon(system, horizon, reach)
         self._span = TimeBase.of(system, self._half).doubled()
 
     @abc.abstractmethod

@@ -16,7 +16,6 @@ from tlmor_jax.compression.modal.counting import (
 )
 from tlmor_jax.compression.modal.modal_form import modal_form
 from tlmor_jax.compression.refinable import (
-    SMALL_ORDER,
     TOLERATED_COMPRESSION,
     FirstOrderCompression,
     SecondOrderCompression,
@@ -29,7 +28,7 @@ from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor.parts import polynomial_part
-from tlmor_jax.models.lti import LTI, remembered
+from tlmor_jax.models.lti import LTI, SMALL_ORDER, remembered
 from tlmor_jax.models.transfer import sparse_pencil
 from tlmor_jax.responses.base import error_uncertainty
 from tlmor_jax.responses.dense import DenseResponse
@@ -138,7 +137,7 @@ class Route:
         That suits a search, which needs no realisation of the whole response. If the modes turn out too
         uncertain for the error that the search reaches, `refined` switches to compression.
         """
-        if self.is_searched_in_modes() and not _has_many_modes(self._system, self._horizon):
+        if self.is_searched_in_modes() and not has_many_modes(self._system, self._horizon):
             with contextlib.suppress(NoModalForm):
                 return _RefinableModes(self._modes(), partial(self.response, FIRST_COMPRESSION_TOLERANCE))
         return self.response(SEARCH_COMPRESSION_TOLERANCE)
@@ -184,7 +183,7 @@ class Route:
         if self._modal_failure or not needs_projection(self._system):
             return None
         try:
-            return self._modes() if _has_many_modes(self._system, self._horizon) else None
+            return self._modes() if has_many_modes(self._system, self._horizon) else None
         except NoModalForm as cause:
             self._modal_failure = cause
             return None
@@ -274,10 +273,10 @@ def many_modes(system: LTI, horizon: float, name: str) -> ModalResponse | None:
     Raises:
         NoModalForm: If the model has too many modes to compress, and they cannot all be found.
     """
-    return _all_modes(system, horizon, name) if _has_many_modes(system, horizon) else None
+    return _all_modes(system, horizon, name) if has_many_modes(system, horizon) else None
 
 
-def _has_many_modes(system: LTI, horizon: float) -> bool:
+def has_many_modes(system: LTI, horizon: float) -> bool:
     """Whether the count of resonances finds too many to compress."""
     return _resonant_states(system, horizon) > MAX_RESONANT_STATES
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from tlmor_jax.compression.refinable import SMALL_ORDER, shrink
+from tlmor_jax.compression.refinable import shrink
 from tlmor_jax.compression.response_of import CLOSE_TOLERANCE, close_response
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.criterion import Criterion
@@ -14,7 +14,7 @@ from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor.parts import polynomial_part
-from tlmor_jax.models.lti import LTI, is_sparse, remembered
+from tlmor_jax.models.lti import LTI, SMALL_ORDER, is_sparse, remembered
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.hidden import usable_model
 from tlmor_jax.responses.interface import warn_of_uncertainty

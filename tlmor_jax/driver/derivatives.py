@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from tlmor_jax.compression.adjoint.derivative import Span, with_sparse_derivative
 from tlmor_jax.compression.traceable import traceable_model, traceable_time
 from tlmor_jax.driver.algorithm import DerivativeRule
 from tlmor_jax.driver.result import Result, raw, replaced
@@ -25,7 +26,7 @@ from tlmor_jax.kernel.propagators import propagators
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.dense_form import dense_form, proper_model
 from tlmor_jax.models.descriptor.parts import polynomial_part
-from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.lti import LTI, is_traced_sparse
 from tlmor_jax.problem.model_problem import DECAY_TIMES
 from tlmor_jax.problem.pole_bounds import max_growth
 from tlmor_jax.problem.request import Request
@@ -95,10 +96,16 @@ def _followed(
 _followed_in_place = jax.jit(_followed, static_argnums=0)
 
 
+def _followed_system(
+    rule: DerivativeRule, model: Dense, D: Matrix, horizon: Matrix, known: _Known
+) -> tuple[Dense, Matrix, Matrix, Matrix]:
+    """`_followed` for the response of the system `model` with this D."""
+    return _followed(rule, (known.criterion.response_model(model, D), horizon), known)
+
+
 def _moved(request: Request, found: _Solution, rule: DerivativeRule, on_host: bool) -> _Solution:
     """`found` as a function of the request's full model and horizon."""
     fom, horizon, criterion = request.model, request.horizon, request.criterion
-    model = traceable_model(fom, horizon, criterion, "fom")
     time = traceable_time(fom, horizon, criterion)
     time = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), time)
     known = _Known(
@@ -111,13 +118,18 @@ def _moved(request: Request, found: _Solution, rule: DerivativeRule, on_host: bo
         stable=request.decay is not None,
         criterion=criterion,
     )
-    if on_host:
-        fitted_D = found.rom.D if criterion.fits_feedthrough else None
-        like = known.rom, fitted_D, known.error, known.relative_error
-        function = Partial(_followed, Partial(rule))
-        rom, D, error, relative = derivative_on_host(function, (model, time.horizon), known, like)
+    fitted_D = found.rom.D if criterion.fits_feedthrough else None
+    like = known.rom, fitted_D, known.error, known.relative_error
+    if on_host and is_traced_sparse(fom):
+        function, span = Partial(_followed_system, Partial(rule)), Span(horizon, criterion)
+        followed = with_sparse_derivative(request.method, like, function, fom, span, time.horizon, known)
     else:
-        rom, D, error, relative = _followed_in_place(rule, (model, time.horizon), known)
+        moving = traceable_model(fom, horizon, criterion, "fom"), time.horizon
+        if on_host:
+            followed = derivative_on_host(Partial(_followed, Partial(rule)), moving, known, like)
+        else:
+            followed = _followed_in_place(rule, moving, known)
+    rom, D, error, relative = followed
     if D is None and found.rom._D is not None:
         D = jnp.asarray(polynomial_part(fom)[0])
     # These two have no derivative, so theirs must be NaN and not a silent zero.

@@ -18,7 +18,7 @@ from tlmor_jax.kernel.gramians import norm
 from tlmor_jax.kernel.time_base import TimeBase, through_last_sample
 from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.dense_form import dense_form, proper_model
-from tlmor_jax.models.lti import LTI, labels
+from tlmor_jax.models.lti import LTI, input_for_states, labels
 from tlmor_jax.models.samples import Samples
 from tlmor_jax.models.steady_state import transient
 from tlmor_jax.problem.request import Request
@@ -73,14 +73,10 @@ def as_states(x0: Any, order: int) -> Matrix:
 
 
 def _with_initial_states(request: Request, x0: Any) -> tuple[Request, Restore]:
-    """The request with a further input for each initial state x₀, and the way back from its result.
-
-    The free response from x₀ is the impulse response of an input whose column in B is E x₀.
-    """
+    """The request with a further input for each initial state x₀, and the way back from its result."""
     fom = request.model
     m, X = fom.inputs, as_states(x0, fom.order)
-    E = as_matrix("E", fom.E) if fom.E is not None and is_traced(X) else fom.E
-    columns = (X if E is None else E @ X).reshape(len(X), -1)
+    columns = input_for_states(fom, X).reshape(len(X), -1)
     D = None if fom._D is None else namespace(fom.D).pad(fom.D, ((0, 0), (0, columns.shape[1])))
     wider = LTI(fom.A, namespace(fom.B, columns).hstack([fom.B, columns]), fom.C, D, fom.E, dt=fom.dt)
 

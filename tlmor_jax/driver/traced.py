@@ -24,7 +24,8 @@ from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.compressed import inherited_error
 from tlmor_jax.models.dense_form import constant_term, dense_form, proper_model
 from tlmor_jax.models.descriptor.parts import polynomial_part
-from tlmor_jax.models.lti import LTI, checked
+from tlmor_jax.models.host_calls import ordinary_call
+from tlmor_jax.models.lti import LTI
 from tlmor_jax.problem.model_problem import TracedProblem, traced_problem
 from tlmor_jax.problem.request import Outcome, Request
 from tlmor_jax.responses.hidden import cancelled_growth, grows
@@ -32,7 +33,6 @@ from tlmor_jax.responses.measurement import Measurement
 from tlmor_jax.responses.mismatch import traced_mismatch
 from tlmor_jax.runtime.arguments import as_horizon
 from tlmor_jax.runtime.settings import is_traced
-from tlmor_jax.runtime.tracing import log_failure, on_host
 
 HISTORY_LENGTH = 2048
 """The fixed length of a history from the host. A shorter one is padded with NaN, and a longer one thinned."""
@@ -149,20 +149,13 @@ def solve_on_host(request: Request, algorithm: Algorithm) -> Result:
     """Call `host.solve` from traced code. An error becomes a failed result, and there is no derivative."""
     failure = _failure(request, algorithm)
 
-    def plain_call(values: dict[str, Any]) -> dict[str, Any]:
-        try:
-            given: dict[str, Any] = {
-                name: checked(x) if isinstance(x, LTI) else as_horizon(x) for name, x in values.items()
-            }
-            known = request._replace(**given)
-            require_proper(known.model)
-            return _in_fixed_shapes(known, host.solve(known, algorithm), failure)
-        except ValueError as error:
-            log_failure(request.method, error)
-            return failure
+    def solved(fom: LTI, horizon: Matrix, init: LTI | None) -> dict[str, Any]:
+        known = request._replace(fom=fom, horizon=as_horizon(horizon), init=init)
+        require_proper(fom)
+        return _in_fixed_shapes(known, host.solve(known, algorithm), failure)
 
     fom, criterion = request.model, request.criterion
-    fields = on_host(plain_call, failure, request.traced_arguments())
+    fields = ordinary_call(request.method, solved, failure, fom, request.horizon, request.init)
     model, D = fields.pop("model"), fields.pop("D")
     has_D = criterion.fits_feedthrough or fom._D is not None or fom.E is not None
     return from_leaves(

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.linalg.shelf import from_shelf, shelved
 from tlmor_jax.linalg.solvers import DENSE_FRACTION, MIN_THREADED_BYTES, Factors, factorise, refined_solve
 from tlmor_jax.runtime.threads import Background
 
@@ -145,6 +146,29 @@ class Resolvent:
         for shift in sorted(self.kept, key=lambda shift: shift.imag == 0):  # complex shifts first
             if shift.imag or self.is_full():
                 del self.kept[shift]
+
+
+class _Transposed(Resolvent):
+    """The resolvent of the transposed matrices. It has no factors but those of the `original`."""
+
+    def __init__(self, original: Resolvent) -> None:
+        super().__init__(original.A.T, original.E.T)
+        self._original, self.kept = original, original.kept
+
+    def plan(self, shifts: Iterable[complex]) -> None:
+        self._original.plan(shifts)
+
+    def exactly_at(self, shift: complex) -> Factors | None:
+        factors = self._original.exactly_at(shift)
+        return None if factors is None else factors.transposed()
+
+
+def shelved_resolvent(A: Matrix, E: Matrix | None) -> Resolvent:
+    """The resolvent of A and E, with any factors that are on the shelf for them or for their transposes."""
+    of_transposes = from_shelf("resolvent", (A.T, None if E is None else E.T))
+    if of_transposes is not None:
+        return _Transposed(of_transposes)
+    return shelved("resolvent", (A, E), partial(Resolvent, A, E))
 
 
 def resolvent_of(A: Matrix, E: Matrix) -> Resolvent:

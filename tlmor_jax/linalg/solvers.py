@@ -63,6 +63,10 @@ class Factors(NamedTuple):
         """
         return self.entries ** (1 / 3)
 
+    def transposed(self) -> "Factors":
+        """The factors of Mᵀ."""
+        return self._replace(solve=lambda R, dual=False: self.solve(R, not dual))
+
 
 def scaled(M: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
     """diag(rows) M diag(columns)."""

@@ -12,9 +12,12 @@ from tlmor_jax.linalg.solvers import factorise_regular, refined_solve
 from tlmor_jax.models.descriptor.parts import finite_part, polynomial_part
 from tlmor_jax.models.descriptor.realisation import with_polynomial, with_storage
 from tlmor_jax.models.descriptor.storage import storage_factor
-from tlmor_jax.models.lti import LTI, is_descriptor, labels
+from tlmor_jax.models.lti import LTI, SINGULAR_E_REFUSAL, is_descriptor, is_traced_sparse, labels
 from tlmor_jax.models.samples import Samples
 from tlmor_jax.runtime.settings import is_traced
+
+MAX_DENSIFIED_ORDER = 2000
+"""The most states of a traced sparse model that are made dense. Their gradient takes 2 GiB, and minutes."""
 
 
 def dense_form(system: LTI) -> Dense:
@@ -23,14 +26,27 @@ def dense_form(system: LTI) -> Dense:
     The result has the states of `system`. If E is singular, it has a subset of them: one for each finite
     pole.
     """
+    if is_traced_sparse(system):
+        system = _densified(system)
     if is_descriptor(system):
         if is_traced(system):
-            raise ValueError(
-                "A model with a singular E cannot be traced. Trace compress(model, horizon) instead."
-            )
+            raise ValueError(SINGULAR_E_REFUSAL)
         system = finite_part(system)
     model = without_mass(system.A, system.B, system.C, system.E)
     return model if system.dt is None else model._replace(A=model.A - np.eye(model.order))
+
+
+def _densified(system: LTI) -> LTI:
+    """A traced sparse model with dense matrices, for the functions that cannot keep it sparse."""
+    if system.order > MAX_DENSIFIED_ORDER:
+        raise ValueError(
+            f"The model is traced and sparse, with {system.order} states. This call would make it dense, "
+            f"which is done up to {MAX_DENSIFIED_ORDER} states. It stays sparse in h2_norm, in one model of "
+            "h2_error and cost, in impulse, step and simulate, and in reduce without dc_gain. For anything "
+            "else, trace the model that reduce returns, or pass A.todense()."
+        )
+    E = None if system.E is None else system.E.todense()
+    return LTI(system.A.todense(), system.B, system.C, system._D, E, dt=system.dt)
 
 
 def without_mass(A: Matrix, B: Matrix, C: Matrix, E: Matrix) -> Dense:

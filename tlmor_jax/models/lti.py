@@ -11,7 +11,16 @@ import scipy.sparse
 from tlmor_jax.kernel.arrays import Matrix, T
 from tlmor_jax.linalg.properties import is_singular
 from tlmor_jax.runtime.arguments import MAX_DENSE_ORDER, as_matrix, as_sample_time
+from tlmor_jax.runtime.jax_sparse import as_bcoo, is_jax_sparse, is_sparse_matrix
 from tlmor_jax.runtime.settings import is_traced
+
+SMALL_ORDER = 512
+"""A model of up to this order is used as it is: compressing it would leave about as many states."""
+
+SINGULAR_E_REFUSAL = (
+    "A model with a singular E cannot be traced. Eliminate its algebraic states, or trace "
+    "compress(model, horizon) instead."
+)
 
 _MATRIX_FIELDS = ("A", "B", "C", "_D", "E")
 """The attributes of an `LTI` that hold its matrices. JAX transforms these: they are the pytree's leaves."""
@@ -26,10 +35,11 @@ class LTI:
 
     The model is immutable and holds read-only float64 copies of its matrices. It is a JAX pytree: a dense
     model's leaves are A, B, C, and D and E where they were given. A sparse model is one static value,
-    which `jit` takes and `grad` refuses.
+    which `jit` takes and `grad` refuses. To differentiate in its entries, build it inside your function
+    from JAX's `BCOO` or `BCSR` with traced values. Its A and E are then `BCOO`, or dense up to 512 states.
 
     Args:
-        A: n × n, as a NumPy, JAX or SciPy sparse array, or nested lists. Sparse stays sparse.
+        A: n × n, as a dense or sparse array of NumPy, SciPy or JAX, or nested lists. Sparse stays sparse.
         B: n × m. A flat vector is one input.
         C: p × n. A flat vector is one output.
         D: p × m. None, an empty array or the scalar 0 mean no feedthrough.
@@ -71,7 +81,7 @@ class LTI:
         D = None if D is None else _feedthrough(as_matrix("D", D), (C.shape[0], B.shape[1]))
         E = None if E is None else _mass_matrix(as_matrix("E", E, keep_sparse=True), A.shape)
         if is_traced(A, B, C, D, E):
-            A, E = _traceable("A", A), _traceable("E", E)
+            A, E = _traceable(A, E)
         vars(self).update(zip(_MATRIX_FIELDS, (A, B, C, D, E), strict=True), _checked=True)
         vars(self).update(
             dt=as_sample_time(dt),
@@ -120,7 +130,7 @@ class LTI:
         if np.ndim(self.B) < 2:  # JAX fills pytrees with placeholders
             return f"LTI(A={self.A!r}, B={self.B!r}, C={self.C!r})"
         notes = ""
-        if is_sparse(self):
+        if is_sparse(self) or is_traced_sparse(self):
             notes += ", sparse"
         if self.E is not None:
             notes += ", with E"
@@ -161,15 +171,27 @@ def remembered(system: LTI, topic: str, compute: Callable[[], T], key: object = 
 
 
 def is_sparse(system: LTI) -> bool:
-    """Whether A or E is stored sparse."""
+    """Whether A or E is a sparse matrix of SciPy. Such a model is never traced."""
     return scipy.sparse.issparse(system.A) or scipy.sparse.issparse(system.E)
+
+
+def is_traced_sparse(system: object) -> bool:
+    """Whether `system` is a large sparse model that is traced, so that A and any E are JAX's `BCOO`."""
+    return isinstance(system, LTI) and is_jax_sparse(system.A)
 
 
 def is_descriptor(system: LTI) -> bool:
     """Whether E is singular. A traced E counts as regular. The test may be expensive, so it is cached."""
-    if system.E is None or is_traced(system.E):
+    if system.E is None or is_traced(system.E) or is_traced_sparse(system):
         return False
     return remembered(system, "singular E", lambda: is_singular(system.E))
+
+
+def input_for_states(system: LTI, X: Matrix) -> Matrix:
+    """E X: the columns of B for inputs whose impulse responses are the free responses from the states X."""
+    if system.E is None:
+        return X
+    return (as_bcoo(system.E) if is_traced(X) and scipy.sparse.issparse(system.E) else system.E) @ X
 
 
 def labels(system: Any) -> dict[str, Any]:
@@ -196,14 +218,32 @@ def as_names(kind: str, names: Iterable[str] | None, count: int) -> tuple[str, .
     return tuple(map(str, given))
 
 
-def _traceable(name: str, M: Matrix | None) -> Matrix | None:
-    """M as a dense matrix, which a model needs if any of its matrices is traced."""
-    if M is None or not scipy.sparse.issparse(M):
+def stays_sparse(order: int, *matrices: Matrix | None) -> bool:
+    """Whether a traced model with this `order`, and these matrices for its states, is stored sparse.
+
+    A small one is made dense, so that JAX can do all the work. So is one with a traced dense matrix.
+    """
+    has_traced_dense = any(is_traced(M) and not is_jax_sparse(M) for M in matrices)
+    return order > SMALL_ORDER and any(map(is_sparse_matrix, matrices)) and not has_traced_dense
+
+
+def _traceable(A: Matrix, E: Matrix | None) -> tuple[Matrix, Matrix | None]:
+    """A and E of a model in which some matrix is traced: both as JAX's `BCOO`, or both dense."""
+    if not stays_sparse(A.shape[0], A, E):
+        return _made_dense("A", A), None if E is None else _made_dense("E", E)
+    if E is not None and not is_traced(E) and is_singular(E):
+        raise ValueError(SINGULAR_E_REFUSAL)
+    return as_bcoo(A), None if E is None else as_bcoo(E)
+
+
+def _made_dense(name: str, M: Matrix) -> Matrix:
+    """M as a dense matrix. A large one is refused, which only a traced dense matrix beside it can cause."""
+    if not is_sparse_matrix(M):
         return M
     if M.shape[0] > MAX_DENSE_ORDER:
         raise ValueError(
-            f"{name} is sparse with {M.shape[0]} states, and a model with a traced matrix must be dense, "
-            f"with at most {MAX_DENSE_ORDER}. Trace the matrices of compress(model, horizon) instead."
+            f"{name} is sparse with {M.shape[0]} states, but a traced matrix beside it is dense, and a dense "
+            f"model may have at most {MAX_DENSE_ORDER}. Pass that matrix as a BCOO."
         )
     return as_matrix(name, M)
 

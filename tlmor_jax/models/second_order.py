@@ -7,8 +7,9 @@ import scipy.sparse
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.rounding import SYMMETRY_TOLERANCE
 from tlmor_jax.linalg.properties import is_definite, is_singular
-from tlmor_jax.models.lti import LTI, remembered
+from tlmor_jax.models.lti import LTI, remembered, stays_sparse
 from tlmor_jax.runtime.arguments import as_matrix
+from tlmor_jax.runtime.jax_sparse import block_matrix, is_jax_sparse
 from tlmor_jax.runtime.settings import is_traced
 
 DEFINITE_MARGIN = 1e-9
@@ -36,7 +37,8 @@ def second_order(M: Matrix, D: Matrix, K: Matrix, B: Matrix, C: Matrix, Cv: Matr
     transformations, N = I.
 
     Args:
-        M: The mass, n × n. It may be singular. If any of M, D and K is sparse, the model is sparse.
+        M: The mass, n × n. It may be singular. If any of M, D and K is sparse, the model is sparse. They
+            may be traced, as `LTI` describes.
         D: The damping, n × n, and not a feedthrough. None, an empty array or 0 mean undamped.
         K: The stiffness, n × n. It may be singular.
         B: n × m. A flat vector is one input.
@@ -57,12 +59,12 @@ def second_order(M: Matrix, D: Matrix, K: Matrix, B: Matrix, C: Matrix, Cv: Matr
 
     traced = is_traced(M, damping, K, B, C, Cv)
     xp = jnp if traced else np
-    if not traced and any(scipy.sparse.issparse(X) for X in (M, damping, K)):
-        M, K = scipy.sparse.csc_array(M), scipy.sparse.csc_array(K)
-        damping = scipy.sparse.csc_array((n, n) if damping is None else damping)
-        N = _position_weight(M, K)
-        A = scipy.sparse.block_array([[None, N], [-K, -damping]], format="csc")
-        E = scipy.sparse.block_diag([N, M], format="csc")
+    has_sparse = any(scipy.sparse.issparse(X) for X in (M, damping, K))
+    if stays_sparse(2 * n, M, damping, K) if traced else has_sparse:
+        M, damping, K = (_sparse(X, n) for X in (M, damping, K))
+        N = scipy.sparse.eye_array(n) if traced else _position_weight(M, K)
+        A = block_matrix([[None, N], [-K, -damping]])
+        E = block_matrix([[N, None], [None, M]])
     else:
         zero = np.zeros((n, n))
         M, damping, K = (zero if X is None else as_matrix("M, D or K", X) for X in (M, damping, K))
@@ -70,7 +72,7 @@ def second_order(M: Matrix, D: Matrix, K: Matrix, B: Matrix, C: Matrix, Cv: Matr
         A = xp.block([[zero, N], [-K, -damping]])
         E = xp.block([[N, zero], [zero, M]])
     model = LTI(A, xp.vstack([np.zeros(B.shape), B]), xp.hstack([C, Cv]), E=E)
-    if scipy.sparse.issparse(E):  # N is regular, so no later test of E need factorise it again
+    if scipy.sparse.issparse(model.E):  # N is regular, so no later test of E need factorise it again
         remembered(model, "singular E", lambda: is_singular(M))
     return model
 
@@ -97,6 +99,13 @@ def _damping(value: Matrix, order: int) -> Matrix | None:
     if 0 in D.shape or (isinstance(D, np.ndarray) and D.size == 1 and not D.any()):
         return None
     return _square("D, the damping,", D, order)
+
+
+def _sparse(X: Matrix | None, order: int) -> Matrix:
+    """X as a sparse matrix, which is JAX's if it is traced. None stands for zeros."""
+    if X is None:
+        return scipy.sparse.csc_array((order, order))
+    return X if is_jax_sparse(X) else scipy.sparse.csc_array(X)
 
 
 def _ports(name: str, value: Matrix, order: int) -> Matrix:

@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from tlmor_jax.analysis.comparison import require_same_kind
-from tlmor_jax.compression.refinable import SMALL_ORDER
 from tlmor_jax.compression.response_of import response_of
 from tlmor_jax.kernel.criterion import IMPULSE, Criterion
 from tlmor_jax.kernel.dense import Dense
@@ -18,7 +17,7 @@ from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.scaling import eigenvalues
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor.parts import polynomial_part
-from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.lti import LTI, SMALL_ORDER
 from tlmor_jax.models.samples import Samples, is_left_out, within
 from tlmor_jax.plot.compared import Entry
 from tlmor_jax.plot.panels import Curves, sizes

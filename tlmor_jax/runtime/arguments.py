@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from tlmor_jax.kernel.arrays import Matrix
+from tlmor_jax.runtime.jax_sparse import from_jax_sparse, is_jax_sparse
 from tlmor_jax.runtime.settings import is_traced, require_x64
 
 MAX_DENSE_ORDER = 10_000
@@ -25,8 +26,10 @@ def as_matrix(name: str, value: object, keep_sparse: bool = False) -> Matrix:
     A sparse matrix is made dense unless `keep_sparse` is set. A traced value stays traced, and only its
     type is checked.
     """
-    if type(value).__module__.startswith("jax.experimental.sparse"):
-        value = _from_jax_sparse(value)
+    if is_jax_sparse(value):
+        value = from_jax_sparse(value)
+    if is_jax_sparse(value):  # which it still is if it is traced
+        return _from_traced_sparse(name, value, keep_sparse)
     if scipy.sparse.issparse(value):
         return _from_sparse(name, value, keep_sparse)
     if not isinstance(value, np.ndarray) and is_traced(value):
@@ -52,21 +55,11 @@ def as_matrix(name: str, value: object, keep_sparse: bool = False) -> Matrix:
     return array
 
 
-def _from_jax_sparse(value: Matrix) -> Matrix:
-    """A sparse matrix of JAX as SciPy's. One that is traced, or has dense or batch axes, becomes dense."""
-    if is_traced(value) or value.ndim != 2 or getattr(value, "n_sparse", 2) != 2:
-        return value.todense()
-    if type(value).__name__ == "CSC":
-        return _from_jax_sparse(value.T).T
-    if hasattr(value, "indptr"):  # compressed rows
-        rows = np.searchsorted(np.asarray(value.indptr), np.arange(value.data.size), "right") - 1
-        indices = np.c_[rows, value.indices]
-    elif hasattr(value, "row"):  # COO
-        indices = np.c_[value.row, value.col]
-    else:  # BCOO
-        indices = np.asarray(value.indices)
-    kept = (indices < value.shape).all(axis=1)  # JAX pads with indices past the end
-    return scipy.sparse.coo_array((np.asarray(value.data)[kept], tuple(indices[kept].T)), shape=value.shape)
+def _from_traced_sparse(name: str, value: Matrix, keep_sparse: bool) -> Matrix:
+    """`as_matrix` for a traced `BCOO`."""
+    require_x64()
+    _require_real(name, value.dtype)
+    return value.astype(float) if keep_sparse else as_matrix(name, value.todense())
 
 
 def _from_sparse(name: str, value: Matrix, keep_sparse: bool) -> Matrix:

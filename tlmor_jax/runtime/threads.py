@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 
@@ -123,3 +123,27 @@ class Background(Generic[Value]):
         """Wait for the value and return it. Keep a reference to this object, and not to the value."""
         self._task.result()
         return self._held[0]
+
+
+class Resident:
+    """One thread that does all the work that it is given, in turn. It starts with the first.
+
+    What one piece of work leaves for the next is thus freed on the thread that made it, as `Background`
+    explains.
+    """
+
+    def __init__(self) -> None:
+        self._tasks = queue.SimpleQueue[Task[Any] | None]()  # gets None at exit
+        self._start = Task(partial(start_thread, self._serve, stop=partial(self._tasks.put, None)))
+
+    def _serve(self) -> None:
+        while task := self._tasks.get():
+            task.run()
+            del task  # with its result, which would be kept while the thread waits
+
+    def run(self, work: Callable[[], Value]) -> Value:
+        """Wait for `work` to be done on the thread, and return its value or raise its error."""
+        self._start.run()
+        task = Task(_with_this_context(work))
+        self._tasks.put(task)
+        return task.result()

@@ -2,10 +2,12 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from tlmor_jax.kernel.arrays import T, frozen, varying_as
 from tlmor_jax.runtime.settings import jax_settings, numerics
@@ -42,35 +44,59 @@ def on_host(function: Callable[..., T], like: T, *arguments: Any) -> T:
 
 
 @jax.custom_jvp
-def _differentiable_once(tree: T) -> T:
+def differentiable_once(tree: T) -> T:
     """The identity, whose derivative raises an error. A derivative's rule calls it to refuse a second."""
     return tree
 
 
-@_differentiable_once.defjvp
+@differentiable_once.defjvp
 def _(*_: object) -> Any:
     raise ValueError(
-        "The methods and h2_error have first derivatives only. For second derivatives, use cost or "
-        "differences of the gradient."
+        "The methods, h2_error and all functions of a large sparse model have first derivatives only. For "
+        "second derivatives, use differences of the gradient, or cost with dense matrices."
     )
+
+
+def moving_part(tangents: T) -> T:
+    """The `tangents` that a derivative's rule gets, with None for those that JAX knows to be zero."""
+    return jax.tree.map(lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, tangents)
+
+
+def _is_none(node: object) -> bool:
+    return node is None
+
+
+def picked(part: Any, whole: T) -> T:
+    """The pytree `whole`, with None for the leaves that are None in `part`."""
+    return jax.tree.map(lambda given, leaf: None if given is None else leaf, part, whole, is_leaf=_is_none)
+
+
+def filled(part: Any, whole: T) -> T:
+    """The pytree `part`, with the leaves of `whole` in place of its None."""
+    return jax.tree.map(lambda given, leaf: leaf if given is None else given, part, whole, is_leaf=_is_none)
 
 
 def with_derivative(value: T, follow: Callable[[Any, T], T], arguments: Any) -> T:
     """A pytree with the given `value`, and the first derivative of `follow(arguments, value)` in `arguments`.
 
     This keeps the solver that found `value` apart from the derivative of its solution. `follow` is traced
-    only if a derivative is asked for.
+    only if a derivative is asked for, and differentiated only in the leaves that move.
     """
 
     @jax.custom_jvp
     def given(arguments: Any, value: T) -> T:
         return value
 
-    @given.defjvp
+    @partial(given.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> tuple[T, T]:
-        arguments, value = _differentiable_once(primals)
+        arguments, value = differentiable_once(primals)
+        direction = moving_part(tangents[0])
+
+        def followed(moving: Any) -> T:
+            return follow(filled(moving, arguments), value)
+
         with jax_settings():
-            return value, jax.jvp(lambda x: follow(x, value), (arguments,), (tangents[0],))[1]
+            return value, jax.jvp(followed, (picked(direction, arguments),), (direction,))[1]
 
     return given(arguments, frozen(value))
 

@@ -15,7 +15,7 @@ import scipy.linalg
 from tlmor_jax.analysis.comparison import require_in_range, require_same_kind
 from tlmor_jax.analysis.simulation.arguments import as_numbers
 from tlmor_jax.compression.krylov.basis import BASIS_MEMORY, MAX_DIMENSION
-from tlmor_jax.compression.refinable import DIRECT_ORDER, SMALL_ORDER
+from tlmor_jax.compression.refinable import DIRECT_ORDER
 from tlmor_jax.compression.response_of import direct_response, many_modes, response_of
 from tlmor_jax.kernel.criterion import IMPULSE
 from tlmor_jax.kernel.dense import Dense
@@ -25,7 +25,7 @@ from tlmor_jax.linalg.properties import norm
 from tlmor_jax.linalg.resolvent import Resolvent
 from tlmor_jax.models.descriptor.parts import expansion, with_ports
 from tlmor_jax.models.exchange import as_lti
-from tlmor_jax.models.lti import LTI, is_descriptor
+from tlmor_jax.models.lti import LTI, SMALL_ORDER, is_descriptor
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.interface import warn_if_uncertain
 from tlmor_jax.responses.modal.terms import NoModalForm

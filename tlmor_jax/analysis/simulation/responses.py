@@ -30,8 +30,8 @@ def impulse(system: Any, times: Any) -> Matrix:
     compressed, to a relative H2 error of 1e-10, or summed over all its modes. Every response is checked, and
     a `ConvergenceWarning` says if rounding or compression has spoilt it.
 
-    It works under `jit`, `grad` and `vmap`, in a dense model and the times. Traced values cannot raise an
-    error: where an ordinary call would, the result is not finite.
+    It works under `jit`, `grad` and `vmap`, in the model and the times. Traced values cannot raise an error:
+    where an ordinary call would, the result is not finite.
 
     Args:
         system: The model.

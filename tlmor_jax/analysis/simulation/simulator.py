@@ -1,4 +1,4 @@
-"""How a model is simulated: by its `ModelResponse`, step by step, or as a dense model in traced code.
+"""How a model is simulated: by its `ModelResponse`, step by step, or in traced code.
 
 A `span` is the length of the simulation. It is in the ticks of a `Grid`, except in `holds_for`.
 """
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from tlmor_jax.analysis.simulation.stepping import SteppedResponse, stepped_if_cheap
 from tlmor_jax.analysis.simulation.traced import TracedResponse
-from tlmor_jax.compression.refinable import SMALL_ORDER
+from tlmor_jax.analysis.simulation.traced_sparse import TracedSparseResponse
 from tlmor_jax.compression.response_of import CLOSE_TOLERANCE, close_response, direct_response
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.criterion import IMPULSE, Criterion
@@ -18,13 +18,20 @@ from tlmor_jax.linalg.solvers import factorise_regular
 from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.dense_form import dense_form
 from tlmor_jax.models.descriptor.parts import expansion, polynomial_part, with_ports
-from tlmor_jax.models.lti import LTI, is_descriptor, is_sparse
+from tlmor_jax.models.lti import (
+    LTI,
+    SMALL_ORDER,
+    input_for_states,
+    is_descriptor,
+    is_sparse,
+    is_traced_sparse,
+)
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.hidden import usable_model
 from tlmor_jax.responses.interface import ModelResponse, warn_if_uncertain
 from tlmor_jax.runtime.settings import is_traced
 
-Simulated = ModelResponse | SteppedResponse | TracedResponse
+Simulated = ModelResponse | SteppedResponse | TracedResponse | TracedSparseResponse
 """The kinds of response that can be simulated. Each has the methods `sample` and `forced`."""
 
 
@@ -59,6 +66,8 @@ def simulated(system: LTI, span: Matrix, criterion: Criterion, u: Matrix = None)
 
     Pass the input `u` if the response is to be `forced` by it, and leave it out to `sample` the response.
     """
+    if is_traced_sparse(system):
+        return TracedSparseResponse(system, span, criterion, simulated)
     if is_traced(system, span):
         _require_dense(system, times=span)
         return _traced_response(system, dense_form(system), polynomial(system)[0], criterion, span)
@@ -85,9 +94,8 @@ def simulated(system: LTI, span: Matrix, criterion: Criterion, u: Matrix = None)
 
 def free_response(system: LTI, span: Matrix, x0: Matrix) -> Simulated:
     """The response from the state `x0` with no input: the impulse response of an input with B = E x₀."""
-    if not is_traced(system, span, x0):
-        B = x0 if system.E is None else system.E @ x0
-        return simulated(with_ports(system, B, system.C), span, IMPULSE)
+    if is_traced_sparse(system) or not is_traced(system, span, x0):
+        return simulated(with_ports(system, input_for_states(system, x0), system.C), span, IMPULSE)
     _require_dense(system, times=span, x0=x0)
     if is_descriptor(system):  # with B = E, the dense form's B projects a state on the constraints
         A, projector, C = dense_form(with_ports(system, system.E, system.C))

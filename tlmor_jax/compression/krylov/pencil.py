@@ -30,11 +30,12 @@ from tlmor_jax.compression.krylov.symmetry import (
     without_constraints,
 )
 from tlmor_jax.compression.krylov.time_scales import shift_margin, smallest_pole, spectral_radius
+from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.dense import Dense, zero_model
 from tlmor_jax.kernel.rounding import EPSILON, LEAST_SCALE, SOLVE_NOISE
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.properties import norm
-from tlmor_jax.linalg.resolvent import Resolvent
+from tlmor_jax.linalg.resolvent import shelved_resolvent
 from tlmor_jax.linalg.solvers import factorise_regular, power_of_two
 from tlmor_jax.models.descriptor.at_infinity import Expansion
 from tlmor_jax.models.descriptor.parts import differential_states, expansion
@@ -73,7 +74,7 @@ class Pencil:
         self._series = series = expansion(system) if is_descriptor(system) else None
         A, E = same_storage(system.A, system.E)
         B, C = np.asarray(system.B), np.asarray(system.C)
-        self._dual = np.count_nonzero(C.any(axis=1)) < np.count_nonzero(B.any(axis=0))
+        self._dual = self._prefers_transpose(B, C)
         if self._dual:
             A, B, C = A.T, C.T, B.T
             E = None if E is None else E.T
@@ -81,8 +82,7 @@ class Pencil:
         B, C = B / self._units[0], C / self._units[1]
 
         kept, sizes = np.arange(len(B)), np.ones(len(B))
-        # A dense matrix with fewer than n − 1 zeros cannot cut off any state.
-        if scipy.sparse.issparse(A) or np.count_nonzero(A) <= A.size - len(A) + 1:
+        if self._may_drop_states(A):
             steps = 2 * time.horizon if time.discrete else math.inf
             A, B, C, E, kept, sizes = connected_part(A, B, C, E, steps)
         self.B, self.C, self.order = B, C, len(B)
@@ -111,7 +111,7 @@ class Pencil:
         self._scale: np.ndarray | None = None  # the further factors from `_scale_states`
         self._states: np.ndarray | None = None  # with a singular E, the states whose derivatives occur
         self._mass_inverse: Callable[[np.ndarray, bool], np.ndarray] | None = None
-        self.resolvent = Resolvent(A, E)
+        self.resolvent = shelved_resolvent(A, E)
         if series is not None:
             self.has_constraints = series.finite_order < len(differential_states(system.E))
             self._states = differential_states(E)
@@ -122,6 +122,14 @@ class Pencil:
             self.zero = not (self.order and self.B.any() and self.C.any())
         if not self.zero:
             self._choose_coordinates(name)
+
+    def _prefers_transpose(self, B: np.ndarray, C: np.ndarray) -> bool:
+        """Whether the outputs are to drive the basis, as they are fewer than the inputs."""
+        return bool(np.count_nonzero(C.any(axis=1)) < np.count_nonzero(B.any(axis=0)))
+
+    def _may_drop_states(self, A: Matrix) -> bool:
+        """Whether to look for states that zeros cut off. Fewer than n − 1 zeros cannot cut off any."""
+        return scipy.sparse.issparse(A) or np.count_nonzero(A) <= A.size - len(A) + 1
 
     def _drop_polynomial(self, series: Expansion) -> None:
         """Take Φ for the inverse of a singular E, and reduce B and C to their parts at the finite poles."""
@@ -314,6 +322,25 @@ class Pencil:
         """Bring B and C into the scaled coordinates of the model E⁻¹A."""
         self.B = self._scaled(self._mass_solve(self.B))
         self.C = (self._keep(self.C.T) * self._scale).T
+
+
+class StatePencil(Pencil):
+    """A pencil whose basis holds the system's own states, even those that no output sees. E is regular."""
+
+    def _prefers_transpose(self, B: np.ndarray, C: np.ndarray) -> bool:
+        return False
+
+    def _may_drop_states(self, A: Matrix) -> bool:
+        return False
+
+    @property
+    def input_unit(self) -> float:
+        """The factor by which the pencil's B, and so its states, have been divided."""
+        return self._units[0]
+
+    def solved_states(self, shift: complex, inputs: np.ndarray) -> np.ndarray:
+        """(sE − A)⁻¹B · `inputs` of the system at s = `shift`, by a solve like that of `transfer`."""
+        return self.resolvent.solve(shift, self._ports[0] @ inputs) * self._sizes * self.input_unit
 
 
 def _embedded(X: np.ndarray, rows: np.ndarray, order: int) -> np.ndarray:

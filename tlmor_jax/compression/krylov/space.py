@@ -56,6 +56,7 @@ class KrylovSpace(GrowingSpace):
         system: The large model, sparse or dense.
         horizon: T, which may be `math.inf` for a stable model.
         name: What error messages call the model.
+        pencil: The pencil of `system` on this horizon, if it is not to be the usual one.
 
     Raises:
         ValueError: Here or in `refine`, if the horizon is infinite and the model is not stable. Here, if
@@ -63,10 +64,10 @@ class KrylovSpace(GrowingSpace):
         ResponseOverflow: Here or in `refine`, if the response overflows on [0, 2T].
     """
 
-    def __init__(self, system: LTI, horizon: float, name: str = "fom") -> None:
+    def __init__(self, system: LTI, horizon: float, name: str = "fom", pencil: Pencil | None = None) -> None:
         super().__init__(TimeBase.of(system, horizon), name)
         self._system = system
-        self._pencil = pencil = Pencil(system, self._time, name)
+        self._pencil = pencil = pencil or Pencil(system, self._time, name)
         rate = 1 / self._time.horizon if self._time.horizon < math.inf else 1.0
         self._model = self._zero = pencil.zero_model(rate)
         self._solved: dict[complex, complex] = {}  # the transfer function at the shifts of the check
@@ -82,6 +83,10 @@ class KrylovSpace(GrowingSpace):
     def size(self) -> int:
         return self._basis.size
 
+    @property
+    def is_out_of_room(self) -> bool:
+        return self.size == self._basis.capacity < self._pencil.order
+
     def state_factor(self, time: TimeBase) -> np.ndarray:
         """Z such that Z Zᵀ is a multiple of the system's reachability Gramian, within the Krylov space.
 
@@ -89,8 +94,17 @@ class KrylovSpace(GrowingSpace):
         """
         if self._pencil.zero:
             return np.zeros((self._system.order, 0))
+        return self._basis.states(state_factor(self._with_coordinates_as_outputs(), time))
+
+    def state_model(self) -> Dense:
+        """The latest projection with all states of the system as its outputs, for the pencil's B."""
+        A, B, coordinates = self._with_coordinates_as_outputs()
+        return Dense(A, B, self._basis.states(coordinates))
+
+    def _with_coordinates_as_outputs(self) -> Dense:
+        """The latest projection, with the coordinates in the basis as its outputs."""
         small = self._basis.galerkin()._replace(C=np.eye(self._basis.size))
-        return self._basis.states(state_factor(Ritz(small, self._pencil, self._name).model, time))
+        return Ritz(small, self._pencil, self._name).model
 
     def _advance(self) -> None:
         basis, pencil = self._basis, self._pencil

@@ -50,6 +50,11 @@ class LanczosBasis:
         self._loads = self._rows[:RANDOM_ROWS] @ pencil.loads.columns  # those rows times the loads
 
     @property
+    def V(self) -> np.ndarray:
+        """The basis, as columns."""
+        return self._vectors.T
+
+    @property
     def _vectors(self) -> np.ndarray:
         return self._rows[RANDOM_ROWS : RANDOM_ROWS + self.size]
 
@@ -157,8 +162,7 @@ class LanczosBasis:
         """The projection that has these `matrices`, which lose their random rows."""
         *_, B, C, Cv = self._pencil.structure
         M, D, K = matrices[:, RANDOM_ROWS:]
-        V = self._vectors.T
-        return MassDamperSpring(M, D, K, V.T @ B, C @ V, Cv @ V)
+        return MassDamperSpring(M, D, K, self.V.T @ B, C @ self.V, Cv @ self.V)
 
     def _append(self, X: np.ndarray) -> np.ndarray:
         """Add the columns of X to the basis, orthonormalised twice, and return the added columns."""

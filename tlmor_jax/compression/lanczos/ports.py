@@ -35,7 +35,12 @@ class Loads(NamedTuple):
         return self.columns * s**self.powers
 
 
+def inputs_and_outputs(structure: MassDamperSpring) -> tuple[Loads, Loads]:
+    """Both sides of the structure's ports."""
+    return Loads.of(structure.B), Loads.of(structure.C.T, structure.Cv.T)
+
+
 def loads_and_sensors(structure: MassDamperSpring) -> tuple[Loads, Loads]:
     """The side with the fewer columns, which is to drive the basis, and the other side."""
-    inputs, outputs = Loads.of(structure.B), Loads.of(structure.C.T, structure.Cv.T)
+    inputs, outputs = inputs_and_outputs(structure)
     return (inputs, outputs) if len(inputs.powers) <= len(outputs.powers) else (outputs, inputs)

@@ -12,7 +12,7 @@ import numpy as np
 
 from tlmor_jax.compression.krylov.pencil import FAINT_RESPONSE
 from tlmor_jax.compression.lanczos.inner_product import normalised, orthonormalised, squared_lengths
-from tlmor_jax.compression.lanczos.ports import loads_and_sensors
+from tlmor_jax.compression.lanczos.ports import Loads, loads_and_sensors
 from tlmor_jax.compression.mechanical.damping import Damping
 from tlmor_jax.compression.mechanical.massless import Massless, Undetermined
 from tlmor_jax.compression.mechanical.recognition import MassDamperSpring
@@ -20,6 +20,7 @@ from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.rounding import SOLVE_NOISE
 from tlmor_jax.linalg.properties import is_definite, norm
 from tlmor_jax.linalg.resolvent import FACTOR_MEMORY
+from tlmor_jax.linalg.shelf import shelved
 from tlmor_jax.linalg.solvers import Factors, factorise_definite, factorise_regular, refined_solve
 from tlmor_jax.responses.references import port_weights
 
@@ -40,6 +41,7 @@ class QuadraticPencil:
     Args:
         structure: The structure.
         shift: The lowest shift σ. It is of the order of 1/T, or 0 for an infinite horizon.
+        ports: The side that is to drive the basis, and the other. By default the `loads_and_sensors`.
 
     Attributes:
         order: The number of independent motions: the modes, and those of `creep`.
@@ -57,7 +59,9 @@ class QuadraticPencil:
             faint trace of the motion. Projection in first-order form deals with each of these.
     """
 
-    def __init__(self, structure: MassDamperSpring, shift: float) -> None:
+    def __init__(
+        self, structure: MassDamperSpring, shift: float, ports: tuple[Loads, Loads] | None = None
+    ) -> None:
         M, D, K, *_ = self.structure = structure
         self.shift = shift
         self._damping = Damping.of(M, D, K)
@@ -67,13 +71,10 @@ class QuadraticPencil:
             raise Unsuited(*cause.args) from None
         self._heavy = heavy = self._massless.others
 
-        self.kept = {
-            shift: _definite(structure.dynamic_stiffness(shift)),
-            math.inf: _definite(M[heavy][:, heavy]),
-        }
+        self.kept = shelved("quadratic pencil", (M, D, K, shift), self._first_factors)
         self.weights = heavy / np.sqrt(np.where(heavy, M.diagonal(), 1))
 
-        loads, sensors = loads_and_sensors(structure)
+        loads, sensors = ports or loads_and_sensors(structure)
         self.sensors = sensors._replace(
             columns=sensors.columns - K @ self._massless.deflection(sensors.columns)
         )
@@ -135,11 +136,15 @@ class QuadraticPencil:
 
     def transfer(self, s: complex, inputs: np.ndarray) -> np.ndarray:
         """The transfer function at s times `inputs`, by a refined solve in which nothing is condensed."""
-        structure = self.structure
+        *_, B, C, Cv = self.structure
         s = s if s.imag else s.real
+        X = self.positions(s, B @ inputs)
+        return C @ X + s * (Cv @ X)
+
+    def positions(self, s: complex, R: np.ndarray) -> np.ndarray:
+        """The positions for the forces R at s, by a refined solve. A real s must be a float."""
         factors = self.kept[s.real] if s in self.kept else self.factorised(s)
-        X = refined_solve(factors, lambda X: structure.forces(s, X), structure.B @ inputs + 0 * s)
-        return structure.C @ X + s * (structure.Cv @ X)
+        return refined_solve(factors, lambda X: self.structure.forces(s, X), R + 0 * s)
 
     def frequency(self, rates: np.ndarray) -> np.ndarray:
         """The natural frequencies of the modes that shifts of the size `rates` tell apart best.
@@ -152,6 +157,13 @@ class QuadraticPencil:
     def factorised(self, s: complex) -> Factors:
         """New factors of the dynamic stiffness at s, which must lie to the right of the poles."""
         return factorise_regular(self.structure.dynamic_stiffness(s), "s²M + sD + K")
+
+    def _first_factors(self) -> dict[float, Factors]:
+        """The factors at the lowest shift and at the shift ∞, which prove both matrices definite."""
+        return {
+            self.shift: _definite(self.structure.dynamic_stiffness(self.shift)),
+            math.inf: _definite(self.structure.M[self._heavy][:, self._heavy]),
+        }
 
     def _creeping_motions(self, loads: np.ndarray) -> np.ndarray:
         """The damped ones among the massless motions that `loads` and the dampers cause, orthonormal in K."""

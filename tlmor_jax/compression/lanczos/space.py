@@ -31,6 +31,7 @@ from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.rounding import EPSILON, SOLVE_NOISE
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.properties import norm
+from tlmor_jax.linalg.shelf import shelved
 from tlmor_jax.models.descriptor.parts import keep_polynomial
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.transfer import polynomial_at
@@ -97,11 +98,16 @@ class LanczosSpace(GrowingSpace):
         self._planner = Planner(self._basis, pencil, self._line, criterion.integrations)
         self._stiffness = (pencil.highest / pencil.slow) ** 2
         self._max_noise = MAX_PROJECTION_NOISE * self._stiffness
-        self._solved: dict[complex, complex] = {}  # the transfer function at the points of the check
+        # The transfer function at the points of the check.
+        self._solved: dict[complex, complex] = shelved("solves", (*pencil.structure, pencil.shift), dict)
 
     @property
     def size(self) -> int:
         return self._basis.size
+
+    @property
+    def is_out_of_room(self) -> bool:
+        return self.size == self._basis.capacity < self._pencil.order
 
     def shows_few_modes(self, tol: float) -> bool:
         """Grow the space a little towards `tol`, and say whether a count of resonances is now needless."""
@@ -118,8 +124,21 @@ class LanczosSpace(GrowingSpace):
             self._advance()
         rounding = min(NOISE_SPREAD * max(self._noise, EPSILON), self._max_noise)
         is_close = self._error <= max(tol, rounding) and self._agrees_with_solves(max(tol, self._error))
-        is_out_of_room = self.size == self._basis.capacity < self._pencil.order
-        return is_close or is_out_of_room
+        return is_close or self.is_out_of_room
+
+    def motion_model(self) -> Dense:
+        """The latest projection, with the positions of all coordinates as its outputs."""
+        unit = np.eye(self.size)
+        A, B, C = self._first_order(self._basis.projection()._replace(C=unit, Cv=0 * unit))
+        return Dense(A, B, self._basis.V @ C)
+
+    def reciprocal_model(self) -> Dense:
+        """The latest projection, transposed, with a force on each coordinate in place of its inputs.
+
+        By reciprocity, its outputs are the positions that the structure's outputs cause if they act as loads.
+        """
+        A, B, C = self._first_order(self._basis.projection()._replace(B=np.eye(self.size))).transposed()
+        return Dense(A, B, self._basis.V @ C)
 
     def _is_too_slow(self, tol: float, patience: float) -> bool:
         """Whether too much dense work, which grows as the cube of the size, is still to come before `tol`.

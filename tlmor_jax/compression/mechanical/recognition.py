@@ -35,8 +35,32 @@ def unequal_rows(first: Matrix, second: Matrix, tol: float = EQUAL_ROWS_TOLERANC
     return abs(first - second).sum(axis=1) > tol * (abs(first) + abs(second)).sum(axis=1)
 
 
+class Layout(NamedTuple):
+    """Where the coordinates of a structure lie among the states and equations of its first-order form.
+
+    Attributes:
+        q, v: The states that are its positions, and its velocities or momenta.
+        motion, forces: The equations that say v = `speed` q', and those that balance the forces.
+        speed: That factor for each coordinate.
+        weights: The factor by which each equation of forces is multiplied in the structure.
+    """
+
+    q: np.ndarray
+    v: np.ndarray
+    motion: np.ndarray
+    forces: np.ndarray
+    speed: np.ndarray
+    weights: np.ndarray
+
+
 def as_structure(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> MassDamperSpring | None:
-    """The second-order model that the sparse model is a first-order form of, or None.
+    """The structure that is `recognised` in the sparse model, or None."""
+    found = recognised(A, B, C, E)
+    return None if found is None else found[0]
+
+
+def recognised(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> tuple[MassDamperSpring, Layout] | None:
+    """The second-order model that the sparse model is a first-order form of, and its layout, or None.
 
     The states must be positions q, and velocities or momenta v. They may come in two halves or alternate,
     with either kind first. Half of the equations, the `motion` rows, must say that v is a multiple of q'. The
@@ -58,21 +82,26 @@ def as_structure(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix) -> MassDamp
                 M = E[forces][:, v] @ speed
                 D = E[forces][:, q] - A[forces][:, v] @ speed
                 K = -A[forces][:, q]
-                return _symmetrised(MassDamperSpring(M, D, K, B[forces], C[:, q], C[:, v] @ speed))
+                found = _symmetrised(MassDamperSpring(M, D, K, B[forces], C[:, q], C[:, v] @ speed))
+                if found is None:
+                    return None
+                structure, weights = found
+                return structure, Layout(q, v, motion, forces, speed.diagonal(), weights)
     return None
 
 
-def _symmetrised(given: MassDamperSpring) -> MassDamperSpring | None:
-    """`given` with its equations scaled to make M, D and K symmetric, or None if that fails.
+def _symmetrised(given: MassDamperSpring) -> tuple[MassDamperSpring, np.ndarray] | None:
+    """`given` with its equations scaled to make M, D and K symmetric, and those scales. None if that fails.
 
     The signs are tried first. Each equation may also have been divided by its mass.
     """
     masses = given.M.diagonal()
-    signs = np.sign(np.where(masses == 0, given.K.diagonal(), masses))
-    structure = _weighted_if_symmetric(given, signs)
-    if structure is not None:
-        return structure
-    return _weighted_if_symmetric(given, signs * _row_scales(abs(given.K) + abs(given.D) + abs(given.M)))
+    weights = np.sign(np.where(masses == 0, given.K.diagonal(), masses))
+    structure = _weighted_if_symmetric(given, weights)
+    if structure is None:
+        weights = weights * _row_scales(abs(given.K) + abs(given.D) + abs(given.M))
+        structure = _weighted_if_symmetric(given, weights)
+    return None if structure is None else (structure, weights)
 
 
 def _weighted_if_symmetric(given: MassDamperSpring, weights: np.ndarray) -> MassDamperSpring | None:

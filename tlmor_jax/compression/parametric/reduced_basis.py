@@ -12,14 +12,14 @@ import scipy.linalg
 from tlmor_jax.compression.krylov.basis import BASIS_MEMORY
 from tlmor_jax.compression.parametric.combinations import SpanningModels
 from tlmor_jax.compression.parametric.galerkin import GalerkinModel
-from tlmor_jax.compression.refinable import SMALL_ORDER, FirstOrderCompression, needs_projection
+from tlmor_jax.compression.refinable import FirstOrderCompression, needs_projection
 from tlmor_jax.compression.response_of import many_modes, response_of
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.rounding import BEST_TOLERANCE
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.descriptor.parts import polynomial_part
-from tlmor_jax.models.lti import LTI, is_descriptor
+from tlmor_jax.models.lti import LTI, SMALL_ORDER, is_descriptor
 from tlmor_jax.responses.dense import MAX_USEFUL_ORDER_RATIO, DenseResponse
 from tlmor_jax.responses.interface import ModelResponse, refined_for
 from tlmor_jax.responses.modal.terms import NoModalForm
