@@ -4,6 +4,9 @@ A space that holds the response can be too poor for its derivative: errors of th
 still meet the adjoint states. So the very derivative that is asked for is found on two sizes of both spaces.
 Their distance is about the error of the earlier one, and so overstates that of the latest. Direct solves show
 what the two have in common: rounding, and poles that were dropped as spurious.
+
+A structure needs several times more vectors than its states have directions on [0, T]. So each projection is
+truncated first, and more finely with each growth, so that the distance includes that error too.
 """
 
 import math
@@ -13,7 +16,8 @@ from functools import partial
 import numpy as np
 
 from tlmor_jax.compression.adjoint.linearisation import Linearisation
-from tlmor_jax.compression.adjoint.states import MAX_VECTORS, TooManyVectors, both_sides
+from tlmor_jax.compression.adjoint.states import MAX_VECTORS, NAME, States, TooManyVectors, both_sides
+from tlmor_jax.compression.refinable import projected_horizon
 from tlmor_jax.kernel.arrays import T
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
@@ -24,6 +28,7 @@ from tlmor_jax.models.dense_form import MAX_DENSIFIED_ORDER
 from tlmor_jax.models.descriptor.parts import with_ports
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.transfer import sparse_pencil
+from tlmor_jax.responses.dense import MAX_USEFUL_ORDER_RATIO, DenseResponse
 from tlmor_jax.responses.references import port_weights, states_at
 
 DERIVATIVE_TOLERANCE = 1e-5
@@ -31,6 +36,12 @@ DERIVATIVE_TOLERANCE = 1e-5
 
 GROWTH = 1.25
 """The least factor by which both spaces grow between two derivatives."""
+
+FIRST_TRUNCATION = 1e-7
+"""At first, directions are dropped that hold less than this fraction of the states' norm."""
+
+TRUNCATION_STEP = 30.0
+"""The factor by which that fraction falls with each growth."""
 
 PATIENCE = 3
 """A derivative is given up if its error has not halved over this number of growths."""
@@ -92,22 +103,26 @@ class _Spaces:
         self._system = system if all(self._has_ports) else with_ports(system, B, C)
         self._sides = both_sides(self._system, horizon, criterion, reach)
         self._solved: dict[complex, list[np.ndarray]] = {}  # the states of both sides at the checked shifts
-        self._latest = self._linearised([side.model() for side in self._sides])
+        self._span = TimeBase.of(system, projected_horizon(system, horizon, reach=1.0)).doubled()
+        self._truncation = FIRST_TRUNCATION
+        self._latest = self._linearised([side.projection() for side in self._sides])
         self._grow()
 
     def settled(self, derivative: Derivative[T], distance: Callable[[T, T], float]) -> T:
         """The `derivative` once it has settled. The spaces grow as it needs, and stay so for the next."""
-        earlier = derivative(self._earlier, padded_order(self._latest.small.order))
+        order = max(self._earlier.small.order, self._latest.small.order)
+        earlier = derivative(self._earlier, padded_order(order))
         errors: list[float] = []
         while True:
-            latest = derivative(self._latest, padded_order(self._latest.small.order))
+            order = max(order, self._latest.small.order)
+            latest = derivative(self._latest, padded_order(order))
             change = distance(earlier, latest)
             errors.append(max(change, self._mismatch))
             if errors[-1] <= DERIVATIVE_TOLERANCE:
                 return latest
             if len(errors) > PATIENCE and errors[-1] > errors[-1 - PATIENCE] / 2:
                 raise ValueError(
-                    f"It does not settle. On {self._latest.small.order} vectors it still changes by "
+                    f"It does not settle. On {order} vectors it still changes by "
                     f"{change:.0e}, and the states differ from direct solves by {self._mismatch:.0e}. "
                     "Rounding decides it, as for a tiny error or a very ill-conditioned model."
                 )
@@ -124,18 +139,22 @@ class _Spaces:
             )
         for space in spaces:
             space.enlarge(GROWTH * space.size)
-        models = [side.model() for side in self._sides]
-        self._mismatch = self._mismatch_of(models)
-        self._earlier, self._latest = self._latest, self._linearised(models)
+        self._truncation /= TRUNCATION_STEP
+        projections = [side.projection() for side in self._sides]
+        self._mismatch = self._mismatch_of(projections)
+        self._earlier, self._latest = self._latest, self._linearised(projections)
 
-    def _linearised(self, models: list[Dense]) -> Linearisation:
-        """The linearisation for these `models` of the two sides."""
-        pairs = zip(models, self._has_ports, strict=True)
-        states, adjoint = (model._replace(B=model.B * has_ports) for model, has_ports in pairs)
+    def _linearised(self, projections: list[Dense]) -> Linearisation:
+        """The linearisation for these `projections` of the two sides."""
+        models = []
+        for side, projection, has_ports in zip(self._sides, projections, self._has_ports, strict=True):
+            A, B, coordinates = _main_directions(projection, self._span, self._truncation)
+            models.append(Dense(A, B * has_ports, side.lifted(coordinates)))
+        states, adjoint = models
         return Linearisation.of_projections(states, adjoint, self._C, self._time)
 
-    def _mismatch_of(self, models: list[Dense]) -> float:
-        """The relative error of the two sides' `models` in the derivative of the transfer function.
+    def _mismatch_of(self, projections: list[Dense]) -> float:
+        """The relative error of the two sides' `projections` in the derivative of the transfer function.
 
         With the transforms x and y of the states and the adjoint states at s, the derivative in the entry
         (i, j) of sE − A is −yᵢ xⱼ. It is compared with direct solves at a few shifts, for relative changes of
@@ -149,7 +168,7 @@ class _Spaces:
         slowest = min((abs(s) for s in self._solved if s), default=1.0)
         errors, sizes = [], []
         for s, (x, y) in self._solved.items():
-            x_hat, y_hat = (_transform(model, s) for model in models)
+            x_hat, y_hat = map(partial(_transform, s), self._sides, projections)
             entries = (abs(A) + abs(s) * abs(E)).tocoo()
             weights = entries.data * max(abs(s), slowest) ** (0.5 - self._criterion.integrations)
             solved = y[entries.row] * x[entries.col]
@@ -158,8 +177,24 @@ class _Spaces:
         return float(np.nan_to_num(np.max(errors) / max(sizes), nan=1.0)) if max(sizes) else 0.0
 
 
-def _transform(model: Dense, s: complex) -> np.ndarray:
-    """The Laplace transform of the model's outputs at s, with its inputs combined as in `States.solved`."""
-    one_input = model._replace(B=model.B @ port_weights(model.inputs)[:, None])
-    x = states_at(one_input, np.array([s]))[:, 0]
-    return model.C @ x.real + 1j * (model.C @ x.imag)  # with no complex copy of the basis
+def _transform(s: complex, side: States, projection: Dense) -> np.ndarray:
+    """The Laplace transform of the projected states at s, with the ports combined as in `States.solved`."""
+    one_input = projection._replace(B=projection.B @ port_weights(projection.inputs)[:, None])
+    coordinates = projection.C @ states_at(one_input, np.array([s]))
+    return side.lifted(np.hstack([coordinates.real, coordinates.imag])) @ [1, 1j]
+
+
+def _main_directions(model: Dense, time: TimeBase, tol: float) -> Dense:
+    """`model` projected on the directions that hold more than the fraction `tol` of its states on `time`.
+
+    It stays whole if that would save little, or would change the states by much more than `tol`.
+    """
+    A, B, C = model
+    states = DenseResponse.of(Dense(A, B, np.eye(len(A))), time, NAME)
+    U, sizes, _ = np.linalg.svd(states.model.C @ states.factor, full_matrices=False)
+    U = U[:, sizes > tol * sizes[0]]
+    if not 0 < U.shape[1] < MAX_USEFUL_ORDER_RATIO * len(A):
+        return model
+    main = Dense(U.T @ A @ U, U.T @ B, U)
+    error, size = states.compare(main)[-1]
+    return main._replace(C=C @ U) if error <= TRUNCATION_STEP * tol * size else model

@@ -19,6 +19,7 @@ from tlmor_jax.compression.lanczos.space import USUAL_STEPS, LanczosSpace
 from tlmor_jax.compression.mechanical.recognition import Layout, recognised
 from tlmor_jax.compression.refinable import projected_horizon
 from tlmor_jax.compression.response_of import has_many_modes
+from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.criterion import FILTER_CORNER, Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import TimeBase
@@ -50,8 +51,12 @@ class States(abc.ABC):
     space: GrowingSpace
 
     @abc.abstractmethod
-    def model(self) -> Dense:
-        """The small model whose impulse response is the projected states. Its C has a row for each state."""
+    def projection(self) -> Dense:
+        """The model projected on the space, with coordinates in the basis of the space as its outputs."""
+
+    @abc.abstractmethod
+    def lifted(self, coordinates: np.ndarray) -> np.ndarray:
+        """The states of the large model for real columns of such `coordinates`."""
 
     @abc.abstractmethod
     def shifts(self) -> list[complex]:
@@ -102,9 +107,12 @@ class _FirstOrderStates(States):
         may_grow_fast = not pencil.time.infinite and pencil.may_grow
         self.space.refine(GROWING_MODE_TOLERANCE if may_grow_fast else FIRST_TOLERANCE, MAX_VECTORS)
 
-    def model(self) -> Dense:
-        A, B, V = self.space.state_model()
-        return Dense(A, B * self._pencil.input_unit, V)
+    def projection(self) -> Dense:
+        A, B, C = self.space.coordinate_model()
+        return Dense(A, B * self._pencil.input_unit, C)
+
+    def lifted(self, coordinates: np.ndarray) -> np.ndarray:
+        return self.space.states(coordinates)
 
     def shifts(self) -> list[complex]:
         return list(self._pencil.resolvent.kept)
@@ -114,7 +122,10 @@ class _FirstOrderStates(States):
 
 
 class _SecondOrderStates(States):
-    """What both sides have in common, for a `system` that has the structure of `pencil` in this `layout`."""
+    """What both sides have in common, for a `system` that has the structure of `pencil` in this `layout`.
+
+    Their coordinates are those of the positions, and below them those of the velocities.
+    """
 
     def __init__(
         self, system: LTI, layout: Layout, pencil: QuadraticPencil, horizon: float, criterion: Criterion
@@ -125,13 +136,19 @@ class _SecondOrderStates(States):
     def shifts(self) -> list[complex]:
         return [shift for shift in self._pencil.kept if shift < math.inf]
 
+    def lifted(self, coordinates: np.ndarray) -> np.ndarray:
+        return self._states(*(self.space.V @ half for half in np.vsplit(coordinates, 2)))
+
+    @abc.abstractmethod
+    def _states(self, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
+        """The states of this side, for columns of the structure's positions and velocities."""
+
 
 class _Motions(_SecondOrderStates):
     """The states of a structure: its positions q, and v = speed q'."""
 
-    def model(self) -> Dense:
-        A, B, positions = self.space.motion_model()
-        return Dense(A, B, self._states(positions, positions @ A))
+    def projection(self) -> Dense:
+        return _with_velocities(self.space.coordinate_model())
 
     def solved(self, s: complex) -> np.ndarray:
         B = self._pencil.structure.B
@@ -154,9 +171,8 @@ class _AdjointMotions(_SecondOrderStates):
         E[forces, v]ᵀ λ' = A[forces, v]ᵀ λ + A[motion, v]ᵀ μ + C[:, v]ᵀ δ
     """
 
-    def model(self) -> Dense:
-        A, B, positions = self.space.reciprocal_model()
-        return Dense(A, B, self._states(positions, positions @ A, np.zeros(1)))
+    def projection(self) -> Dense:
+        return _with_velocities(self.space.reciprocal_model())
 
     def solved(self, s: complex) -> np.ndarray:
         *_, C, Cv = self._pencil.structure
@@ -164,7 +180,7 @@ class _AdjointMotions(_SecondOrderStates):
         positions = self._pencil.positions(s, (C + s * Cv).T @ outputs)
         return self._states(positions, s * positions, self._system.C[:, self._layout.v].T @ outputs)
 
-    def _states(self, positions: np.ndarray, velocities: np.ndarray, impulse: np.ndarray) -> np.ndarray:
+    def _states(self, positions: np.ndarray, velocities: np.ndarray, impulse: Matrix = 0.0) -> np.ndarray:
         _, v, motion, forces, _, weights = self._layout
         A, E = (M[forces][:, v] for M in sparse_pencil(self._system))
         Y = np.empty((self._system.order, positions.shape[1]))
@@ -179,6 +195,12 @@ class _AdjointMotions(_SecondOrderStates):
         return factorise_regular(
             sparse_pencil(self._system)[0][self._layout.motion][:, self._layout.v].T, "E"
         )
+
+
+def _with_velocities(positions: Dense) -> Dense:
+    """The model with the derivatives of its outputs, after the impulse, as further outputs."""
+    A, B, C = positions
+    return Dense(A, B, np.vstack([C, C @ A]))
 
 
 def _in_second_order_form(

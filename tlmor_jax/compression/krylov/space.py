@@ -94,15 +94,14 @@ class KrylovSpace(GrowingSpace):
         """
         if self._pencil.zero:
             return np.zeros((self._system.order, 0))
-        return self._basis.states(state_factor(self._with_coordinates_as_outputs(), time))
+        return self.states(state_factor(self.coordinate_model(), time))
 
-    def state_model(self) -> Dense:
-        """The latest projection with all states of the system as its outputs, for the pencil's B."""
-        A, B, coordinates = self._with_coordinates_as_outputs()
-        return Dense(A, B, self._basis.states(coordinates))
+    def states(self, coordinates: np.ndarray) -> np.ndarray:
+        """The states of the system, or of its transpose, for real columns of `coordinates` in the basis."""
+        return self._basis.states(coordinates)
 
-    def _with_coordinates_as_outputs(self) -> Dense:
-        """The latest projection, with the coordinates in the basis as its outputs."""
+    def coordinate_model(self) -> Dense:
+        """The latest projection of the pencil, with the coordinates in the basis as its outputs."""
         small = self._basis.galerkin()._replace(C=np.eye(self._basis.size))
         return Ritz(small, self._pencil, self._name).model
 

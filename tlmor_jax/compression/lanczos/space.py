@@ -126,19 +126,19 @@ class LanczosSpace(GrowingSpace):
         is_close = self._error <= max(tol, rounding) and self._agrees_with_solves(max(tol, self._error))
         return is_close or self.is_out_of_room
 
-    def motion_model(self) -> Dense:
-        """The latest projection, with the positions of all coordinates as its outputs."""
-        unit = np.eye(self.size)
-        A, B, C = self._first_order(self._basis.projection()._replace(C=unit, Cv=0 * unit))
-        return Dense(A, B, self._basis.V @ C)
+    @property
+    def V(self) -> np.ndarray:
+        """The basis of the positions, as columns."""
+        return self._basis.V
+
+    def coordinate_model(self) -> Dense:
+        """The latest projection, with the coordinates of the positions in the basis as its outputs."""
+        I = np.eye(self.size)
+        return self._first_order(self._basis.projection()._replace(C=I, Cv=0 * I))
 
     def reciprocal_model(self) -> Dense:
-        """The latest projection, transposed, with a force on each coordinate in place of its inputs.
-
-        By reciprocity, its outputs are the positions that the structure's outputs cause if they act as loads.
-        """
-        A, B, C = self._first_order(self._basis.projection()._replace(B=np.eye(self.size))).transposed()
-        return Dense(A, B, self._basis.V @ C)
+        """The `coordinate_model` for the structure's outputs acting as loads, which reciprocity gives."""
+        return self._first_order(self._basis.projection()._replace(B=np.eye(self.size))).transposed()
 
     def _is_too_slow(self, tol: float, patience: float) -> bool:
         """Whether too much dense work, which grows as the cube of the size, is still to come before `tol`.
