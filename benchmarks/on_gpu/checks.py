@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.linalg
+from jax.experimental.sparse import BCOO
 
 import tlmor_jax as tl
 from on_gpu import closed_forms
@@ -33,6 +34,9 @@ FEW_STATES = 12
 
 MANY_STATES = 130
 """Past 128, where the doubling runs in blocks and a batch forms its Q by matrix products."""
+
+SPARSE_STATES = 520
+"""Past 512, where a traced sparse model stays sparse."""
 
 LARGE_SVD = 1030
 """Past 1024, where CUDA changes to another algorithm for the singular values."""
@@ -230,6 +234,28 @@ def reduce_gradient(dt: float | None) -> list[Answer]:
     return _gradient_of_a_minimum(_reduced, fom, SAME_SOLUTION)
 
 
+def sparse_gradient(dt: float | None) -> list[Answer]:
+    """The derivative of the norm of a large sparse model, for which the device calls the host."""
+    dense = model(FEW_STATES, dt)
+    copies = math.ceil(SPARSE_STATES / FEW_STATES)
+    A = scipy.linalg.block_diag(*(damped(dense, k / copies).A for k in range(copies)))
+    fom = tl.LTI(A, np.tile(dense.B, (copies, 1)), np.tile(dense.C, copies), dt=dt)
+    places, silent = np.argwhere(A), tl.LTI(dense.A, dense.B, 0 * dense.C, dt=dt)
+
+    def norm(p: Any) -> Any:
+        values = A[tuple(places.T)] - p * (dt or 1) * (places[:, 0] == places[:, 1])
+        return tl.h2_norm(tl.LTI(BCOO((values, places), shape=A.shape), fom.B, fom.C, dt=dt), HORIZON)
+
+    def exact(p: float) -> float:
+        return closed_forms.error(damped(fom, p), silent, HORIZON)
+
+    value, slope = on_device(jax.value_and_grad(norm))(0.0)
+    return [
+        Answer("norm", value, exact(0), SAME_FORMULA),
+        Answer("its derivative", slope, closed_forms.slope(exact, 0), SAME_SOLUTION),
+    ]
+
+
 # Fits and simulations
 
 
@@ -345,6 +371,7 @@ IN_BOTH_TIME_BASES = (
     simulations,
     reduce,
     reduce_gradient,
+    sparse_gradient,
     batch,
 )
 

@@ -60,7 +60,7 @@ class States(abc.ABC):
 
     @abc.abstractmethod
     def shifts(self) -> list[complex]:
-        """The points s at which the factors are in memory."""
+        """Points s whose factors are in memory, and at which the transform hardly sees past the horizon."""
 
     @abc.abstractmethod
     def solved(self, s: complex) -> np.ndarray:
@@ -115,7 +115,8 @@ class _FirstOrderStates(States):
         return self.space.states(coordinates)
 
     def shifts(self) -> list[complex]:
-        return list(self._pencil.resolvent.kept)
+        pencil = self._pencil  # the shelf may hold slower shifts too, from work on a longer horizon
+        return [s for s in pencil.resolvent.kept if pencil.time.growth(np.array(s)) >= pencil.margin / 2]
 
     def solved(self, s: complex) -> np.ndarray:
         return self._pencil.solved_states(s, self._inputs)

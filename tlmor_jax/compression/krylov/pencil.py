@@ -48,6 +48,9 @@ FAINT_RESPONSE = 1e-4
 TRIAL_SHIFT_RATIO = 16.0
 """The ratio of neighbouring trial shifts. They scale the states, which needs only orders of magnitude."""
 
+UNOBSERVED_WEIGHT = 1e-3
+"""In a `StatePencil`, a large state that no output sees counts this much beside those that matter most."""
+
 SPECTRAL_RADIUS_SAFETY = 100.0
 """No pole is faster than this multiple of the spectral radius that the power iteration estimates."""
 
@@ -315,8 +318,12 @@ class Pencil:
 
         reached = relative_sizes(reached, self.times_A)
         observed = relative_sizes(observed, self.times_A_transposed)
-        self._scale = power_of_two(np.sqrt(reached / observed))
+        self._scale = power_of_two(self._balancing_scale(reached, observed))
         self._scale_ports()
+
+    def _balancing_scale(self, reached: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """The units in which each state is as easy to reach as to observe, from those sizes of at most 1."""
+        return np.sqrt(reached / observed)
 
     def _scale_ports(self) -> None:
         """Bring B and C into the scaled coordinates of the model E⁻¹A."""
@@ -332,6 +339,11 @@ class StatePencil(Pencil):
 
     def _may_drop_states(self, A: Matrix) -> bool:
         return False
+
+    def _balancing_scale(self, reached: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """A limit on the units keeps the states that are hardly observed from being lost in rounding."""
+        largest_scaled_state = np.sqrt(reached * observed).max()
+        return np.minimum(np.sqrt(reached / observed), 1 / (UNOBSERVED_WEIGHT * largest_scaled_state))
 
     @property
     def input_unit(self) -> float:
