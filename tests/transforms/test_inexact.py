@@ -30,7 +30,8 @@ def inexact(request):
 
 
 def test_the_functions_are_inexact():
-    assert jax.jit(lambda k: 2.0**k)(11.0) != 2048
+    exponents = np.arange(1, 30)  # at a few of these a GPU's own error undoes the one that is added
+    assert (jax.jit(lambda k: 2.0**k)(1.0 * exponents) != 2.0**exponents).mean() > 0.5
 
 
 def test_the_discrete_cost_counts_every_sample():
