@@ -189,7 +189,7 @@ import tlmor_jax as tl
 from tests.adjoint.designs import plate
 
 jax.config.update("jax_enable_x64", True)
-design, scales = plate(), np.array([1.0, 2.0])
+design, scales = plate(flow=5), np.array([1.0, 2.0])
 slope = jax.grad(lambda s: tl.h2_norm(design.model(s * design.start), 0.5))
 mesh = jax.make_mesh((2,), ("cases",), (AxisType.Auto,))
 each = jax.shard_map(lambda s: slope(s[0])[None], mesh=mesh, in_specs=P("cases"), out_specs=P("cases"))

@@ -50,6 +50,7 @@ def block_matrix(blocks: list[list[Matrix | None]]) -> Matrix:
     if not is_traced(blocks):
         return scipy.sparse.block_array(blocks, format="csc")
     given = {(i, j): as_bcoo(M) for i, row in enumerate(blocks) for j, M in enumerate(row) if M is not None}
+    given = {place: M for place, M in given.items() if M.nse}  # under shard_map, XLA can crash on empty ones
     size = next(iter(given.values())).shape[0]
     order = size * len(blocks)
     indices = []
