@@ -16,7 +16,6 @@ from jax.experimental.sparse import BCOO, BCSR
 import tlmor_jax as tl
 from tests.adjoint.designs import STATES, assert_slope_of_ordinary_calls, chain, exact_gradient, plate
 
-pytestmark = pytest.mark.usefixtures("x64")
 slow = pytest.mark.slow
 
 FLOW = plate(flow=5)

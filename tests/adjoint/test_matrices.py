@@ -13,8 +13,6 @@ import tlmor_jax as tl
 from tests.adjoint.designs import STATES, chain, differences, plate
 from tlmor_jax.runtime.jax_sparse import Pattern
 
-pytestmark = pytest.mark.usefixtures("x64")
-
 ROD = -scipy.sparse.csr_array(
     differences(STATES).T @ differences(STATES) + scipy.sparse.eye_array(STATES, k=2)
 )
@@ -123,7 +121,7 @@ def test_a_constant_singular_e_is_refused_while_it_is_traced():
 
 def test_complex_values_are_refused():
     with pytest.raises(ValueError, match="A is complex"):
-        jax.eval_shape(lambda a: tl.LTI(diagonal(1j * a), ONES, ONES), ONES)
+        jax.eval_shape(lambda a: tl.LTI(diagonal(a.astype(complex)), ONES, ONES), ONES)
 
 
 @given(seed=st.integers(0, 2**16), listed=st.integers(0, 5000))

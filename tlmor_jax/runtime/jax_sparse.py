@@ -56,7 +56,7 @@ def block_matrix(blocks: list[list[Matrix | None]]) -> Matrix:
     indices = []
     for place, M in given.items():
         is_padding = (M.indices >= size).any(axis=1, keepdims=True)
-        indices.append(jnp.where(is_padding, order, M.indices + size * np.array(place)))
+        indices.append(jnp.where(is_padding, order, M.indices.astype(int) + size * np.array([place])))
     return _bcoo(jnp.concatenate([M.data for M in given.values()]), jnp.vstack(indices), (order, order))
 
 
@@ -74,8 +74,9 @@ def _listed(M: Any) -> tuple[Matrix, Matrix]:
         lines = [M.row, M.col]
     elif hasattr(M, "indptr"):  # compressed rows, or in a CSC compressed columns
         xp = jnp if is_traced(M.indptr, M.indices) else np
-        compressed = xp.searchsorted(xp.asarray(M.indptr), xp.arange(M.data.size), "right") - 1
-        lines = [M.indices, compressed] if type(M).__name__ == "CSC" else [compressed, M.indices]
+        starts, within = (xp.asarray(part, int) for part in (M.indptr, M.indices))
+        compressed = xp.searchsorted(starts, xp.arange(len(within)), "right").astype(int) - 1
+        lines = [within, compressed] if type(M).__name__ == "CSC" else [compressed, within]
     else:
         return M.data, M.indices
     return M.data, (jnp if is_traced(lines) else np).column_stack(lines)

@@ -61,7 +61,8 @@ class TracedSparseResponse(NamedTuple):
         mass = 1.0 if system.E is None else largest(system.E.data)
         shortest = system.dt or mass / largest(system.A.data)  # the horizon if the only time is 0
         horizon = jnp.where(self.span == 0, shortest, self.span * (system.dt or 1.0))
-        span, time = Span(horizon, criterion, reach=1.0), TimeBase(1.0, system.dt)
+        span = Span(horizon, criterion, reach=1.0)
+        time = TimeBase(1.0, system.dt)  # which tells the compiled program whether time is discrete
         return with_sparse_derivative(name, values, Partial(dense), system, span, criterion, time, *others)
 
 
@@ -72,8 +73,10 @@ def _require_forwards(gaps: np.ndarray) -> None:
 
 
 def _sampled(model: Dense, D: Matrix, criterion: Criterion, time: TimeBase, times: Matrix) -> jax.Array:
+    """`sample` for a dense model."""
     return TracedResponse(model, D, criterion, time.discrete).sample(times)
 
 
 def _forced(model: Dense, D: Matrix, criterion: Criterion, time: TimeBase, gaps: Matrix, u: Matrix) -> Any:
+    """`forced` for a dense model."""
     return TracedResponse(model, D, criterion, time.discrete).forced(gaps, u)

@@ -1,0 +1,1 @@
+from tests.transforms.conftest import strict_float64  # noqa: F401
