@@ -2,13 +2,13 @@
 
     python benchmarks/design.py [--alone] [POINTS ...]
 
-The plate has POINTS² states, by default 100², 200² and 316², and a random conductance on each edge of its mesh.
+The plate has POINTS² states, by default 100², 200² and 316², and a random conductance on each edge.
 A heater is switched on, and the loss is the sum of the squared temperatures of a sensor at 20 times.
 
 The peer is Crank–Nicolson with two half steps of backward Euler at the start, which damp the stiff modes.
 One factorisation by SciPy serves all its steps, forwards and backwards. It takes about the fewest steps that
-bring its gradient within 1e-3 of ours, and then within 1e-5, which is the tolerance of ours. Only the run with
-that number of steps is timed. Its gradient converges to ours at second order, or the search for it fails.
+bring its gradient within 1e-3 of ours, and then within 1e-5, which is the tolerance of ours. Only that run is
+timed. Its gradient converges to ours at second order, or the search for the number of steps fails.
 
 Our time is that of a compiled `value_and_grad`, on conductances that it has not seen. The peak memory is that
 of a process of its own for each size, before the peer runs. `--alone` leaves the peer out.
@@ -73,7 +73,7 @@ class Plate:
         A, h = self.A(k), HORIZON / (READINGS * steps)
         implicit = scipy.sparse.csc_array(scipy.sparse.eye_array(len(self.b)) - h / 2 * A)
         solve = scipy.sparse.linalg.splu(implicit, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
-        # A half step of backward Euler ends at z = solve(x + h b / 2), and a step of Crank–Nicolson at 2z − x.
+        # A half step of backward Euler ends at z = solve(x + h b / 2), and one of Crank–Nicolson at 2z − x.
         stretches = [1, 1] + [2] * (READINGS * steps - 1)
         x, midpoints, readings = 0 * self.b, [], []
         for stretch in stretches:
