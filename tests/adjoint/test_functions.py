@@ -131,6 +131,18 @@ def test_samples_are_compared_with_a_traced_sparse_model():
 
 
 @slow
+def test_an_output_in_far_smaller_units_has_as_many_digits():
+    def first_output(p, units):
+        fom = FLOW.model(p)
+        scaled = tl.LTI(fom.A, fom.B, fom.C * units, E=fom.E)
+        return tl.step(scaled, FLOW.times())[:, 0].sum()
+
+    gradient = jax.grad(first_output)
+    weak, usual = (gradient(FLOW.start, np.array([[unit], [1.0]])) / unit for unit in (1e-12, 1.0))
+    assert np.linalg.norm(weak - usual) < 1e-5 * np.linalg.norm(usual)
+
+
+@slow
 def test_a_derivative_that_is_zero_is_no_failure(caplog):
     def first_value(conductance):  # h(0) = C E⁻¹B does not depend on A
         return tl.impulse(FLOW.model(jnp.concatenate([FLOW.start[:STATES], conductance])), np.zeros(1)).sum()

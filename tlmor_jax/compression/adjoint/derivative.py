@@ -107,7 +107,7 @@ class _ByProjection(HostDerivative):
             return _Product(value, (linearisation.gradient(in_model, patterns, wanted), in_others))
 
         def distance(earlier: _Product, latest: _Product) -> float:
-            floor = NEGLIGIBLE_SENSITIVITY * sum(_leaves(lambda d, y: norm(d) * norm(y), dy, latest.value))
+            floor = NEGLIGIBLE_SENSITIVITY * sum(_leaves(_weighted_peaks, dy, latest.value))
 
             def for_relative_changes(first: np.ndarray, second: np.ndarray, size: np.ndarray) -> float:
                 return _relative_distance(first * size, second * size, floor)
@@ -152,6 +152,11 @@ def _sizes(x: T) -> T:
         return np.where(is_sized, abs(values), np.median(abs(values[is_sized])) if is_sized.any() else 1.0)
 
     return jax.tree.map(sizes_of, x)
+
+
+def _weighted_peaks(dy: np.ndarray, y: np.ndarray) -> float:
+    """The sum of |dy| times the peak of |y| along its first axis, which for a response is the time."""
+    return float((abs(dy) * abs(np.atleast_1d(y)).max(axis=0)).sum())
 
 
 def _relative_distance(first: np.ndarray, second: np.ndarray, floor: float) -> float:

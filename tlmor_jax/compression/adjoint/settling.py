@@ -43,6 +43,9 @@ FIRST_TRUNCATION = 1e-7
 TRUNCATION_STEP = 30.0
 """The factor by which that fraction falls with each growth."""
 
+WEAK_PORT = 0.01
+"""An input or output below this fraction of the strongest is scaled up for the projection."""
+
 PATIENCE = 3
 """A derivative is given up if its error has not halved over this number of growths."""
 
@@ -97,10 +100,9 @@ class _Spaces:
 
     def __init__(self, system: LTI, horizon: float, criterion: Criterion, reach: float) -> None:
         self._C, self._time, self._criterion = system.C, TimeBase.of(system, horizon), criterion
-        # A side whose ports are zero has no states. The other side needs some port there to judge its space.
-        self._has_ports = system.B.any(), system.C.any()
-        B, C = (M if M.any() else np.ones(M.shape) for M in (system.B, system.C))
-        self._system = system if all(self._has_ports) else with_ports(system, B, C)
+        (inputs, outputs), self._gains = zip(_levelled(system.B), _levelled(system.C.T), strict=True)
+        is_level = all((gains == 1).all() for gains in self._gains)
+        self._system = system if is_level else with_ports(system, inputs, outputs.T)
         self._sides = both_sides(self._system, horizon, criterion, reach)
         self._solved: dict[complex, list[np.ndarray]] = {}  # the states of both sides at the checked shifts
         self._span = TimeBase.of(system, projected_horizon(system, horizon, reach=1.0)).doubled()
@@ -124,7 +126,7 @@ class _Spaces:
                 raise ValueError(
                     f"It does not settle. On {order} vectors it still changes by "
                     f"{change:.0e}, and the states differ from direct solves by {self._mismatch:.0e}. "
-                    "Rounding decides it, as for a tiny error or a very ill-conditioned model."
+                    "Rounding may decide it, as for a tiny error or a very ill-conditioned model."
                 )
             earlier = latest
             self._grow()
@@ -147,9 +149,9 @@ class _Spaces:
     def _linearised(self, projections: list[Dense]) -> Linearisation:
         """The linearisation for these `projections` of the two sides."""
         models = []
-        for side, projection, has_ports in zip(self._sides, projections, self._has_ports, strict=True):
+        for side, projection, gains in zip(self._sides, projections, self._gains, strict=True):
             A, B, coordinates = _main_directions(projection, self._span, self._truncation)
-            models.append(Dense(A, B * has_ports, side.lifted(coordinates)))
+            models.append(Dense(A, B * gains, side.lifted(coordinates)))
         states, adjoint = models
         return Linearisation.of_projections(states, adjoint, self._C, self._time)
 
@@ -175,6 +177,19 @@ class _Spaces:
             errors.append(norm(weights * (y_hat[entries.row] * x_hat[entries.col] - solved)))
             sizes.append(norm(weights * solved))
         return float(np.nan_to_num(np.max(errors) / max(sizes), nan=1.0)) if max(sizes) else 0.0
+
+
+def _levelled(ports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The columns `ports` with none much weaker than the others, and the gains that take them back.
+
+    A loss may depend on a weak port alone, whose states a projection would neglect. If all ports are zero,
+    they are replaced, as the other side needs some port here to judge its space.
+    """
+    sizes = abs(ports).sum(axis=0)
+    if not sizes.any():
+        return np.ones(ports.shape), sizes
+    gains = np.where((sizes > 0) & (sizes < WEAK_PORT * sizes.max()), sizes / sizes.max(), 1)
+    return ports / gains, gains
 
 
 def _transform(s: complex, side: States, projection: Dense) -> np.ndarray:
