@@ -180,5 +180,5 @@ def test_the_derivative_reuses_the_factors_of_the_value(monkeypatch, flow):
         settled(system)
     finally:
         shelf_in_use.reset(token)
-    assert of_value
+    assert len([M for M in matrices if M.dtype == float]) < len(of_value)
     assert not any((old != M).nnz == 0 or (old != M.T).nnz == 0 for M in matrices for old in of_value)

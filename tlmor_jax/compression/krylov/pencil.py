@@ -48,6 +48,9 @@ FAINT_RESPONSE = 1e-4
 TRIAL_SHIFT_RATIO = 16.0
 """The ratio of neighbouring trial shifts. They scale the states, which needs only orders of magnitude."""
 
+TRIAL_SHIFT_SLACK = 3.0
+"""A shift that is factorised already serves for a trial shift within this factor."""
+
 UNOBSERVED_WEIGHT = 1e-3
 """In a `StatePencil`, a large state that no output sees counts this much beside those that matter most."""
 
@@ -283,12 +286,17 @@ class Pencil:
         shifts = self.slow * np.geomspace(1, span, 1 + round(math.log(span, TRIAL_SHIFT_RATIO)))
         start = self._keep(self._mass_solve(B @ np.exp(-np.arange(B.shape[1]))[:, None]))
         poles = [np.zeros(0, complex)]
-        for shift in [self.slow if self.margin else 0.0, *shifts[1:]]:
+        for shift in [self.slow if self.margin else 0.0, *map(self._factorised_near, shifts[1:])]:
             yield shift
             if self._may_ring:
                 poles.append(ritz_values(partial(self.solve, shift), shift, start))
         for frequency in bands(self.time.exponents(np.concatenate(poles)), self.margin):
             yield complex(self.time.poles(self.margin + 1j * frequency))
+
+    def _factorised_near(self, shift: float) -> float:
+        """A real shift close to `shift` whose factors came from the shelf, or else `shift` itself."""
+        low, high = shift / TRIAL_SHIFT_SLACK, shift * TRIAL_SHIFT_SLACK
+        return next((s.real for s in self.resolvent.kept if not s.imag and low < s.real < high), shift)
 
     def _scale_states(self) -> None:
         """Scale the states by the diagonals of the two Gramians, as estimated from solves at a few shifts."""
