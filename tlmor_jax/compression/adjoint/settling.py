@@ -52,6 +52,9 @@ PATIENCE = 3
 LEAST_PADDED_ORDER = 96
 """The order to which the smallest models are padded, so that they share one compiled program."""
 
+LIFTED_AT_ONCE = 16
+"""The vectors that are taken to the large model's states in one step, which copies them several times."""
+
 CHECKED_SHIFTS = 3
 """The number of shifts, spread over those in use, at which the states are compared with direct solves."""
 
@@ -151,7 +154,11 @@ class _Spaces:
         models = []
         for side, projection, gains in zip(self._sides, projections, self._gains, strict=True):
             A, B, coordinates = _main_directions(projection, self._span, self._truncation)
-            models.append(Dense(A, B * gains, side.lifted(coordinates)))
+            basis = np.empty((self._system.order, len(A)))
+            for start in range(0, len(A), LIFTED_AT_ONCE):
+                columns = slice(start, start + LIFTED_AT_ONCE)
+                basis[:, columns] = side.lifted(coordinates[:, columns])
+            models.append(Dense(A, B * gains, basis))
         states, adjoint = models
         return Linearisation.of_projections(states, adjoint, self._C, self._time)
 
