@@ -41,6 +41,7 @@ def formats():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", formats())
 def test_every_format_stays_sparse(name):
     system = jax.jit(lambda A: tl.LTI(A, ONES, ONES))(formats()[name]())

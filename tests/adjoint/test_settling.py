@@ -86,7 +86,7 @@ slow = pytest.mark.slow
     ("model", "time"),
     [
         pytest.param(lambda: built(plate(flow=5)), 0.3, id="unsymmetric"),
-        pytest.param(with_momenta, 5.0, id="momenta"),
+        pytest.param(with_momenta, 5.0, id="momenta", marks=slow),
         pytest.param(lambda: built(plate()), 0.3, id="symmetric", marks=slow),
         pytest.param(lambda: built(plate(flow=5, growth=20)), 0.3, id="unstable", marks=slow),
         pytest.param(lambda: built(chain()), 5.0, id="structure", marks=slow),
