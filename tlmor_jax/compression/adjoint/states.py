@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from tlmor_jax.compression.growing_space import GrowingSpace
-from tlmor_jax.compression.krylov.pencil import StatePencil
 from tlmor_jax.compression.krylov.space import KrylovSpace
+from tlmor_jax.compression.krylov.state_pencil import StatePencil
 from tlmor_jax.compression.lanczos.ports import inputs_and_outputs
 from tlmor_jax.compression.lanczos.quadratic import QuadraticPencil, Unsuited
 from tlmor_jax.compression.lanczos.space import USUAL_STEPS, LanczosSpace
@@ -182,20 +182,20 @@ class _AdjointMotions(_SecondOrderStates):
         return self._states(positions, s * positions, self._system.C[:, self._layout.v].T @ outputs)
 
     def _states(self, positions: np.ndarray, velocities: np.ndarray, impulse: Matrix = 0.0) -> np.ndarray:
-        _, v, motion, forces, _, weights = self._layout
-        A, E = (M[forces][:, v] for M in sparse_pencil(self._system))
+        motion, forces, weights = self._layout.motion, self._layout.forces, self._layout.weights
+        E, A, motion_factors = self._blocks
         Y = np.empty((self._system.order, positions.shape[1]))
         Y[forces] = weights[:, None] * positions
         left_over = E.T @ (weights[:, None] * velocities) - A.T @ Y[forces] - impulse
-        Y[motion] = self._motion_factors.solve(left_over)
+        Y[motion] = motion_factors.solve(left_over)
         return Y
 
     @cached_property
-    def _motion_factors(self) -> Factors:
-        """The factors of A[motion, v]ᵀ, which is the identity if `second_order` has built a traced model."""
-        return factorise_regular(
-            sparse_pencil(self._system)[0][self._layout.motion][:, self._layout.v].T, "E"
-        )
+    def _blocks(self) -> tuple[Matrix, Matrix, Factors]:
+        """E[forces, v], A[forces, v], and the factors of A[motion, v]ᵀ, which usually is the identity."""
+        A, E = (M[:, self._layout.v] for M in sparse_pencil(self._system))
+        forces = self._layout.forces
+        return E[forces], A[forces], factorise_regular(A[self._layout.motion].T, "E")
 
 
 def _with_velocities(positions: Dense) -> Dense:

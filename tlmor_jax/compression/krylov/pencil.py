@@ -51,9 +51,6 @@ TRIAL_SHIFT_RATIO = 16.0
 TRIAL_SHIFT_SLACK = 3.0
 """A shift that is factorised already serves for a trial shift within this factor."""
 
-UNOBSERVED_WEIGHT = 1e-3
-"""In a `StatePencil`, a large state that no output sees counts this much beside those that matter most."""
-
 SPECTRAL_RADIUS_SAFETY = 100.0
 """No pole is faster than this multiple of the spectral radius that the power iteration estimates."""
 
@@ -337,30 +334,6 @@ class Pencil:
         """Bring B and C into the scaled coordinates of the model E⁻¹A."""
         self.B = self._scaled(self._mass_solve(self.B))
         self.C = (self._keep(self.C.T) * self._scale).T
-
-
-class StatePencil(Pencil):
-    """A pencil whose basis holds the system's own states, even those that no output sees. E is regular."""
-
-    def _prefers_transpose(self, B: np.ndarray, C: np.ndarray) -> bool:
-        return False
-
-    def _may_drop_states(self, A: Matrix) -> bool:
-        return False
-
-    def _balancing_scale(self, reached: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        """A limit on the units keeps the states that are hardly observed from being lost in rounding."""
-        largest_scaled_state = np.sqrt(reached * observed).max()
-        return np.minimum(np.sqrt(reached / observed), 1 / (UNOBSERVED_WEIGHT * largest_scaled_state))
-
-    @property
-    def input_unit(self) -> float:
-        """The factor by which the pencil's B, and so its states, have been divided."""
-        return self._units[0]
-
-    def solved_states(self, shift: complex, inputs: np.ndarray) -> np.ndarray:
-        """(sE − A)⁻¹B · `inputs` of the system at s = `shift`, by a solve like that of `transfer`."""
-        return self.resolvent.solve(shift, self._ports[0] @ inputs) * self._sizes * self.input_unit
 
 
 def _embedded(X: np.ndarray, rows: np.ndarray, order: int) -> np.ndarray:
