@@ -52,6 +52,7 @@ __all__ = [
     "step",
     "tl_bt",
     "tl_irka",
+    "to_cauer",
     "to_control",
     "to_pymor",
     "to_scipy",

@@ -10,7 +10,7 @@ from tlmor_jax.analysis.simulation.responses import impulse, simulate, step
 from tlmor_jax.batching.batch import batch
 from tlmor_jax.compression.compress import compress
 from tlmor_jax.driver.result import Interrupted, Result
-from tlmor_jax.io import load, load_samples, save, to_spice
+from tlmor_jax.io import load, load_samples, save, to_cauer, to_spice
 from tlmor_jax.kernel.status import Status
 from tlmor_jax.methods.check import check
 from tlmor_jax.methods.fit import fit

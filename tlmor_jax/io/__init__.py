@@ -15,13 +15,13 @@
 | `layout`, `headers`, `table` | find the samples' rows, the names of their columns, and their numbers |
 | `columns`, `signal_names` | choose the responses and doubt the times; find the signals in the names |
 | `listing` | keeps the names in a message short |
-| `spice` | `to_spice`, which writes a model as a subcircuit. Subcircuits are not read back |
+| `spice` | `to_spice`, which writes a model as a subcircuit, and `to_cauer`. Subcircuits are not read back |
 """
 
 from tlmor_jax.io.atomic import atomic_write
 from tlmor_jax.io.reading import load
 from tlmor_jax.io.samples import load_samples
-from tlmor_jax.io.spice import to_spice
+from tlmor_jax.io.spice import to_cauer, to_spice
 from tlmor_jax.io.writing import check_output, save
 
-__all__ = ["atomic_write", "check_output", "load", "load_samples", "save", "to_spice"]
+__all__ = ["atomic_write", "check_output", "load", "load_samples", "save", "to_cauer", "to_spice"]

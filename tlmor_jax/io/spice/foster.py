@@ -34,21 +34,30 @@ class Branch(NamedTuple):
     tau: float
 
 
-def foster_chain(model: Dense, D: float) -> list[Branch] | None:
-    """The branches in series whose impedance is C (sI − A)⁻¹B + D, from the pin on.
+class NotRC(ValueError):
+    """No chain of positive resistors and capacitors has this impedance. The message says why."""
 
-    Returns None if no chain of positive resistors and capacitors has that impedance.
+
+def foster_chain(model: Dense, D: float, tol: float = MAX_CHAIN_ERROR) -> list[Branch]:
+    """The branches in series whose impedance is C (sI − A)⁻¹B + D to the relative `tol`, from the pin on.
+
+    Raises:
+        NotRC: If there are no such branches.
     """
+    if D < 0:
+        raise NotRC(f"its D, the resistance in series, is {D:.3g}")
     if not model.order:
-        return [Branch(D, 0.0)] if D > 0 else None
-    if D < 0 or has_zero_eigenvalue(model.A):
-        return None
+        if not D:
+            raise NotRC("it is zero")
+        return [Branch(D, 0.0)]
+    if has_zero_eigenvalue(model.A):
+        raise NotRC("it has a pole at 0, so that no steady current can flow through it")
     try:
         poles, residues = _partial_fractions(model)
-    except np.linalg.LinAlgError:  # a defective pole
-        return None
+    except np.linalg.LinAlgError:
+        raise NotRC("it has a double pole") from None
     if not (poles.real < 0).all():
-        return None
+        raise NotRC("it has a pole that does not decay")
     rates = abs(poles)
     slowest, fastest = rates.min() / FREQUENCY_MARGIN, rates.max() * FREQUENCY_MARGIN
 
@@ -62,11 +71,12 @@ def foster_chain(model: Dense, D: float) -> list[Branch] | None:
     past_poles, at_signals = impedance(np.array([fastest, MAX_SIGNAL_RATE]))
     if MIN_BRANCH_FRACTION * past_poles < D or at_signals < 2 * D:
         chain.append(Branch(D, 0.0))
-    has_real_poles = (abs(poles.imag) <= REPEATED_POLE_TOLERANCE * rates)[kept].all()
-    if not (chain and has_real_poles and all(branch.R > 0 for branch in chain)):
-        return None
-    if not _reproduces(chain, model, D, np.append(sweep_frequencies(slowest, fastest), 0)):
-        return None
+    if not (abs(poles.imag) <= REPEATED_POLE_TOLERANCE * rates)[kept].all():
+        raise NotRC("it has complex poles")
+    if not (chain and all(branch.R > 0 for branch in chain)):
+        raise NotRC("one of its terms R / (1 + sτ) has a negative R" if chain else "it is zero")
+    if not _reproduces(chain, model, D, np.append(sweep_frequencies(slowest, fastest), 0), tol):
+        raise NotRC("it has a double pole, or rounding in its basis hides its terms R / (1 + sτ)")
     # Nodal equations lose the digits of a high impedance that lies between a low one and the reference.
     return sorted(chain, key=lambda branch: -branch.R / np.sqrt(branch.tau or 1 / fastest))
 
@@ -83,12 +93,12 @@ def _partial_fractions(model: Dense) -> tuple[np.ndarray, np.ndarray]:
     return poles[starts], np.add.reduceat(residues, starts)
 
 
-def _reproduces(chain: list[Branch], model: Dense, D: float, frequencies: np.ndarray) -> bool:
+def _reproduces(chain: list[Branch], model: Dense, D: float, frequencies: np.ndarray, tol: float) -> bool:
     """Whether the chain's impedance is the model's transfer function at each of these complex frequencies."""
     R, tau = np.transpose(chain)
     for s in frequencies:
         expected = (model.C @ resolvent(model.A, s) @ model.B).item() + D
-        if not abs((R / (1 + s * tau)).sum() - expected) <= MAX_CHAIN_ERROR * abs(expected):
+        if not abs((R / (1 + s * tau)).sum() - expected) <= tol * abs(expected):
             return False
     return True
 
@@ -96,6 +106,8 @@ def _reproduces(chain: list[Branch], model: Dense, D: float, frequencies: np.nda
 def draw_chain(netlist: Netlist, chain: list[Branch], pin: str) -> None:
     """Add the branches to `netlist`, in series from `pin` to the reference."""
     netlist.comment("A Foster chain. Its inner nodes have no physical meaning.")
+    netlist.comment("As a thermal model it is right only with ref at a fixed temperature.")
+    netlist.comment("Do not put a heat sink at ref: a Cauer ladder is needed for that.")
     nodes = [pin, *numbered("n", len(chain) - 1), REFERENCE]
     for branch, *ends in zip(chain, nodes, nodes[1:], strict=False):
         netlist.add("R", *ends, value=branch.R)
