@@ -107,3 +107,27 @@ def step_error(fom, rom, horizon):
         )
 
     return relative_error(integrated(fom), integrated(rom), horizon)
+
+
+def output_errors_and_norms(fom, rom, horizon, match="impulse"):
+    """The norms of each row of h − ĥ and of h, by quadrature or, in discrete time, by their sums."""
+
+    def response_model(model):
+        (A, B, C), m = explicit(model), model.inputs
+        if match == "impulse":
+            return A, B, C
+        held = np.eye(m) if model.dt else np.zeros((m, m))
+        return (
+            np.block([[A, B], [np.zeros((m, len(A))), held]]),
+            np.eye(len(A) + m)[:, -m:],
+            np.c_[C, model.D],
+        )
+
+    models = response_model(fom), response_model(rom)
+    if fom.dt:
+        steps = int(horizon / fom.dt + 1e-9) + (match == "step")
+        full, reduced = (markov(tl.LTI(*model), steps) for model in models)
+    else:
+        widths = _panels(np.concatenate([np.linalg.eigvals(A) for A, _, _ in models]), horizon)
+        full, reduced = (_samples(model, widths).reshape(-1, fom.outputs, fom.inputs) for model in models)
+    return np.linalg.norm(full - reduced, axis=(0, 2)), np.linalg.norm(full, axis=(0, 2))

@@ -39,6 +39,39 @@ def tlmor(capsys, tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
+def test_the_remedy_for_a_small_output_is_a_flag_that_works(tlmor, heat):
+    tl.save("fom.mat", tl.LTI(heat.A, heat.B, np.eye(heat.order)[[70, 130]] * [[1], [1e-4]]))
+    line = "reduce fom.mat --order 4 --horizon 1 --effort 0.1"
+    assert "in output 1. Pass --output-weights equal" in tlmor(line)[1]
+    plain = json.loads(tlmor(f"{line} --json")[1])
+    equal = json.loads(tlmor(f"{line} --json --output-weights equal --input-weights 2")[1])
+    assert equal["output_errors"][1] < plain["output_errors"][1] / 2
+    assert (plain["output_weights"], equal["input_weights"]) == (None, [2])
+    assert "max |output_weights * (y - y_rom)|" in tlmor(f"{line} --output-weights 1,1e4")[1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--output-weights 1,2", "--output-weights must have one number for each output"),
+        ("--input-weights=-1", "--input-weights must be positive"),
+        ("--input-weights same", "write it as equal"),
+        ("--output-weights 2 --method tl_bt", "--output-weights does not go with --method tl_bt"),
+        ("--output-weights 2 --structure rc", "same numbers for --input-weights and --output-weights"),
+    ],
+)
+def test_bad_weights_are_named_as_flags(tlmor, flags, cause):
+    status, _, err = tlmor(f"{HEAT} {flags}")
+    assert status == 2 and cause in err
+
+
+def test_the_further_errors_of_irka_are_on_the_horizon_too(tlmor, heat):
+    found = json.loads(tlmor(f"{HEAT} --method irka --json -o rom.npz")[1])
+    assert found["output_errors"] == [pytest.approx(found["relative_error"])]
+    assert found["extended_error"] == pytest.approx(relative_error(heat, tl.load("rom.npz"), 2))
+
+
 def test_reduce_saves_what_it_reports_and_check_agrees(tlmor, heat):
     tl.save("fom.mat", heat)
     status, out, err = tlmor("reduce fom.mat --order 5 --horizon 1 --effort 0.2 -o rom.mat")

@@ -24,10 +24,14 @@ FLAGS = {
     },
     "cdfbade": {"reduce": "--dt --match --dc-gain", "check": "--dt --match"},
     "19e8def": {"reduce": f"{SAMPLE_FLAGS} --structure --ports", "check": SAMPLE_FLAGS},
-    "current": {"reduce": "--time", "check": "--time"},
+    "current": {"reduce": "--time --input-weights --output-weights", "check": "--time"},
 }
 
-OTHER_FLAGS = {"reduce": "-h -o --st --sta --ma --p --t", "check": "-h", "demo": "-h --help"}
+OTHER_FLAGS = {
+    "reduce": "-h -o --st --sta --ma --p --t --i --in --inp --inpu --input --ou --out --outp --outpu",
+    "check": "-h",
+    "demo": "-h --help",
+}
 """The short flags, and the abbreviations that had to be declared to stay unambiguous."""
 
 CHOICES = {
@@ -36,7 +40,7 @@ CHOICES = {
     "--samples": "impulse step",
     "--weights": "linear log",
     "--structure": "passive second_order rc",
-    "--ports": "signal impedance admittance",
+    "--ports": "signal impedance admittance cauer",
 }
 
 JSON_KEYS = {
@@ -46,7 +50,10 @@ JSON_KEYS = {
         "reduce": "least_order method status message converged steps output",
     },
     "19e8def": {"both": "samples noise", "reduce": "structure free_error"},
-    "current": {"check": "kind slope curvature gradient_mismatch"},
+    "current": {
+        "reduce": "output_errors extended_error input_weights output_weights",
+        "check": "kind slope curvature gradient_mismatch",
+    },
 }
 """Those of cdfbade include those of d18c7cd."""
 
@@ -122,6 +129,10 @@ def outcome(top, command, flag, spelling):
         # current
         ("reduce M --time 3 --t 1e-3", {"time": 3, "tol": 1e-3}),
         ("check M R --time seconds", {"time": "seconds"}),
+        (
+            "reduce M --input-weights 1,2.5 --output-weights equal --out R --input 2",
+            {"input_weights": [1, 2.5], "output_weights": "equal", "output": "R", "inputs": 2},
+        ),
     ],
 )
 def test_flags_keep_their_meaning(line, meaning):

@@ -75,6 +75,7 @@ def test_a_result(first, method, status, error):
     for result in loaded, pickle.loads(pickle.dumps(loaded)), jax.tree.map(lambda leaf: leaf, loaded):
         assert (result.method, result.status, result.horizon) == (method, tl.Status[status], 2)
         assert result.converged and not result.stable
+        assert result.output_errors is None and result.extended_error is None
         assert error in str(result) and f"{result.optimality.e_c:.1e}" in str(result)
     assert loaded.relative_error == pytest.approx(relative_error(first["fom"], loaded.rom, 2), rel=1e-8)
     assert tl.h2_error(first["fom"], loaded.rom, 2) == pytest.approx(loaded.error, rel=1e-8)

@@ -9,17 +9,22 @@ from typing import Any
 import jax
 import numpy as np
 
+from tlmor_jax.analysis.outputs import norms_of
 from tlmor_jax.batching.processes import solve_across_processes
 from tlmor_jax.compression.compress import compressed
+from tlmor_jax.compression.response_of import response_of
 from tlmor_jax.driver.result import Result
 from tlmor_jax.driver.run import warn_of
+from tlmor_jax.kernel.criterion import IMPULSE
 from tlmor_jax.methods.irka import irka, tl_irka
 from tlmor_jax.methods.minimize import minimize
 from tlmor_jax.methods.reduce import reduce
 from tlmor_jax.methods.tl_bt import tl_bt
+from tlmor_jax.models.compressed import Compressed
 from tlmor_jax.models.exchange import as_lti
 from tlmor_jax.models.full_model import as_full_model, horizon_for, order_for
 from tlmor_jax.models.lti import LTI, SMALL_ORDER
+from tlmor_jax.models.weighting import Weights
 from tlmor_jax.problem.monitor import batch_progress
 from tlmor_jax.runtime.arguments import as_horizon
 from tlmor_jax.runtime.devices import device, own_cpu
@@ -38,6 +43,12 @@ LARGE_MODEL_TOLERANCE = 1e-8
 
 A case that needs more accuracy uses the original model.
 """
+
+MAX_SHARED_BLUR = 1e-6
+"""A compressed model is shared only if its error is below this fraction of the norm of every output."""
+
+WEIGHTS = "input_weights", "output_weights"
+"""The arguments of `reduce` that weight its ports."""
 
 Case = dict[str, Any]
 """The arguments of one call of the method, by name."""
@@ -61,14 +72,26 @@ class _CaseProgress(Progress):
 
 
 def _varies(name: str, value: Any) -> bool:
-    """Whether an argument has an entry for each case. An array `x0` does not: it is one initial state."""
+    """Whether an argument has an entry for each case.
+
+    An array `x0` does not, as it is one initial state. Nor do flat weights, which have one for each port.
+    """
+    if name in WEIGHTS:
+        return isinstance(value, list | np.ndarray | jax.Array) and not _is_flat(value)
     if isinstance(value, list | range):
         return True
     return isinstance(value, np.ndarray | jax.Array) and value.ndim > 0 and name != "x0"
 
 
+def _is_flat(weights: Any) -> bool:
+    """Whether this list or array holds single numbers, and not the weights of several cases."""
+    if not isinstance(weights, list):
+        return weights.ndim < 2
+    return not any(entry is None or isinstance(entry, str) or np.ndim(entry) for entry in weights)
+
+
 def _cases(method: Callable[..., Result], arguments: dict[str, Any]) -> list[Case]:
-    """The arguments of each case. Every model, horizon and order is checked here, before any work starts."""
+    """The arguments of each case. Models, horizons, orders and weights are checked before any work starts."""
     varying = {name: value for name, value in arguments.items() if _varies(name, value)}
     lengths = {name: len(value) for name, value in varying.items()}
     if len(set(lengths.values())) != 1:
@@ -85,11 +108,12 @@ def _cases(method: Callable[..., Result], arguments: dict[str, Any]) -> list[Cas
     takes_samples = method in (reduce, minimize)
     for case in cases:
         case["fom"] = as_full_model(case["fom"], "fom") if takes_samples else as_lti(case["fom"], "fom")
-        if is_traced(case["fom"], case.get("horizon"), case.get("init")):
+        if is_traced(case["fom"], *map(case.get, ("horizon", "init", *WEIGHTS))):
             raise ValueError("batch cannot be traced. Inside jit or grad, use jax.vmap on the method.")
         horizon_for(case["fom"], math.inf if method is irka else case.get("horizon"))
         if case.get("order") is not None:
             order_for(case["fom"], case["order"])
+        Weights.checked(case["fom"], *map(case.get, WEIGHTS))
     return cases
 
 
@@ -112,16 +136,26 @@ def _shared_models(method: Callable[..., Result], cases: list[Case]) -> dict[LTI
             model = compressed(fom, max(horizons), tol)
         except ValueError:  # the case that causes this error will raise it itself
             continue
-        if model.error <= LARGE_MODEL_TOLERANCE and model.order < fom.order:
+        is_useful = model.error <= LARGE_MODEL_TOLERANCE and model.order < fom.order
+        if is_useful and _keeps_each_output(model, min(horizons)):
             small[fom] = model
     return small
 
 
+def _keeps_each_output(model: Compressed, horizon: float) -> bool:
+    """Whether the compression has kept even the smallest output well enough to measure its error."""
+    if model.outputs == 1:
+        return True
+    found = norms_of(response_of(model, horizon, IMPULSE, "fom"))
+    return bool((found.blur <= MAX_SHARED_BLUR * found.norms).all())
+
+
 def _sees_impulse_only(case: Case) -> bool:
-    """Whether the case depends on its full model only through the impulse response on the horizon."""
+    """Whether the case depends on its full model only through the plain impulse response on the horizon."""
     starts_from_irka = isinstance(case.get("init"), str) and case["init"] == "irka"
     is_impulse = isinstance(case["fom"], LTI) and case.get("match") in (None, "impulse")
-    return is_impulse and case.get("x0") is None and case.get("structure") is None and not starts_from_irka
+    is_plain = all(case.get(name) is None for name in ("x0", "structure", *WEIGHTS))
+    return is_impulse and is_plain and not starts_from_irka
 
 
 def _solve(method: Callable[..., Result], case: Case, small: LTI | None) -> Result:
@@ -181,7 +215,8 @@ def batch(method: Callable[..., Result], **arguments: Any) -> list[Result]:
     Args:
         method: `reduce`, `minimize`, `tl_irka`, `irka` or `tl_bt`.
         **arguments: The method's arguments, by name. One given as a list, a range or a flat array has an
-            entry for each case; any other, a tuple (A, B, C) or an array `x0` too, is the same for all.
+            entry for each case; any other, a tuple (A, B, C) or an array `x0` too, is the same for all. So
+            are flat weights: to vary them, give a list with the weights of each case.
 
     Returns:
         One `Result` for each case, in order.

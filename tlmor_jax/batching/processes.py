@@ -22,8 +22,8 @@ def _encode(result: Result) -> dict[str, Any]:
 
 def _decode(fom: LTI, fields: dict[str, Any]) -> Result:
     """The inverse of `_encode`. The reduced model gets the sample time and the names of `fom`."""
-    for name in ("history", "singular_values", "x0"):
-        if fields[name]:
+    for name in ("history", "singular_values", "x0", "output_errors", "input_weights", "output_weights"):
+        if fields[name] is not None:
             fields[name] = np.array(fields[name])
     fields["rom"] = LTI(*fields["rom"], **labels(fom))
     fields["status"] = Status[fields["status"]]

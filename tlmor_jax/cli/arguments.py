@@ -11,7 +11,10 @@ EXAMPLES = "circuit", "flow", "heat", "heat_2d", "mass_spring", "penzl"
 """The names in `examples.__all__`. They are repeated here, as importing that module would import NumPy."""
 
 OPTIONS = {
-    "reduce": ("tol", "stable", "margin", "effort", "seed", "match", "dc_gain", "structure"),
+    "reduce": (
+        *("tol", "stable", "margin", "effort", "seed", "match", "dc_gain", "structure"),
+        *("input_weights", "output_weights"),
+    ),
     "minimize": ("stable", "margin", "match"),
     "tl_irka": (),
     "tl_bt": (),
@@ -31,6 +34,14 @@ def _names(text: str) -> dict[str, str | None]:
     if not all(role.strip() and equals for role, equals, _ in pairs):
         raise argparse.ArgumentTypeError(f"write it as A=Af,B=Bf,E=, not as {text!r}")
     return {role.strip(): name.strip() or None for role, _, name in pairs}
+
+
+def _weights(text: str) -> str | list[float]:
+    """Parse the weights of the inputs or the outputs: "1,2.5" becomes [1.0, 2.5]."""
+    try:
+        return text if text == "equal" else [float(item) for item in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write it as equal, or as 1,2.5 for two, not as {text!r}") from None
 
 
 def _add_model_arguments(command: argparse.ArgumentParser) -> None:
@@ -59,6 +70,11 @@ def _add_model_arguments(command: argparse.ArgumentParser) -> None:
         help="the end of the horizon, or inf for a stable model; optional with --samples",
     )
     add_flags(command)
+
+
+def _beginnings(full: str, shortest: int) -> list[str]:
+    """The abbreviations of a flag that have at least `shortest` characters, counting its dashes."""
+    return [full[:length] for length in range(shortest, len(full))]
 
 
 def _add_reduce_arguments(reduce: argparse.ArgumentParser) -> None:
@@ -91,6 +107,16 @@ def _add_reduce_arguments(reduce: argparse.ArgumentParser) -> None:
     reduce.add_argument(
         "--structure", choices=("passive", "second_order", "rc"), help="give the reduced model this structure"
     )
+    for port in "input", "output":
+        reduce.add_argument(
+            f"--{port}-weights",
+            type=_weights,
+            metavar="W",
+            help=f"how much each {port} counts in the error: numbers such as 1,20, or equal",
+        )
+    # Released abbreviations of --inputs and --output, which these two would make ambiguous.
+    reduce.add_argument(*_beginnings("--inputs", 3), dest="inputs", type=int, help=argparse.SUPPRESS)
+    reduce.add_argument(*_beginnings("--output", 4), dest="output", help=argparse.SUPPRESS)
     reduce.add_argument("--effort", type=float, metavar="X", help="search X times as long")
     reduce.add_argument("--seed", type=int, metavar="N", help="the seed of the search")
     reduce.add_argument(
@@ -98,7 +124,7 @@ def _add_reduce_arguments(reduce: argparse.ArgumentParser) -> None:
     )
     reduce.add_argument(
         "--ports",
-        choices=("signal", "impedance", "admittance"),
+        choices=("signal", "impedance", "admittance", "cauer"),
         help="with -o ROM.cir, what the pins are; the default, signal, has voltages in and out",
     )
     reduce.add_argument("--plot", metavar="FILE", help="save a one-page report as .png, .pdf or .svg")

@@ -10,20 +10,27 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import tlmor_jax as tl
+from tlmor_jax.analysis.comparison import compare
 from tlmor_jax.cli.arguments import EXAMPLES
 from tlmor_jax.cli.console import report, show
 from tlmor_jax.cli.exits import Exit
 from tlmor_jax.cli.wording import with_flags
-from tlmor_jax.driver.assessment import Assessment, assess
+from tlmor_jax.driver.assessment import Assessment, assess_on_samples, assessment_of
+from tlmor_jax.driver.further_errors import further_errors
 from tlmor_jax.driver.verdict import verdict
 from tlmor_jax.io import atomic_write, check_output
 from tlmor_jax.io.listing import listed
 from tlmor_jax.io.spice import check_circuit, safe_name
+from tlmor_jax.kernel.criterion import IMPULSE
 from tlmor_jax.models.descriptor import finite_order
 from tlmor_jax.models.full_model import FullModel
+from tlmor_jax.problem.request import Request
 from tlmor_jax.runtime.arguments import as_horizon
 from tlmor_jax.runtime.progress import Progress
+from tlmor_jax.runtime.settings import numerics
 
 
 def _reduce(fom: FullModel, order: int | None, horizon: float | None, **options: Any) -> tl.Result:
@@ -39,9 +46,13 @@ def _minimize(fom: tl.LTI, order: int, horizon: float, **options: Any) -> tl.Res
 def _irka(fom: tl.LTI, order: int, horizon: float) -> tl.Result:
     """IRKA's result, with its error measured on `horizon` as for the other methods."""
     result = tl.irka(fom, order)
-    measured = assess(fom, result.rom, horizon)
+    with numerics():
+        both = compare(fom, result.rom, horizon)
+        measured = assessment_of(both, result.rom, horizon, IMPULSE)
+        request = Request("irka", fom, order, horizon)
+        further = further_errors(request, both.reduced.model, both.full, IMPULSE, measured.trusted)
     status = verdict(result.status, measured.relative_error, is_doubtful=not measured.trusted)
-    return dataclasses.replace(result, **vars(measured), status=status)
+    return dataclasses.replace(result, **vars(measured), **further, status=status)
 
 
 METHODS: dict[str, Callable[..., tl.Result]] = {
@@ -91,7 +102,9 @@ def _full_model(arguments: Namespace) -> FullModel:
 
 
 def _finite_or_none(value: Any) -> Any:
-    """`value`, or None in place of inf and NaN, which JSON does not have."""
+    """`value`, or None in place of inf and NaN, which JSON does not have. An array becomes a list."""
+    if isinstance(value, np.ndarray):
+        return [_finite_or_none(entry) for entry in value.tolist()]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -175,6 +188,10 @@ def _print_result(arguments: Namespace, fom: FullModel, result: tl.Result) -> No
             "least_order": bool(result.least_order),
             "structure": result.structure,
             "free_error": result.free_error,
+            "output_errors": result.output_errors,
+            "extended_error": result.extended_error,
+            "input_weights": result.input_weights,
+            "output_weights": result.output_weights,
             "status": result.status.name.lower(),
             "message": result.status.message,
             "output": arguments.output,
@@ -220,7 +237,7 @@ def check(arguments: Namespace) -> int:
     with Progress() as progress:
         progress.stage = "measuring"
         if isinstance(fom, tl.Samples):  # samples give an error, but no optimality conditions
-            measured = assess(fom, rom, arguments.horizon, arguments.match)
+            measured = assess_on_samples(fom, rom, arguments.horizon)
         else:
             measured = tl.check(fom, rom, arguments.horizon, match=arguments.match or "impulse")
     if arguments.json:

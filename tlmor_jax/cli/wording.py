@@ -23,6 +23,7 @@ _BARE_ARGUMENT = re.compile(
     rf"|(?<=Leave )(?:{_ARGUMENT})(?= out)"
     r"|(?<=smaller )margin"
     r"|(?<!\S)(?:tol|dc_gain)(?=[.,;]?(?:\s|$))(?! =)"
+    r"|(?<=[a-z] )(?:in|out)put_weights\b"  # after a word, and so not in the formula of the output bound
 )
 """Finds an argument without a value, where it cannot be an ordinary word."""
 

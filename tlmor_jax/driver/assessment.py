@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from tlmor_jax.analysis.comparison import Comparison, compare, matching_models
+from tlmor_jax.analysis.comparison import Comparison
 from tlmor_jax.analysis.conditions.optimality import Optimality, conditions_if_any
 from tlmor_jax.analysis.misfit import Misfit
 from tlmor_jax.kernel.arrays import Matrix, frozen
@@ -19,8 +19,7 @@ from tlmor_jax.kernel.rounding import MAX_EXP_ARGUMENT
 from tlmor_jax.kernel.time_base import TimeBase
 from tlmor_jax.linalg.scaling import block_eigenvalues, eigenvalues
 from tlmor_jax.models.dense_form import dense_form
-from tlmor_jax.models.exchange import as_lti
-from tlmor_jax.models.full_model import as_full_model, criterion_for, horizon_for
+from tlmor_jax.models.full_model import horizon_for
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.models.samples import Samples
 from tlmor_jax.runtime.arguments import as_horizon
@@ -106,14 +105,23 @@ class Assessment:
             return f"no model of order {self._order()} can get below {rounded_down(self.lower_bound)}"
         return None
 
+    def _response_name(self) -> str:
+        """The word or words before "response" that say whose error is measured."""
+        return self.match
+
+    def _bounded_signals(self) -> tuple[str, str]:
+        """The two signals of the output bound, as `print` writes them: the outputs' error, and its cause."""
+        if self.match != "step":
+            return "y - y_rom", "u"
+        return "y - y_rom", "u'" if self.rom.dt is None else "diff(u)"
+
     def _output_bound(self) -> str:
         """What `print` says of the largest error in the outputs, for any input u."""
-        is_discrete = self.rom.dt is not None
-        if self.match == "step":
-            input_norm = "|diff(u)|_l2" if is_discrete else "|u'|_L2, if u(0) = 0"
-        else:
-            input_norm = "|u|_l2" if is_discrete else "|u|_L2"
-        return f"max |y - y_rom| <= {self.error:.4e} * {input_norm}"
+        error, u = self._bounded_signals()
+        if self.rom.dt is not None:
+            return f"max |{error}| <= {self.error:.4e} * |{u}|_l2"
+        start = ", if u(0) = 0" if self.match == "step" else ""
+        return f"max |{error}| <= {self.error:.4e} * |{u}|_L2{start}"
 
     def _proofs(self) -> dict[str, str]:
         """The rows of `print` that only the matrices of a full model can prove."""
@@ -132,8 +140,8 @@ class Assessment:
     def _summary(self, rows: dict[str, str]) -> str:
         """The text of `print`, after these first rows. It is ASCII, so that it prints in any terminal."""
         rows["relative error"] = f"{self.relative_error:.4e}"
-        if self.match == "step":
-            rows["relative error"] += " in the step response"
+        if self._response_name() != "impulse":
+            rows["relative error"] += f" in the {self._response_name()} response"
         rows |= self._comparisons()
         if self.noise is None:
             rows |= self._proofs()
@@ -173,26 +181,20 @@ def rounded_down(bound: float) -> str:
     return f"{math.floor(bound / unit) * unit:.2e}"
 
 
-def assess(fom: object, rom: object, horizon: float | None, match: str | None = None) -> Assessment:
-    """Measure `rom` against `fom`, which may be samples."""
-    full = as_full_model(fom)
-    end = as_horizon(horizon_for(full, horizon))
-    criterion = criterion_for(full, match)
-    if isinstance(full, Samples):
-        misfit = Misfit.of(full, rom, end)
-        return Assessment(
-            rom=as_lti(rom),
-            horizon=end,
-            error=float(misfit.error),
-            relative_error=float(misfit.relative_error),
-            optimality=None,
-            compression_error=0.0,
-            match=criterion.name,
-            noise=misfit.noise(),
-        )
-    full, reduced = matching_models(full, rom, criterion)
-    with numerics():
-        return assessment_of(compare(full, reduced, end, criterion), reduced, end, criterion)
+def assess_on_samples(samples: Samples, rom: LTI, horizon: float | None) -> Assessment:
+    """Measure `rom` against `samples`."""
+    end = as_horizon(horizon_for(samples, horizon))
+    misfit = Misfit.of(samples, rom, end)
+    return Assessment(
+        rom=rom,
+        horizon=end,
+        error=float(misfit.error),
+        relative_error=float(misfit.relative_error),
+        optimality=None,
+        compression_error=0.0,
+        match=samples.kind,
+        noise=misfit.noise(),
+    )
 
 
 def assessment_of(both: Comparison, rom: LTI, horizon: float, criterion: Criterion) -> Assessment:

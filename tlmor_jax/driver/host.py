@@ -28,8 +28,8 @@ from tlmor_jax.runtime.progress import Progress
 from tlmor_jax.runtime.settings import numerics
 
 
-def solve(request: Request, algorithm: Algorithm) -> Result:
-    """Run the algorithm on the request's problem. Ctrl-C raises `Interrupted` with the best model so far."""
+def solve(request: Request, algorithm: Algorithm) -> tuple[Result, Problem]:
+    """The algorithm's result, and the problem that it solved. Ctrl-C raises `Interrupted`."""
     of_batch = batch_progress.get()
     display = contextlib.nullcontext(of_batch) if of_batch else Progress()
     with numerics(), display as progress:
@@ -37,7 +37,7 @@ def solve(request: Request, algorithm: Algorithm) -> Result:
         run = _HostRun(request, algorithm, progress)
         try:
             problem, outcome = run.solution()
-            return _result(request, problem, outcome, ports)
+            return _result(request, problem, outcome, ports), problem
         except KeyboardInterrupt:
             best = run.best_so_far()
             if best is None or of_batch:

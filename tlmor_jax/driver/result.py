@@ -8,14 +8,21 @@ import jax
 import numpy as np
 
 from tlmor_jax.analysis.conditions.optimality import Optimality
-from tlmor_jax.driver.assessment import Assessment, table
+from tlmor_jax.driver.assessment import Assessment, table, window
 from tlmor_jax.kernel.arrays import Matrix
 from tlmor_jax.kernel.status import STATUSES, Status
 from tlmor_jax.responses.uncertainty import is_too_uncertain
 from tlmor_jax.runtime.settings import is_traced
+from tlmor_jax.structures.by_name import structure_named
 
 _LAST_SUCCESS = Status.ZERO_RESPONSE.code
 """The statuses up to this code mean that a method has reached its goal."""
+
+FAR_WORSE = 3.0
+"""`print` names an output whose relative error is more than this multiple of that of the whole response."""
+
+NEGLIGIBLE_OUTPUT_ERROR = 1e-6
+"""It names no output with a relative error below this, as that may be no more than its uncertainty."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +37,12 @@ class Result(Assessment):
             max ‖y(t) − ŷ(t)‖ ≤ error · ‖u‖, with the L² norm of u on [0, horizon], or of u′ for a step.
             Against samples it is the root of their weighted sum, and gives no output bound.
         relative_error: `error` over the norm of the full model's response.
+        output_errors: The relative error of each output, whatever the weights of the outputs. An output that
+            does not respond has 0 if that of `rom` does not either, and else inf.
+        extended_error: The relative error on [0, 2 · horizon], or inf if that overflows. None for samples and
+            on an infinite horizon. This and `output_errors` are None if traced, or after Ctrl-C.
+        input_weights, output_weights: The weights of `reduce` as numbers, or None. With them the errors, the
+            lower bound and `optimality` are those of diag(output_weights) · h · diag(input_weights).
         lower_bound: From `reduce` on a model, a relative error that none of this order gets below. Else None.
         noise: For samples, an estimate of their noise, relative like `relative_error`. Else None.
         least_order: Whether it is proven that no lower order meets `tol`.
@@ -66,6 +79,10 @@ class Result(Assessment):
     free_error: float | None = None
     advice: str | None = None
     notes: tuple[tuple[str, str], ...] = ()
+    output_errors: Any = None  # an array, or from `fit` a list of them
+    extended_error: Any = None
+    input_weights: np.ndarray | None = None
+    output_weights: np.ndarray | None = None
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
@@ -88,10 +105,49 @@ class Result(Assessment):
         trusted = uncertain ^ True  # "not", for a bool and for an array alike
         return _as_returned("trusted", trusted) if _has_come_out(self) else trusted
 
+    def _response_name(self) -> str:
+        is_weighted = self.input_weights is not None or self.output_weights is not None
+        return f"weighted {self.match}" if is_weighted else self.match
+
+    def _bounded_signals(self) -> tuple[str, str]:
+        error, u = super()._bounded_signals()
+        if self.output_weights is not None:
+            error = f"output_weights * ({error})"
+        return error, u if self.input_weights is None else f"{u} / input_weights"
+
     def _comparisons(self) -> dict[str, str]:
-        if self.structure is None:
-            return {}
-        return {"free optimum": f"{self.free_error:.4e} for a stable model without the structure"}
+        rows = {}
+        if worst := self._worst_output():
+            rows["worst output"] = worst
+        if self.extended_error is not None:
+            rows["extended error"] = f"{self.extended_error:.2e} on {window(2 * self.horizon)}"
+        if self.structure is not None:
+            rows["free optimum"] = f"{self.free_error:.4e} for a stable model without the structure"
+        return rows
+
+    def _worst_output(self) -> str | None:
+        """What `print` says of the worst output that responds, if it is far worse than the whole."""
+        if self.output_errors is None:
+            return None
+        errors = np.where(np.isfinite(self.output_errors), self.output_errors, 0)
+        worst = errors.argmax()
+        if errors[worst] <= max(FAR_WORSE * self.relative_error, NEGLIGIBLE_OUTPUT_ERROR):
+            return None
+        names = self.rom.output_names
+        label = f"output {worst}" + (f", {names[worst]!a}" if names else "")
+        return f"{errors[worst]:.2e} in {label}. {self._remedy_for_output()}"
+
+    def _remedy_for_output(self) -> str:
+        """How to make a small output count for more in the error."""
+        if self.method == "fit":
+            return "Scale the outputs to one size, in the target and in build"
+        if self.method != "reduce":
+            return 'Use reduce with output_weights="equal"'
+        if self.structure and structure_named(self.structure).pairs_ports:
+            return "Raise its entry in both input_weights and output_weights"
+        if self.output_weights is not None:
+            return "Raise its entry in output_weights"
+        return 'Pass output_weights="equal" to count all alike'
 
     def _proofs(self) -> dict[str, str]:
         """The rows that still hold for a model with a structure, and none for one from `fit`.
@@ -125,10 +181,11 @@ class Result(Assessment):
         return f"{self.method}: {summary}"
 
 
-# As a pytree, a result keeps its names as static data, drops its sentences, and has the rest as leaves.
+# As a pytree, a result keeps its names as static data, drops what a traced one cannot have, and has the rest
+# as leaves. So the results of an ordinary call and of a traced one have the same structure.
 _STATIC = "method", "match", "structure"
-_SENTENCES = "doubt", "remark", "advice", "notes"
-_LEAVES = tuple(field.name for field in dataclasses.fields(Result) if field.name not in _STATIC + _SENTENCES)
+_DROPPED = "doubt", "remark", "advice", "notes", "output_errors", "extended_error"
+_LEAVES = tuple(field.name for field in dataclasses.fields(Result) if field.name not in _STATIC + _DROPPED)
 
 
 def _has_come_out(result: Result) -> bool:

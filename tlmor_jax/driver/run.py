@@ -7,11 +7,11 @@ import numpy as np
 from tlmor_jax.driver import host, traced
 from tlmor_jax.driver.algorithm import Algorithm
 from tlmor_jax.driver.derivatives import differentiable
+from tlmor_jax.driver.further_errors import with_further_errors
 from tlmor_jax.driver.result import Interrupted, Result, raw, replaced
 from tlmor_jax.kernel.status import Status
 from tlmor_jax.models.dense_form import with_higher_terms
 from tlmor_jax.models.full_model import FullModel
-from tlmor_jax.models.samples import Samples
 from tlmor_jax.problem.monitor import batch_progress
 from tlmor_jax.problem.request import Request
 from tlmor_jax.runtime import warn
@@ -29,13 +29,8 @@ def unchanged(result: Result) -> Result:
 def solve(request: Request, algorithm: Algorithm) -> Result:
     """The algorithm's result for the proper part of the request's model, with no warning."""
     if not request.traced_arguments():
-        return host.solve(request, algorithm)
-    if isinstance(request.fom, Samples):
-        raise ValueError(
-            f"{request.method} on samples cannot be traced by jit, grad or vmap. Use batch for many cases, "
-            "or cost for derivatives."
-        )
-    traced.require_proper(request.fom)
+        return with_further_errors(request, *host.solve(request, algorithm))
+    traced.require_proper(traced.traceable_fom(request))
     if algorithm.traced_solver:
         result = traced.solve(request, algorithm.traced_solver)
     else:

@@ -26,6 +26,7 @@ from tlmor_jax.models.dense_form import constant_term, dense_form, proper_model
 from tlmor_jax.models.descriptor.parts import polynomial_part
 from tlmor_jax.models.host_calls import ordinary_call
 from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.samples import Samples
 from tlmor_jax.problem.model_problem import TracedProblem, traced_problem
 from tlmor_jax.problem.request import Outcome, Request
 from tlmor_jax.responses.hidden import cancelled_growth, grows
@@ -36,6 +37,16 @@ from tlmor_jax.runtime.settings import is_traced
 
 HISTORY_LENGTH = 2048
 """The fixed length of a history from the host. A shorter one is padded with NaN, and a longer one thinned."""
+
+
+def traceable_fom(request: Request) -> LTI:
+    """The full model of a request that is being traced. Samples are refused."""
+    if isinstance(request.fom, Samples):
+        raise ValueError(
+            f"{request.method} on samples cannot be traced by jit, grad or vmap. Use batch for many cases, "
+            "or cost for derivatives."
+        )
+    return request.fom
 
 
 def require_proper(fom: LTI) -> None:
@@ -152,7 +163,8 @@ def solve_on_host(request: Request, algorithm: Algorithm) -> Result:
     def solved(fom: LTI, horizon: Matrix, init: LTI | None) -> dict[str, Any]:
         known = request._replace(fom=fom, horizon=as_horizon(horizon), init=init)
         require_proper(fom)
-        return _in_fixed_shapes(known, host.solve(known, algorithm), failure)
+        result, _ = host.solve(known, algorithm)
+        return _in_fixed_shapes(known, result, failure)
 
     fom, criterion = request.model, request.criterion
     fields = ordinary_call(request.method, solved, failure, fom, request.horizon, request.init)

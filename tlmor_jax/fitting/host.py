@@ -10,7 +10,8 @@ from jax.tree_util import Partial
 from tlmor_jax.analysis.comparison import differ_by_impulses
 from tlmor_jax.analysis.misfit import Misfit
 from tlmor_jax.compression.response_of import response_of
-from tlmor_jax.driver.result import Interrupted, Result
+from tlmor_jax.driver.further_errors import further_errors
+from tlmor_jax.driver.result import Interrupted, Result, replaced
 from tlmor_jax.driver.verdict import verdict
 from tlmor_jax.fitting.limits import require_affordable_on_host
 from tlmor_jax.fitting.request import FIT_TOLERANCE, FitRequest, FitTarget
@@ -24,6 +25,7 @@ from tlmor_jax.optimize.least_squares.marquardt import Iterate, SumOfSquares, de
 from tlmor_jax.optimize.least_squares.projected import ProjectedSquares, flattened, unflattened
 from tlmor_jax.problem.model_problem import DECAY_TIMES
 from tlmor_jax.problem.problem import in_own_units
+from tlmor_jax.problem.request import Request
 from tlmor_jax.responses.base import Response
 from tlmor_jax.responses.measurement import Measurement
 from tlmor_jax.responses.sampled.response import SampledResponse
@@ -72,7 +74,7 @@ def solve(request: FitRequest) -> Result:
                 result = _result(request, responses, iterates)
                 finer = [each.refined(result.relative_error) for each in responses]
                 if finer == responses:
-                    return result
+                    return _with_further_errors(request, responses, result)
                 responses = finer
         except KeyboardInterrupt:
             if len(iterates) < 2:
@@ -214,6 +216,17 @@ def _result(request: FitRequest, responses: Sequence[Response], iterates: list[I
         history=np.array([*(state.cost**0.5 for state in iterates[:-1]), relative_error]),
         remark=_remark(request, models, last.effects == 0, relative_error),
     )
+
+
+def _with_further_errors(request: FitRequest, responses: Sequence[Response], result: Result) -> Result:
+    """`result` with the `further_errors` against each target."""
+    found = []
+    for target, response, rom in zip(request.targets, responses, request.models(result.params), strict=True):
+        fom, horizon, criterion, _ = target
+        reduced = response_of(rom, horizon, criterion, "build(params)").realisation().model
+        asked = Request("fit", fom, rom.order, horizon, criterion)
+        found.append(further_errors(asked, reduced, response, criterion, result.trusted))
+    return replaced(result, **{name: request.as_given([each[name] for each in found]) for name in found[0]})
 
 
 def _remark(request: FitRequest, models: list[LTI], is_idle: np.ndarray, error: float) -> str | None:

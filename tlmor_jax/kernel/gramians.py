@@ -143,14 +143,27 @@ def _not_negative(cost: Matrix, terms: Matrix) -> jax.Array:
     return cost + frozen(jnp.where(cost < -NEGATIVE_COST_TOLERANCE * terms, jnp.inf, jnp.maximum(-cost, 0)))
 
 
-@jax.jit
-def norm(system: Dense, time: TimeBase) -> jax.Array:
-    """The time-limited H2 norm, tr(C P Cᵀ)^½, or inf where it cannot be computed. At 0 its gradient is 0."""
+def _with_gramian(system: Dense, time: TimeBase) -> tuple[Matrix, Matrix]:
+    """C and P of `system`, once B and C are divided by their largest entries so that no square overflows."""
     A, B, C = system
     full = propagators(Dense(A, B / largest(B), C / largest(C)), time.finite(A))
     no_reduced_model = full._replace(A=A[:0, :0])
     (P,) = gramians(full, no_reduced_model, ["P"])
-    squared = (full.C @ P * full.C).sum()
-    has_failed = ~(squared >= -NEGATIVE_COST_TOLERANCE * _size_of_terms(full.C, P))  # also if it is NaN
-    root = jnp.sqrt(jnp.where(squared > 0, squared, 1.0)) * largest(B) * largest(C)
+    return full.C, P
+
+
+@jax.jit
+def output_energies(system: Dense, time: TimeBase) -> jax.Array:
+    """The squared norm of each output, the diagonal of C P Cᵀ, up to a common factor with no derivative."""
+    C, P = _with_gramian(system, time)
+    return (C @ P * C).sum(axis=1)
+
+
+@jax.jit
+def norm(system: Dense, time: TimeBase) -> jax.Array:
+    """The time-limited H2 norm, tr(C P Cᵀ)^½, or inf where it cannot be computed. At 0 its gradient is 0."""
+    C, P = _with_gramian(system, time)
+    squared = (C @ P * C).sum()
+    has_failed = ~(squared >= -NEGATIVE_COST_TOLERANCE * _size_of_terms(C, P))  # also if it is NaN
+    root = jnp.sqrt(jnp.where(squared > 0, squared, 1.0)) * largest(system.B) * largest(system.C)
     return jnp.where(has_failed, jnp.inf, jnp.where(squared > 0, root, 0.0))

@@ -30,6 +30,13 @@ def norm(M: np.ndarray) -> float:
     return float(scipy.linalg.norm(M.ravel(), check_finite=False))
 
 
+def row_norms(M: np.ndarray) -> np.ndarray:
+    """The norm of each row of M, free of overflow and underflow."""
+    sizes = abs(M).max(axis=1, initial=0)
+    with np.errstate(invalid="ignore"):
+        return sizes * np.linalg.norm(M / np.where(sizes > 0, sizes, 1)[:, None], axis=1)
+
+
 def rms(values: Matrix) -> float:
     """The root mean square of a sequence of numbers, or inf if any is not finite."""
     if not np.isfinite(values).all():

@@ -10,6 +10,7 @@ from tlmor_jax.driver.result import Result
 from tlmor_jax.driver.run import run
 from tlmor_jax.models.full_model import FullModel, as_full_model, criterion_for, horizon_for, order_for
 from tlmor_jax.models.samples import Samples
+from tlmor_jax.models.weighting import Weights
 from tlmor_jax.optimize import on_models, on_samples
 from tlmor_jax.optimize.newton.sensitivity import moved_minimum
 from tlmor_jax.optimize.orders import Settings
@@ -35,6 +36,8 @@ def reduce(
     dc_gain: bool = False,
     x0: Any = None,
     structure: str | None = None,
+    input_weights: Any = None,
+    output_weights: Any = None,
 ) -> Result:
     """The model with the least error ∫₀ᵀ ‖h(t) − ĥ(t)‖² dt that the library can find. Use it when in doubt.
 
@@ -43,7 +46,8 @@ def reduce(
     optimality conditions to rounding, and `.lower_bound` says how much better any model could be.
 
     The best model often has unstable poles, and is then valid on [0, T] only. Ctrl-C raises `Interrupted`.
-    With an `order` it works under `jit` and `vmap`, and has derivatives in `fom`, `horizon` and `x0`.
+    With an `order` it works under `jit` and `vmap`. It has derivatives in `fom`, `horizon`, `x0` and the
+    weights.
 
     With `Samples` the error is their weighted sum, and the poles are kept to those that their grid resolves.
     The result has their estimated `.noise`, but no lower bound, and the call cannot be traced.
@@ -54,7 +58,7 @@ def reduce(
             With `tol`, it is the highest order to try.
         horizon: T, or `math.inf` for a stable model. For samples it is by default their last time.
         tol: Return the least order found whose relative error is at most this.
-        stable: Keep every pole stable.
+        stable: Keep every pole stable. That does not make the model valid past T: see `.extended_error`.
         seed: The same seed gives the same search.
         margin: With `stable`, every pole decays at least as fast as exp(−margin · t).
         effort: How long to search beyond the starting models. Twice the effort searches about twice as long.
@@ -66,6 +70,10 @@ def reduce(
         structure: What the model must be, in continuous time: "passive", "second_order" for masses, dampers
             and springs, or "rc" for resistors and capacitors. `.params` then has its matrices, and
             `.free_error` the error without the structure. It cannot be traced, or go with `dc_gain` or `x0`.
+        input_weights: A positive number for each input, or "equal" to give each input's response the norm 1.
+            The errors, the lower bound and `tol` are then those of the weighted response,
+            diag(output_weights) · h · diag(input_weights). `.rom` stays in the units of `fom`.
+        output_weights: The same for the outputs. Use "equal" if they are in different units.
 
     Example:
         >>> import tlmor_jax as tl
@@ -91,8 +99,9 @@ def reduce(
         margin=checked_margin(stable or dc_gain, margin),
         structure=structure,
     )
-    kind = None if structure is None else structure_for(asked, dc_gain=dc_gain, x0=x0 is not None)
-    request, restore = reformulated(asked, dc_gain, x0)
+    weights = Weights.checked(fom, input_weights, output_weights)
+    kind = None if structure is None else structure_for(asked, weights, dc_gain=dc_gain, x0=x0 is not None)
+    request, restore = reformulated(asked, weights, dc_gain, x0)
     return run(fom, request, _algorithm(request, kind, settings), restore)
 
 

@@ -22,6 +22,10 @@ class Validity:
     error: float
     norm: float
 
+    def times(self, gain: float) -> "Validity":
+        """The validity of the model whose response, and so its absolute error, is multiplied by `gain`."""
+        return dataclasses.replace(self, norm=self.norm * gain)
+
 
 @jax.tree_util.register_pytree_with_keys_class
 class Compressed(LTI):

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from tlmor_jax.kernel.rounding import RANK_TOLERANCE
-from tlmor_jax.linalg.properties import norm
+from tlmor_jax.linalg.properties import norm, row_norms
 from tlmor_jax.models.compressed import Compressed, as_compressed
 from tlmor_jax.models.descriptor.parts import with_ports
 from tlmor_jax.models.lti import LTI, labels, remembered
@@ -45,6 +45,16 @@ class FewPorts(NamedTuple):
         change = rom.D - self.narrow.D
         D = fom.D + self.U @ change @ self.V.T if change.any() else fom._D
         return LTI(rom.A, rom.B @ self.V.T, self.U @ rom.C, D, **labels(fom))
+
+    def with_all_outputs(self, system: LTI) -> LTI:
+        """`given` or a `widened` model with few inputs, and with each output's norm and error unchanged.
+
+        A further input has no dynamics. Its D is the size of each row's part outside V, which both share.
+        """
+        D = self.given.D
+        outside = row_norms(D - D @ self.V @ self.V.T)
+        B = np.c_[system.B @ self.V, np.zeros(system.order)]
+        return with_ports(system, B, system.C, np.c_[system.D @ self.V, outside])
 
 
 def _main_directions(M: np.ndarray) -> np.ndarray:

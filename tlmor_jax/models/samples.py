@@ -158,6 +158,13 @@ class Samples:
         return samples
 
 
+def with_values(samples: Samples, values: Matrix) -> Samples:
+    """`samples` with other `values` of the same shape, which are taken as they are."""
+    other = object.__new__(Samples)
+    vars(other).update(vars(samples), values=values)
+    return other
+
+
 def within(samples: Samples, horizon: Matrix) -> Matrix:
     """For each sample, whether its time is at most the horizon, or past it only by rounding."""
     return samples.times <= horizon * (1 + TIME_TOLERANCE)

@@ -86,8 +86,10 @@ def orders(fom: Any, roms: Any, horizon: float | None = None, *, ax: Any = None)
 def _relative_error(subject: PlotSubject, entry: Entry, horizon: float, match: str) -> float:
     """The relative error of one reduced model: from its `Result` if that measured the same, else afresh."""
     result = entry.result
-    if subject.model and result and (result.horizon, result.match) == (horizon, match) and result.x0 is None:
-        return result.relative_error
+    if subject.model and result and (result.horizon, result.match) == (horizon, match):
+        changes = result.x0, result.input_weights, result.output_weights  # each makes it another error
+        if all(change is None for change in changes):
+            return result.relative_error
     return h2_error(subject.fom, entry.rom, horizon, relative=True, match=match)
 
 

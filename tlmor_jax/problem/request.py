@@ -21,6 +21,18 @@ It then holds the modes that compete for a place in the reduced model.
 """
 
 
+class Norms(NamedTuple):
+    """The norms of a response that its further errors are relative to.
+
+    Attributes:
+        outputs: The norm of each output on [0, T].
+        extended: The norm of the whole response on [0, 2T].
+    """
+
+    outputs: Matrix
+    extended: float
+
+
 class Request(NamedTuple):
     """The checked arguments that all methods share. `fom`, `horizon` and `init` may be traced.
 
@@ -32,6 +44,8 @@ class Request(NamedTuple):
         tol: The relative error that is sought, if the order is to be found.
         init: The model to start from, if the user gave one.
         structure: The name of the structure that the reduced model must have, if any.
+        extended_horizon: What stands for the user's 2T, if a reformulation has changed `horizon`.
+        norms: Those of the user's response, if a reformulation has kept its errors but not its size.
     """
 
     method: str
@@ -43,6 +57,8 @@ class Request(NamedTuple):
     tol: float | None = None
     init: LTI | None = None
     structure: str | None = None
+    extended_horizon: Matrix | None = None
+    norms: Norms | None = None
 
     @property
     def model(self) -> LTI:

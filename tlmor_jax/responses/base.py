@@ -11,6 +11,7 @@ from typing import Protocol, Self
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.responses.output_errors import OutputErrors
 from tlmor_jax.responses.uncertainty import Uncertainty
 
 
@@ -66,6 +67,13 @@ class Response(Hashable, Protocol):
 
         Raises:
             ValueError: If the horizon stands for an infinite one, and `other` is not stable.
+        """
+
+    def output_errors(self, other: Dense) -> OutputErrors:
+        """`error` and `norm` for each output.
+
+        Raises:
+            ResponseOverflow: If either response overflows.
         """
 
     def scaled(self, criterion: Criterion) -> "Response":

@@ -1,5 +1,6 @@
 """The `ModelResponse` of a dense model, measured by square-root factors of its Gramians."""
 
+import contextlib
 import dataclasses
 import math
 from functools import cached_property
@@ -15,7 +16,7 @@ from tlmor_jax.kernel.moments import moments
 from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.kernel.rounding import CANCELLATION_TOLERANCE, TINY
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.linalg.properties import norm
+from tlmor_jax.linalg.properties import norm, row_norms
 from tlmor_jax.linalg.scaling import eigenvalues
 from tlmor_jax.responses.base import Response, ResponseOverflow, relative_error
 from tlmor_jax.responses.conditioning import checked_basis, quick_propagators
@@ -31,6 +32,7 @@ from tlmor_jax.responses.mismatch import (
     mismatch_uncertainty,
 )
 from tlmor_jax.responses.orthonormal import DoublingBasis
+from tlmor_jax.responses.output_errors import OutputErrors
 from tlmor_jax.responses.references import Reference
 from tlmor_jax.responses.sampling import forced_values, impulse_values
 from tlmor_jax.responses.uncertainty import CERTAIN, Uncertainty
@@ -220,6 +222,19 @@ class DenseResponse:
     def error(self, other: Dense) -> float:
         return self.until(long_enough(self.time, other).horizon).compare(other)[-1][0]
 
+    def output_errors(self, other: Dense) -> OutputErrors:
+        full = self.until(long_enough(self.time, other).horizon)
+        reduced = DenseResponse.of(other, full.time)
+        Z, Z_other = full.joint_factors(reduced)[-1]
+        C = self.model.C
+        rows = C @ Z
+        return OutputErrors(
+            errors=row_norms(rows - reduced.model.C @ Z_other),
+            norms=row_norms(rows),
+            rounding=CANCELLATION_TOLERANCE * row_norms(abs(C) @ abs(Z)),
+            blur=np.full(self.outputs, self.uncertainty.size * norm(rows)),
+        )
+
     def sample(self, times: np.ndarray) -> np.ndarray:
         return impulse_values(self.propagators, times)
 
@@ -272,7 +287,21 @@ class DenseResponse:
         if horizon == self.time.horizon:
             return self
         time = dataclasses.replace(self.time, horizon=horizon)
+        if horizon == 2 * self.time.horizon:
+            return self._doubled(time)
         return DenseResponse(store_propagators(self.model, time), self.name, self.uncertainty)
+
+    def _doubled(self, time: TimeBase) -> "DenseResponse":
+        """The response on `time`, which is twice as long. That takes just one more doubling."""
+        with np.errstate(all="ignore"):
+            whole = self.time.next_propagator(self.model.A, self.propagator(1), 1)
+        known = {0: whole} | {index + 1: F for index, F in self.propagators.stored.items()}
+        propagators = with_store(self.model, time, self.levels + 1, known)
+        longer = DenseResponse(propagators, self.name, self.uncertainty)
+        if self._cached_factor is not None:
+            with contextlib.suppress(FloatingPointError):  # it overflows again, and raises, when it is used
+                longer._cached_factor = self._cached_factor.extended(whole)
+        return longer
 
     def scaled(self, criterion: Criterion) -> "DenseResponse":
         """The scaled response. A change of units keeps the propagators, and only multiplies the factors."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from tlmor_jax.kernel.factors import doubled
+from tlmor_jax.kernel.factors import doubled, side_by_side
 from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.kernel.rounding import RANK_TOLERANCE, TINY
 
@@ -90,6 +90,12 @@ class GramianFactor(NamedTuple):
     def times(self, gain: float) -> "GramianFactor":
         """The factor of the model whose B is multiplied by `gain`."""
         return self._replace(whole=gain * self.whole, half=gain * self.half)
+
+    @np.errstate(all="ignore")
+    def extended(self, F: np.ndarray) -> "GramianFactor":
+        """The factor on [0, 2T], from F = exp(AT) − I. This last doubling is not narrowed."""
+        (whole,) = side_by_side([self.whole], [self.whole], [F])
+        return GramianFactor(_finite(whole), self.whole, self.levels + 1, [*self.rotations, None])
 
     @np.errstate(all="ignore")
     def joined(self, other: Propagators) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -3,7 +3,9 @@
 from tlmor_jax.models.descriptor import finite_order, polynomial_part
 from tlmor_jax.models.descriptor.storage import why_not_storage
 from tlmor_jax.models.lti import LTI
+from tlmor_jax.models.weighting import Weights
 from tlmor_jax.problem.request import Request
+from tlmor_jax.runtime.settings import is_traced
 from tlmor_jax.structures.interface import Structure
 from tlmor_jax.structures.passive import Passive
 from tlmor_jax.structures.rc import RC
@@ -13,7 +15,7 @@ from tlmor_jax.structures.size import require_size
 STRUCTURES: tuple[type[Structure], ...] = Passive, SecondOrder, RC
 
 
-def _named(name: object) -> type[Structure]:
+def structure_named(name: object) -> type[Structure]:
     """The structure that the user's argument `structure` names."""
     for kind in STRUCTURES:
         if isinstance(name, str) and kind.name == name:
@@ -22,19 +24,24 @@ def _named(name: object) -> type[Structure]:
     raise ValueError(f"structure must be None or one of {names}, but it is {name!r}.")
 
 
-def structure_for(request: Request, *, dc_gain: bool = False, x0: bool = False) -> type[Structure]:
+def structure_for(request: Request, weights: Weights, *, dc_gain: bool, x0: bool) -> type[Structure]:
     """The structure that `request` names. Raises a ValueError if the request cannot be met with it.
 
     `dc_gain` and `x0` say whether the user has set those options of `reduce`, which no structure supports.
     """
-    kind = _named(request.structure)
+    kind = structure_named(request.structure)
     fom = request.fom
     asked = f'structure="{request.structure}"'
     if dc_gain or x0:
         option = "dc_gain" if dc_gain else "x0"
         raise ValueError(f"{option} does not go with {asked}. Leave one of them out.")
-    if request.traced_arguments():
+    if request.traced_arguments() or is_traced(weights):
         raise ValueError(f"reduce with {asked} cannot be traced by jit, grad or vmap. fit can, on Samples.")
+    if kind.pairs_ports and not weights.keep_symmetry:
+        raise ValueError(
+            f"These weights would break {asked}, which pairs each input with an output. Give the same "
+            "numbers for input_weights and output_weights, or leave out the weights or the structure."
+        )
     if fom.dt:
         raise ValueError(
             f"{asked} is for continuous time, but fom is in discrete time, with dt = {fom.dt:g}."

@@ -77,6 +77,7 @@ class Structure(abc.ABC):
         name: The value of the user's argument `structure`.
         predicate: The words that complete "fom is not …" in a warning.
         states_per_mode: The order must be a multiple of this.
+        pairs_ports: Whether it ties each input to an output, so that the two must keep the same scale.
     """
 
     criterion: Criterion
@@ -86,6 +87,7 @@ class Structure(abc.ABC):
     name: ClassVar[str]
     predicate: ClassVar[str]
     states_per_mode: ClassVar[int] = 1
+    pairs_ports: ClassVar[bool] = True
 
     @classmethod
     @abc.abstractmethod
@@ -120,9 +122,15 @@ class Structure(abc.ABC):
         """The parameters of a similar model with fewer states, or None if the structure knows of none."""
         return None
 
+    @staticmethod
     @abc.abstractmethod
-    def matrices(self, model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
-        """The `Result.params` of a model that has the structure, in any units."""
+    def matrices(model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
+        """The matrices that show the structure of a model, in any units."""
+
+    @classmethod
+    def result_params(cls, fom: FullModel, model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
+        """The `Result.params` of a reduced model of `fom`, which is in the units of `fom`."""
+        return cls.matrices(model, D)
 
     @abc.abstractmethod
     def objection(self, response: ModelResponse, free: Free) -> str | None:

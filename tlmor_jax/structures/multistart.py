@@ -203,7 +203,7 @@ class Multistart:
         rom, own_D = structure.model(found.params)
         model = Dense(rom.A / units.time_unit, rom.B * units.port_unit, rom.C * units.port_unit)
         D = feedthrough(self._fom) if own_D is None else own_D * units.transfer_unit
-        fields |= {"structure": structure.name, "params": structure.matrices(model, D)}
+        fields |= {"structure": structure.name, "params": structure.result_params(self._fom, model, D)}
         return Outcome(
             rom,
             found.status,

@@ -68,11 +68,9 @@ class Passive(Structure):
 
     Attributes:
         root: √S for the full model's D.
-        D1: The full model's term in s, in the user's units, or None if it is proper.
     """
 
     root: Matrix
-    D1: Matrix = None
 
     name = predicate = "passive"
 
@@ -102,8 +100,7 @@ class Passive(Structure):
     @classmethod
     def of(cls, fom: FullModel, problem: Problem, free: Free) -> Self:
         criterion, decay, D = cls.shared_fields(fom, problem)
-        _, *higher = map(hermitian_part, _polynomial(fom))
-        return cls(criterion, decay, D, semidefinite_root(D), *higher)
+        return cls(criterion, decay, D, semidefinite_root(D))
 
     def model(self, params: Params) -> tuple[Dense, Matrix]:
         L, Z, G = params["L"], params["Z"], params["G"]
@@ -142,8 +139,15 @@ class Passive(Structure):
             params |= {"root": root, "N": _entries_of_skew_part(-D)}
         return params
 
-    def matrices(self, model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
-        return port_hamiltonian_matrices(model, D) | ({} if self.D1 is None else {"D1": self.D1})
+    @staticmethod
+    def matrices(model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
+        return port_hamiltonian_matrices(model, D)
+
+    @classmethod
+    def result_params(cls, fom: FullModel, model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
+        """They include the term in s of an improper `fom`, as D1."""
+        _, *higher = _polynomial(fom)
+        return cls.matrices(model, D) | ({"D1": hermitian_part(higher[0])} if higher else {})
 
     def objection(self, response: ModelResponse, free: Free) -> str | None:
         if is_out_of_phase(response, self.criterion, free, 1):

@@ -144,7 +144,8 @@ class RC(Structure):
         log_tau, g = merged(log_tau, params["g"])
         return params | {"log_tau": log_tau, "g": g}
 
-    def matrices(self, model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
+    @staticmethod
+    def matrices(model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
         tau = -1 / model.A.diagonal()
         R = np.einsum("k,ki,kj->kij", tau, model.B, model.B)[np.argsort(tau)]
         return {"tau": np.sort(tau), "R": R.ravel() if model.inputs == 1 else R}

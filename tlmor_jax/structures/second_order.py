@@ -46,6 +46,7 @@ class SecondOrder(Structure):
 
     name = "second_order"
     predicate = "a mechanical model"
+    pairs_ports = False
     states_per_mode = 2
 
     @classmethod
@@ -122,7 +123,8 @@ class SecondOrder(Structure):
             params["jump"] = self.jump
         return params
 
-    def matrices(self, model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
+    @staticmethod
+    def matrices(model: Dense, D: np.ndarray) -> dict[str, np.ndarray]:
         A, B, C = model
         n = model.order // 2
         scale = A.diagonal(n)

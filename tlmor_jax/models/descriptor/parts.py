@@ -28,9 +28,9 @@ def expansion(system: LTI) -> Expansion:
     return remembered(system, "expansion", lambda: expand(_concrete(system.A), _concrete(system.E)))
 
 
-def with_ports(system: LTI, B: Matrix, C: Matrix) -> LTI:
-    """`system` with another B and C, and no D. The new model shares the cached `expansion` of `system`."""
-    other = LTI(system.A, B, C, E=system.E, dt=system.dt)
+def with_ports(system: LTI, B: Matrix, C: Matrix, D: Matrix = None) -> LTI:
+    """`system` with another B, C and D. The new model shares the cached `expansion` of `system`."""
+    other = LTI(system.A, B, C, D, system.E, dt=system.dt)
     if remembered(other, "singular E", lambda: is_descriptor(system)):
         remembered(other, "expansion", lambda: expansion(system))
     return other

@@ -7,6 +7,7 @@ import numpy as np
 
 from tlmor_jax.kernel.rounding import DECAY_TOLERANCE, EPSILON, TINY
 from tlmor_jax.kernel.time_base import TimeBase
+from tlmor_jax.linalg.properties import row_norms
 from tlmor_jax.responses.base import ResponseOverflow
 from tlmor_jax.responses.dense import DenseResponse
 from tlmor_jax.responses.infinite_horizon import decay_time, not_stable
@@ -56,10 +57,10 @@ class ExponentialSum:
         return by_chunks(rows, len(poles), len(self.poles))
 
     @cached_property
-    def square(self) -> float:
-        """‖h / `unit`‖², without `terms.rest`."""
+    def squares(self) -> np.ndarray:
+        """The squared norm of each output of h / `unit`, without `terms.rest`."""
         half = slice(len(self.terms.poles))
-        return 2 * float((self.correlations(self.poles[half], self.B[half]) * self.C.T[half]).sum().real)
+        return 2 * (self.correlations(self.poles[half], self.B[half]) * self.C.T[half]).sum(axis=0).real
 
     @cached_property
     def energies(self) -> np.ndarray:
@@ -69,13 +70,24 @@ class ExponentialSum:
 
     def _norm_with(self, dense: DenseResponse | None) -> float:
         """The norm of h with the response `dense` in place of that of `terms.rest`."""
+        unit, squares = self._squares_beside(dense)
+        own = 0.0 if dense is None else dense.norm
+        return unit * math.sqrt(max(squares.sum() + (own / unit) ** 2, 0))
+
+    def _output_norms_with(self, dense: DenseResponse | None) -> np.ndarray:
+        """`_norm_with` for each output."""
+        unit, squares = self._squares_beside(dense)
+        own = 0.0 if dense is None else row_norms(dense.model.C @ dense.factor)
+        return unit * np.sqrt(np.maximum(squares + (own / unit) ** 2, 0))
+
+    def _squares_beside(self, dense: DenseResponse | None) -> tuple[float, np.ndarray]:
+        """A unit, and in its square what the modes add to the squared norm of each output of `dense`."""
         if dense is None:
-            return self.unit * math.sqrt(max(self.square, 0))
-        unit = max(self.unit * math.sqrt(abs(self.square)), dense.norm, TINY)
+            return self.unit, self.squares
+        unit = max(self.unit * math.sqrt(abs(self.squares.sum())), dense.norm, TINY)
         poles, B, C, _ = self.terms
-        overlap = overlaps(dense, poles, B, C.T / unit).sum().real / unit
-        square = self.square * (self.unit / unit) ** 2 + 2 * overlap + (dense.norm / unit) ** 2
-        return unit * math.sqrt(max(square, 0))
+        overlap = (overlaps(dense, poles, B) * (C.T / unit)).sum(axis=0).real / unit
+        return unit, self.squares * (self.unit / unit) ** 2 + 2 * overlap
 
     @cached_property
     def norm(self) -> float:

@@ -53,11 +53,11 @@ def integrals(
     return values * (1 + dt * a) if slopes else values
 
 
-def overlaps(dense: DenseResponse, poles: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
-    """∫₀ᵀ cᵀ h(t) b exp(λt) dt for each λ in `poles`, where h is the response `dense`.
+def overlaps(dense: DenseResponse, poles: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """∫₀ᵀ h(t) b exp(λt) dt for each λ in `poles`, where h is the response `dense`: pole × output.
 
-    b and c are the pole's rows of B and C. The closed form is a triangular solve with the Schur form of the
-    dense model. Where that would cancel, the integral comes from the doubling instead.
+    b is the pole's row of B. The closed form is a triangular solve with the Schur form of the dense model.
+    Where that would cancel, the integral comes from the doubling instead.
     """
     model, time = dense.model, dense.time
     T, U = scipy.linalg.schur(model.A, "complex")
@@ -71,7 +71,7 @@ def overlaps(dense: DenseResponse, poles: np.ndarray, B: np.ndarray, C: np.ndarr
     with np.errstate(all="ignore"):
         for i in range(n - 1, -1, -1):
             X[i] = (X[i] - scale * np.tensordot(T[i, i + 1 :], X[i + 1 :], 1)) / (scale * T[i, i] + poles)
-        values = np.einsum("kn,nk->k", C @ (model.C @ U), X[:, 0])
+        values = (model.C @ U @ X[:, 0]).T
     is_schur_accurate = abs(T).max() * time.horizon < MAX_SCHUR_STIFFNESS
     limit = MAX_RESOLVENT_GAIN * time.horizon if is_schur_accurate else 0.0
     resonant = np.flatnonzero(~(abs(X[:, 1]).max(axis=0) < limit))
@@ -80,7 +80,7 @@ def overlaps(dense: DenseResponse, poles: np.ndarray, B: np.ndarray, C: np.ndarr
         M = by_chunks(
             lambda part: dense.moments(poles[resonant[part]])[0], len(resonant), model.B.size + model.C.size
         )
-        values[resonant] = np.einsum("kp,kpm,km->k", C[resonant], M, B[resonant]) * peaks
+        values[resonant] = np.einsum("kpm,km->kp", M, B[resonant]) * peaks[:, None]
     return values
 
 

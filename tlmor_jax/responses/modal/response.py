@@ -11,7 +11,8 @@ from tlmor_jax.kernel.dense import Dense, behind_integrators, constant_model
 from tlmor_jax.kernel.propagators import Propagators
 from tlmor_jax.kernel.rounding import TINY
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.responses.base import ResponseOverflow
+from tlmor_jax.linalg.properties import norm
+from tlmor_jax.responses.base import ResponseOverflow, error_uncertainty
 from tlmor_jax.responses.dense import Coarse, DenseResponse
 from tlmor_jax.responses.infinite_horizon import long_enough
 from tlmor_jax.responses.interface import REALISATION_ORDER, REALISATION_TOLERANCE, ModelResponse
@@ -20,6 +21,7 @@ from tlmor_jax.responses.modal.integrals import by_chunks, integrals
 from tlmor_jax.responses.modal.strongest import strongest
 from tlmor_jax.responses.modal.terms import Terms, diagonalise, parallel
 from tlmor_jax.responses.orthonormal import DoublingBasis
+from tlmor_jax.responses.output_errors import OutputErrors
 from tlmor_jax.responses.uncertainty import Uncertainty
 
 TOLERATED_INACCURACY = 1e-6
@@ -54,12 +56,22 @@ class ModalResponse(ExponentialSum):
         return not self.energies.any() and (self._rest is None or self._rest.is_zero)
 
     def error(self, other: Dense) -> float:
-        difference = parallel([self.terms.rest, other.times(-1)])
-        time = long_enough(self.time, other)
         try:
-            return self._norm_with(DenseResponse.of(difference, time))
+            return self._norm_with(self._rest_minus(other))
         except ResponseOverflow:
             return math.inf
+
+    def output_errors(self, other: Dense) -> OutputErrors:
+        """No mode has been dropped, so each output is uncertain only in proportion to its own terms."""
+        durations = integrals(self.poles, self.poles.conj(), self.time).real
+        terms = abs(self.C) @ (np.linalg.norm(self.B, axis=1) * np.sqrt(durations))
+        rounding = error_uncertainty(self) * self.norm * terms / max(norm(terms), TINY)
+        errors, norms = self._output_norms_with(self._rest_minus(other)), self._output_norms_with(self._rest)
+        return OutputErrors(errors, norms, rounding, blur=np.zeros(self.outputs))
+
+    def _rest_minus(self, other: Dense) -> DenseResponse:
+        """The response of `terms.rest` minus that of `other`. With the modes it makes the error."""
+        return DenseResponse.of(parallel([self.terms.rest, other.times(-1)]), long_enough(self.time, other))
 
     def _weighted(self, weights: np.ndarray) -> np.ndarray:
         """The weighted sum of the poles' residues for each row of `weights`: row × output × input."""
@@ -154,7 +166,7 @@ class ModalResponse(ExponentialSum):
         rest = criterion.scaled_response(rest) if rest.order else rest
         terms = Terms(poles * criterion.time_unit, B, C / criterion.gain, rest)
         scaled = ModalResponse(terms, self.time.in_horizons(), self.name, self.accuracy)
-        scaled.square = self.square / criterion.time_unit
+        scaled.squares = self.squares / criterion.time_unit
         return scaled
 
     def realisation(

@@ -59,7 +59,7 @@ def strongest(modes: ExponentialSum, states: int, tol: float = 0.0) -> Part:
     L = np.empty((states + 1, 2 * count), complex)  # a row for each column of the Cholesky factor
     chosen: list[int] = []
     weights: list[np.ndarray] = []  # the coordinates of g in the orthonormalised chosen candidates
-    squared_error = modes.square
+    squared_error = modes.squares.sum()
     norm = max(modes.norm, TINY) / modes.unit
 
     def next_columns(pair: list[int], rows: int) -> np.ndarray:

@@ -9,10 +9,11 @@ import numpy as np
 from tlmor_jax.kernel.criterion import Criterion
 from tlmor_jax.kernel.dense import Dense
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.linalg.properties import norm
+from tlmor_jax.linalg.properties import norm, row_norms
 from tlmor_jax.models.samples import Samples, counted_until
 from tlmor_jax.responses.base import ResponseOverflow
 from tlmor_jax.responses.dense import DenseResponse
+from tlmor_jax.responses.output_errors import OutputErrors
 from tlmor_jax.responses.uncertainty import CERTAIN
 
 
@@ -100,6 +101,14 @@ class SampledResponse:
             return self.norm_of(self.residual(other))
         except ResponseOverflow:
             return math.inf
+
+    def output_errors(self, other: Dense) -> OutputErrors:
+        def of_each_output(values: np.ndarray) -> np.ndarray:
+            terms = values * self.weights[:, None, None] ** 0.5
+            return row_norms(terms.swapaxes(0, 1).reshape(self.outputs, -1))
+
+        exact = np.zeros(self.outputs)
+        return OutputErrors(of_each_output(self.residual(other)), of_each_output(self.values), exact, exact)
 
     def refined(self, sought: float) -> "SampledResponse":
         return self
