@@ -16,8 +16,8 @@ PAGES = {
     path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
 CODE = {path: "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)) for path, text in PAGES.items()}
-SLOW_PAGES = {"families.md", "jax.md"}
-PRINTED_LINES = {ROOT / "README.md": 7, ROOT / "docs" / "tutorial.md": 8}
+SLOW_PAGES = {"control.md", "families.md", "fit.md", "jax.md"}
+PRINTED_LINES = {ROOT / "README.md": 8, ROOT / "docs" / "tutorial.md": 9}
 """The pages that show their output, and how many of its lines do not depend on rounding."""
 
 
@@ -31,6 +31,8 @@ PRINTED_LINES = {ROOT / "README.md": 7, ROOT / "docs" / "tutorial.md": 8}
 )
 def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     pytest.importorskip("matplotlib").use("Agg")
+    if "import control" in CODE[page]:
+        pytest.importorskip("control")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(optax, "lbfgs", lambda: LBFGS)
     before, names = jax.enable_x64.value, {}
