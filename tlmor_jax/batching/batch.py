@@ -134,11 +134,11 @@ def _shared_models(method: Callable[..., Result], cases: list[Case]) -> dict[LTI
         tol = LARGE_MODEL_TOLERANCE if fom.order > SMALL_ORDER else SMALL_MODEL_TOLERANCE
         try:
             model = compressed(fom, max(horizons), tol)
+            is_useful = model.error <= LARGE_MODEL_TOLERANCE and model.order < fom.order
+            if is_useful and _keeps_each_output(model, min(horizons)):
+                small[fom] = model
         except ValueError:  # the case that causes this error will raise it itself
             continue
-        is_useful = model.error <= LARGE_MODEL_TOLERANCE and model.order < fom.order
-        if is_useful and _keeps_each_output(model, min(horizons)):
-            small[fom] = model
     return small
 
 

@@ -7,6 +7,9 @@ import numpy as np
 from tlmor_jax.kernel.rounding import CANCELLATION_TOLERANCE
 from tlmor_jax.linalg.properties import norm
 
+SILENCE_MARGIN = 10.0
+"""An output within this multiple of its uncertainty counts as zero, as the uncertainty is an estimate."""
+
 
 class OutputErrors(NamedTuple):
     """How far each row of a response h is from that of a reduced response ĥ. All four sizes are absolute.
@@ -32,7 +35,7 @@ class OutputErrors(NamedTuple):
     @property
     def is_silent(self) -> np.ndarray:
         """For each output, whether its response cannot be told from zero."""
-        return self.norms <= self.uncertainties
+        return self.norms <= SILENCE_MARGIN * self.uncertainties
 
     def times(self, factors: np.ndarray | float) -> "OutputErrors":
         """These sizes, for outputs that are multiplied by `factors`."""
