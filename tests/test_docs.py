@@ -16,7 +16,7 @@ PAGES = {
     path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
 CODE = {path: "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)) for path, text in PAGES.items()}
-SLOW_PAGES = {"control.md", "families.md", "fit.md", "jax.md"}
+SLOW_PAGES = {"control.md", "families.md", "fit.md", "jax.md", "simulation.md"}
 PRINTED_LINES = {ROOT / "README.md": 8, ROOT / "docs" / "tutorial.md": 9}
 """The pages that show their output, and how many of its lines do not depend on rounding."""
 

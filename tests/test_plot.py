@@ -305,6 +305,7 @@ def test_report_writes_one_file_and_opens_no_figure(heat, iterated, tmp_path):
     assert not plt.get_fignums()
 
 
+@pytest.mark.slow
 def test_report_on_a_large_sparse_model(tmp_path):
     fom = tl.examples.heat_2d(40)
     tl.plot.report(fom, tl.tl_bt(fom, 5, 0.5), tmp_path / "page.svg")

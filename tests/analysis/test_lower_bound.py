@@ -125,6 +125,7 @@ def quick(model, horizon):
     return quick_bounds(DenseResponse.of(dense_form(model), TimeBase.of(model, horizon)))
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(seeds, st.sampled_from([4, 7, 30, 700, math.inf]))
 def test_no_method_gets_below_the_bound_in_discrete_time(seed, steps):

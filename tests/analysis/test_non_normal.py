@@ -23,6 +23,7 @@ def test_a_butterworth_filter_of_high_order(order, tolerance, horizon):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [1.0, math.inf])
 def test_a_strongly_coupled_chain_in_a_full_basis(horizon):
     Q = np.linalg.qr(np.random.default_rng(0).standard_normal((5, 5)))[0]

@@ -71,6 +71,7 @@ def test_a_wrong_gradient_would_be_seen(monkeypatch):
     assert tl.check(FOM, tl.LTI(-1, 1, 1), 1).gradient_mismatch > 1e-3
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.integers(-30, 30), st.integers(-30, 30))
 def test_neither_the_basis_nor_the_units_matter(seed, time_exponent, size_exponent):
     rng, speed, size = np.random.default_rng(seed), 10.0**time_exponent, 10.0**size_exponent

@@ -95,6 +95,7 @@ def test_a_family_of_the_same_order_is_found_with_every_matrix_varying():
     assert [found.rom(p).D.item() for p in (0, 0.25)] == [0, 0.75]
 
 
+@pytest.mark.slow
 def test_the_errors_show_a_family_that_is_not_affine():
     def model(p):
         return rod([2 + np.sin(9 * p[0])])

@@ -20,6 +20,7 @@ def gain(model):
     return model.D - model.C @ np.linalg.solve(A, model.B)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tlmor_jax.ConvergenceWarning")
 @settings(max_examples=6)
 @given(st.integers(0, 1000), st.booleans())

@@ -65,6 +65,7 @@ def test_horizons_values_sizes_and_low_orders_share_a_program(made):
     assert len(made) == 1
 
 
+@pytest.mark.slow
 def test_sums_of_modes_share_the_program_that_is_begun_before_they_are_found(made):
     for count in 400, 600:
         assert tl.reduce(resonators(count), 4, horizon=20, effort=0.1).converged

@@ -69,6 +69,7 @@ def test_pymor_gets_the_structure(reduced):
     )
 
 
+@pytest.mark.slow
 def test_a_foster_table_has_the_least_error_of_any_and_no_idle_row():
     times = np.geomspace(1e-3, 5, 40)
     values = curves.noisy(curves.curve(times, "step", -np.array([1.0, 30]), np.array([2.0, 15])), 0.01)

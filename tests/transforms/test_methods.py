@@ -96,6 +96,7 @@ def test_a_method_on_constants_inside_jit():
     assert float(jax.jit(lambda x: x * tl.minimize(FOM, START, 1).error)(2.0)) == pytest.approx(2 * expected)
 
 
+@pytest.mark.slow
 def test_a_compressed_model_keeps_its_error_and_its_horizon(heat):
     small = tl.compress(heat, 1, tol=1e-2)
     method = jax.jit(lambda T: tl.tl_bt(small, 3, T))
