@@ -97,33 +97,22 @@ def summed_error(fom, rom, steps):
     return scipy.linalg.norm((markov(fom, steps) - markov(rom, steps)).ravel())
 
 
+def integrated(model):
+    """The model whose impulse response is the step response of `model`, with D."""
+    (A, B, C), m = explicit(model), model.inputs
+    held = np.eye(m) if model.dt else np.zeros((m, m))
+    joined = np.block([[A, B], [np.zeros((m, len(A))), held]])
+    return tl.LTI(joined, np.eye(len(A) + m)[:, -m:], np.c_[C, model.D], dt=model.dt)
+
+
 def step_error(fom, rom, horizon):
     """The relative error in the step response, with D."""
-
-    def integrated(model):
-        (A, B, C), m = explicit(model), model.inputs
-        return tl.LTI(
-            np.block([[A, B], [np.zeros((m, len(A) + m))]]), np.eye(len(A) + m)[:, -m:], np.c_[C, model.D]
-        )
-
     return relative_error(integrated(fom), integrated(rom), horizon)
 
 
 def output_errors_and_norms(fom, rom, horizon, match="impulse"):
     """The norms of each row of h − ĥ and of h, by quadrature or, in discrete time, by their sums."""
-
-    def response_model(model):
-        (A, B, C), m = explicit(model), model.inputs
-        if match == "impulse":
-            return A, B, C
-        held = np.eye(m) if model.dt else np.zeros((m, m))
-        return (
-            np.block([[A, B], [np.zeros((m, len(A))), held]]),
-            np.eye(len(A) + m)[:, -m:],
-            np.c_[C, model.D],
-        )
-
-    models = response_model(fom), response_model(rom)
+    models = [explicit(integrated(model) if match == "step" else model) for model in (fom, rom)]
     if fom.dt:
         steps = int(horizon / fom.dt + 1e-9) + (match == "step")
         full, reduced = (markov(tl.LTI(*model), steps) for model in models)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from tlmor_jax.analysis.norms import with_dense_model
 from tlmor_jax.analysis.outputs import input_norms, levelling, norms_of, output_norms
 from tlmor_jax.compression.adjoint.derivative import Span, with_sparse_derivative
 from tlmor_jax.compression.traceable import traceable_model, traceable_time
@@ -77,8 +78,8 @@ def _moving_ones(side: _Side, ones: jax.Array, fom: LTI, horizon: Matrix, criter
     function = Partial(_change_of_inputs if side.are_inputs else _change_of_outputs)
     if is_traced_sparse(fom):
         time, span = traceable_time(fom, horizon, criterion), Span(horizon, criterion)
-        of_system = Partial(_of_system, function)
-        return with_sparse_derivative("reduce", ones, of_system, fom, span, time, criterion)
+        of_system = Partial(with_dense_model, function)
+        return with_sparse_derivative("reduce", ones, of_system, fom, span, [None], time, criterion)
     given = {"fom": fom, "horizon": horizon}
 
     def follow(moving: dict[str, Any], _: jax.Array) -> jax.Array:
@@ -99,8 +100,3 @@ def _change_of_outputs(model: Dense, time: TimeBase) -> jax.Array:
 def _change_of_inputs(model: Dense, time: TimeBase) -> jax.Array:
     """`_change_of_outputs` for the inputs."""
     return _change_of_outputs(model.transposed(), time)
-
-
-def _of_system(function: Partial, model: Dense, D: Matrix, time: TimeBase, criterion: Criterion) -> jax.Array:
-    """`function` of the response model of the system `model` with this D."""
-    return function(criterion.response_model(model, D), time)

@@ -80,11 +80,11 @@ def _evaluate_sparse(
             for role, system in systems.items()
         ]
         value = ordinary_call(name, ordinary, np.inf, *systems.values(), horizon)
-        dense, span = Partial(_with_dense_model, Partial(function)), Span(horizon, criterion)
+        dense, span = Partial(with_dense_model, Partial(function)), Span(horizon, criterion)
         return with_sparse_derivative(name, value, dense, sparse, span, models, time, criterion)
 
 
-def _with_dense_model(
+def with_dense_model(
     function: Callable[..., Any],
     model: Dense,
     D: Matrix,

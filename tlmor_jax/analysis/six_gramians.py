@@ -20,7 +20,7 @@ from tlmor_jax.kernel.gramians import Gramians, all_gramians
 from tlmor_jax.kernel.long_run import drift
 from tlmor_jax.kernel.rounding import EPSILON, MAX_DRIFT
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.linalg.properties import norm
+from tlmor_jax.linalg.properties import norm, row_norms
 from tlmor_jax.models.lti import LTI
 from tlmor_jax.responses.conditioning import checked_basis
 from tlmor_jax.responses.dense import DenseResponse
@@ -96,7 +96,7 @@ def _warn_if_uncertain(response: DenseResponse, model: Dense, reached: _Factor, 
 def _trace_error(C: np.ndarray, Z: np.ndarray, response: DenseResponse) -> float:
     """How far tr(C P Cᵀ) may be from the squared norm of `response`, relatively, once P = Z Zᵀ is rounded."""
     outputs = C / response.norm
-    state_norms = np.hypot.reduce(Z, axis=1, initial=0)  # no entry of P exceeds the product of two of these
+    state_norms = row_norms(Z)  # no entry of P exceeds the product of two of these
     rounding = EPSILON * np.square(norm(abs(outputs) @ state_norms))
     return abs(np.square(norm(outputs @ Z)) - 1) + rounding
 

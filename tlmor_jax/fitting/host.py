@@ -221,7 +221,8 @@ def _result(request: FitRequest, responses: Sequence[Response], iterates: list[I
 def _with_further_errors(request: FitRequest, responses: Sequence[Response], result: Result) -> Result:
     """`result` with the `further_errors` against each target."""
     found = []
-    for target, response, rom in zip(request.targets, responses, request.models(result.params), strict=True):
+    models = result.rom if request.is_list else [result.rom]
+    for target, response, rom in zip(request.targets, responses, models, strict=True):
         fom, horizon, criterion, _ = target
         reduced = response_of(rom, horizon, criterion, "build(params)").realisation().model
         asked = Request("fit", fom, rom.order, horizon, criterion)

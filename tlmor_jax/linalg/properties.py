@@ -32,9 +32,7 @@ def norm(M: np.ndarray) -> float:
 
 def row_norms(M: np.ndarray) -> np.ndarray:
     """The norm of each row of M, free of overflow and underflow."""
-    sizes = abs(M).max(axis=1, initial=0)
-    with np.errstate(invalid="ignore"):
-        return sizes * np.linalg.norm(M / np.where(sizes > 0, sizes, 1)[:, None], axis=1)
+    return np.hypot.reduce(abs(M), axis=1, initial=0)
 
 
 def rms(values: Matrix) -> float:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tlmor_jax.linalg.properties import row_norms
 from tlmor_jax.models.full_model import FullModel
 from tlmor_jax.plot.axes import (
     LEAST_DRAWN_ERROR,
@@ -163,7 +164,7 @@ def arrange(figure: Any, count: int, has_error: bool) -> np.ndarray:
 
 def sizes(values: np.ndarray) -> np.ndarray:
     """The Frobenius norm at each point, free of overflow."""
-    return np.hypot.reduce(abs(values).reshape(len(values), -1), axis=1)
+    return row_norms(values.reshape(len(values), -1))
 
 
 def draw_error(ax: Axes, curves: Curves, labels: list[str], relative: bool, **style: Any) -> None:

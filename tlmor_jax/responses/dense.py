@@ -187,7 +187,7 @@ class DenseResponse:
         The estimate is (Σ σₖ ‖bₖ‖²)^½ / ‖h‖ over the truncated states k, where σₖ are the singular values and
         bₖ the rows of the balanced B.
         """
-        by_state = self.balanced.sigma**0.5 * np.hypot.reduce(abs(self.balanced.B), axis=1) / self.norm
+        by_state = self.balanced.sigma**0.5 * row_norms(self.balanced.B) / self.norm
         return np.hypot.accumulate(np.r_[0, by_state[::-1]])[::-1]
 
     def compare(self, other: Dense) -> list[tuple[float, float]]:

@@ -18,7 +18,7 @@ from tlmor_jax.kernel.exponential import advance
 from tlmor_jax.kernel.propagators import integrate
 from tlmor_jax.kernel.rounding import ENTRY_ERROR, EPSILON, RANK_TOLERANCE, TIME_TOLERANCE
 from tlmor_jax.kernel.time_base import TimeBase
-from tlmor_jax.linalg.properties import norm
+from tlmor_jax.linalg.properties import norm, row_norms
 from tlmor_jax.responses.dense import DenseResponse
 
 MIN_RESPONSE_ROUNDING = 1e-12
@@ -252,7 +252,7 @@ def _state_norms(response: DenseResponse, half: Interval) -> tuple[np.ndarray, n
     """
     Z = response.factor / norm(response.factor)
     growth = max(norm(advance(half.propagator, Z)), 1)
-    seen, whole = (np.hypot.reduce(abs(Z), axis=1) for Z in (half.factor, response.factor))
+    seen, whole = (row_norms(Z) for Z in (half.factor, response.factor))
     return np.maximum(seen, whole / growth), whole
 
 

@@ -13,7 +13,7 @@ from tlmor_jax.compression.lanczos.inner_product import normalised, orthonormali
 from tlmor_jax.compression.lanczos.quadratic import QuadraticPencil
 from tlmor_jax.compression.mechanical.recognition import MassDamperSpring
 from tlmor_jax.kernel.rounding import DEPENDENCE_TOLERANCE
-from tlmor_jax.linalg.properties import norm
+from tlmor_jax.linalg.properties import norm, row_norms
 from tlmor_jax.linalg.solvers import power_of_two
 
 MIN_RESIDUAL_DIRECTION = 0.03
@@ -110,7 +110,7 @@ class LanczosBasis:
         loads = X.T @ self._loads[RANDOM_ROWS:][heavy] * frequencies[:, None] ** pencil.loads.powers
         resonance = np.maximum(frequencies, pencil.slow) * (2 * line + abs(np.einsum("ij,ij->j", X, DX)))
         forces = np.hypot.reduce([*elastic, *viscous])
-        return frequencies, forces / resonance * np.hypot.reduce(abs(loads), axis=1)
+        return frequencies, forces / resonance * row_norms(loads)
 
     def residual_directions(self, s: complex) -> np.ndarray:
         """Real columns for the leading directions of the forces that the projection leaves over at s.
